@@ -1,0 +1,1 @@
+"""Find which fixed and random effects belong in a linear mixed model."""

@@ -1,0 +1,1 @@
+"""Likelihoods, penalties and solvers: arrays in, arrays out."""

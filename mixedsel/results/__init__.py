@@ -1,0 +1,1 @@
+"""Results objects: inference, prediction, summaries, plots and saving."""

@@ -1,0 +1,1 @@
+"""The search for the best model: paths, criteria, local moves and resampling."""
