@@ -1,0 +1,62 @@
+"""Compiling the kernels: all at once, on first use, into a cache on disk."""
+
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
+_pending: list[tuple[Any, str]] = []
+_lock = threading.Lock()
+
+
+def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """Declare a compiled function with the one signature that it is ever compiled for."""
+
+    def declare(function: Callable[..., Any]) -> Any:
+        try:
+            compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # No folder is writable, so each process compiles for itself.
+            compiled = numba.njit(**_OPTIONS)(function)
+        _pending.append((compiled, signature))
+        return compiled
+
+    return declare
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Declare a function that only kernels of the same file call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            print("mixedsel: compiling its kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def compile_kernels() -> None:
+    """Load every declared kernel from the cache, or compile it and say so."""
+    if not _pending:
+        return
+    with _lock, event.install_listener("numba:compile", _Announcer()):
+        while _pending:
+            compiled, signature = _pending[0]
+            if hasattr(compiled, "compile"):  # A plain function under NUMBA_DISABLE_JIT.
+                compiled.compile(signature)
+                compiled.disable_compile()
+            del _pending[0]

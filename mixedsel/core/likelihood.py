@@ -1,0 +1,101 @@
+"""What the solvers and the search know of a likelihood.
+
+The rows are whitened by the noise, so that y has covariance σ²Ω with Ω = I + ZΓZᵀ; σ² is 1 when
+the noise is known. Γ is q × q over the random columns of all grouping factors, side by side.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .types import Array, Data
+
+
+class Moments(NamedTuple):
+    """The sums that make up the derivatives in θ, with Vₖ = ∂Ω/∂θₖ and r = y − Xβ."""
+
+    trace: Array  # tr(Ω⁻¹Vₖ)
+    quadratic: Array  # rᵀΩ⁻¹VₖΩ⁻¹r
+    fisher: Array  # tr(Ω⁻¹VₖΩ⁻¹Vₗ)
+    average: Array  # rᵀΩ⁻¹VₖΩ⁻¹VₗΩ⁻¹r
+    cross: Array  # rᵀΩ⁻¹VₖΩ⁻¹X
+
+
+def paired_traces(left: Array, right: Array, a: Array, b: Array) -> Array:
+    """Σ over levels of tr(Eₖ left Eₗ right), where Eₖ = ∂Γ/∂θₖ for the entry (aₖ, bₖ)."""
+    if np.array_equal(a, b):
+        return np.einsum("abm,abm->ab", left, right)[np.ix_(a, a)]
+    q = len(left)
+    sums = (left.reshape(q * q, -1) @ right.reshape(q * q, -1).T).reshape(q, q, q, q)
+    halves = np.where(a == b, 0.5, 1.0)
+    c, d, a, b = a, b, a[:, None], b[:, None]
+    terms = sums[b, c, a, d] + sums[b, d, a, c] + sums[a, c, b, d] + sums[a, d, b, c]
+    return np.outer(halves, halves) * terms
+
+
+class Point(Protocol):
+    """A likelihood factored at one Γ."""
+
+    log_det: float
+
+    def gram(self) -> Array:
+        """[X y]ᵀΩ⁻¹[X y]."""
+
+    def gram_rows(self, columns: Array) -> tuple[Array, Array]:
+        """Some rows of `gram` and its diagonal, for an X too wide to form the whole."""
+
+    def weighted_rss(self, contrast: Array) -> float:
+        """rᵀΩ⁻¹r, where `contrast` is (−β, 1)."""
+
+    def moments(self, contrast: Array, pairs: Array) -> Moments:
+        """The moments for the entries of Γ that `pairs` lists."""
+
+    def level_products(self) -> list[Array]:
+        """For each grouping factor, ZₗᵀΩ⁻¹[Zₗ X y] with its levels l along the last axis."""
+
+
+class Likelihood(Protocol):
+    """The data of a linear mixed model, in the form that is cheapest to evaluate."""
+
+    nobs: int
+    n_fixed: int
+    known: bool
+    log_det_noise: float
+    widths: Sequence[int]  # The number of random columns of each grouping factor,
+    n_levels: Sequence[int]  # and its number of levels.
+    exact_fisher: bool  # False if `Moments.fisher` leaves out the terms between levels.
+
+    def at(self, gamma: Array) -> Point: ...
+
+    def columns(self) -> Array:
+        """A matrix whose rows have the inner products of the columns of [X y]."""
+
+    def random_columns(self) -> list[Array]:
+        """The same for the columns of Z, for each grouping factor."""
+
+    def restrict(self, fixed: Array, random: Array) -> "Likelihood":
+        """The sub-model with these columns of X and Z, in ascending order."""
+
+    def transform(self, fixed: Any, random: Array) -> "Likelihood":
+        """The model with [X y] @ `fixed` (dense or sparse) and Z @ `random`."""
+
+    def within(self) -> tuple[int, Array]:
+        """n − rank Z, and `columns` with the span of Z projected out."""
+
+    def convexity_bound(self) -> float:
+        """An η̄ such that the Hessian in (β, γ) plus η̄I is semi-definite when σ² = 1."""
+
+
+def build_likelihood(data: Data) -> Likelihood:
+    """Reduce the data to the likelihood that suits their grouping factors."""
+    from . import linalg  # noqa: F401  (so that every kernel compiles now)
+    from .compiler import compile_kernels
+    from .grouped import GroupedLikelihood
+
+    compile_kernels()
+    if len(data.groupings) == 1:
+        return GroupedLikelihood.from_data(data)
+    from .multifactor import MultiFactorLikelihood
+
+    return MultiFactorLikelihood.from_data(data)

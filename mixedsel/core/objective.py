@@ -1,0 +1,135 @@
+"""The paper's L(β, γ): the negative log-likelihood, without its constant, and its derivatives."""
+
+from functools import cached_property
+from math import inf, log
+from typing import NamedTuple
+
+import numpy as np
+
+from .covariance import Covariance
+from .likelihood import Likelihood
+from .linalg import append_noise
+from .types import Array
+
+
+class Objective:
+    """L as a function of x = (β, γ), in the data's own scale, for a diagonal Γ.
+
+    If the noise is not known, x ends with one more coordinate: σ² above a small floor, which
+    keeps L bounded where the model can fit y exactly.
+    """
+
+    def __init__(self, likelihood: Likelihood, covariance: Covariance) -> None:
+        self.likelihood, self.covariance = likelihood, covariance
+        self.p, self.q = likelihood.n_fixed, covariance.size
+        self.size = self.p + self.q + (not likelihood.known)
+        self.floor = 0.0 if likelihood.known else 1e-6 * self.rough_scale
+
+    @cached_property
+    def rough_scale(self) -> float:
+        """The residual variance of least squares, or the mean square of y if X is wide."""
+        columns, n = self.likelihood.columns(), self.likelihood.nobs
+        residual = columns[-1]
+        if 0 < 2 * self.p < n:
+            residual = residual - np.linalg.lstsq(columns[:-1].T, residual)[0] @ columns[:-1]
+        return float(residual @ residual) / n
+
+    def at(self, x: Array) -> "Evaluation":
+        return Evaluation(self, x)
+
+    def pack(self, beta: Array, gamma: Array, scale: float) -> Array:
+        noise = [] if self.likelihood.known else [max(scale - self.floor, self.floor)]
+        return np.concatenate([beta, gamma, noise])
+
+    def scale(self, x: Array) -> float:
+        return 1.0 if self.likelihood.known else self.floor + x[-1]
+
+    def coupling(self, eta: float) -> Array:
+        """η for each coordinate; σ² has no auxiliary copy."""
+        return np.where(np.arange(self.size) < self.p + self.q, float(eta), 0.0)
+
+
+class Curvature(NamedTuple):
+    """The gradient, and the matrices that a Newton step may use."""
+
+    gradient: Array
+    semidefinite: Array  # The paper's: the Hessian without its negative term.
+    negative: Array  # That term, which is also the Fisher information of the variances.
+    units: Array  # The root of the Fisher information's diagonal: 1 / standard error.
+
+    def hessian(self) -> Array:
+        result, p = self.semidefinite.copy(), len(self.gradient) - len(self.negative)
+        result[p:, p:] -= self.negative
+        return result
+
+    def fisher(self) -> Array:
+        result, p = np.zeros_like(self.semidefinite), len(self.gradient) - len(self.negative)
+        result[:p, :p], result[p:, p:] = self.semidefinite[:p, :p], self.negative
+        return result
+
+
+class Evaluation:
+    """L at one x. Derivatives are worked out when first asked for."""
+
+    def __init__(self, objective: Objective, x: Array) -> None:
+        self.objective, self.x = objective, x
+        p, likelihood = objective.p, objective.likelihood
+        self._scale = scale = objective.scale(x)
+        self._theta = x[p : p + objective.q] / scale
+        self._contrast = np.empty(p + 1)
+        self._contrast[:p], self._contrast[p] = -x[:p], 1.0
+        self._point = likelihood.at(objective.covariance.matrix(self._theta))
+        self._rss = self._point.weighted_rss(self._contrast)
+        log_det = self._point.log_det + likelihood.log_det_noise + likelihood.nobs * log(scale)
+        value = 0.5 * (log_det + self._rss / scale)
+        self.value = value if value == value else inf
+        self._curvature: Curvature | None = None
+
+    def curvature(self) -> Curvature:
+        if self._curvature is None:
+            self._curvature = self._derive(exact=False)
+        return self._curvature
+
+    def hessian(self) -> Array:
+        """The exact Hessian, even for a likelihood that does not have it cheaply."""
+        exact = self.objective.likelihood.exact_fisher
+        return (self.curvature() if exact else self._derive(exact=True)).hessian()
+
+    def _derive(self, exact: bool) -> Curvature:
+        objective, scale, theta = self.objective, self._scale, self._theta
+        p, likelihood, covariance = objective.p, objective.likelihood, objective.covariance
+        gram = self._point.gram()
+        moments = covariance.pool(self._point.moments(self._contrast, covariance.pairs))
+        trace, quadratic, fisher, average, cross = moments
+        if exact:
+            fisher = covariance.fisher_by_differences(theta, fisher, trace, self._trace_at)
+        pull = gram[:p].dot(self._contrast)
+        if not likelihood.known:
+            trace, fisher = append_noise(theta, likelihood.nobs, trace, fisher)
+            quadratic, average = append_noise(theta, self._rss, quadratic, average)
+            cross = np.vstack([cross, pull - theta.dot(cross)])
+            pull, trace, quadratic = pull / scale, trace / scale, quadratic / scale**2
+            gram, cross, average = gram / scale, cross / scale**2, average / scale**3
+        negative = fisher * (0.5 / scale**2)
+        matrix = np.empty((objective.size, objective.size))
+        matrix[:p, :p], matrix[p:, p:] = gram[:p, :p], average
+        matrix[p:, :p], matrix[:p, p:] = cross, cross.T
+        information = np.concatenate([gram.diagonal()[:p], negative.diagonal()])
+        gradient = np.concatenate([-pull, 0.5 * (trace - quadratic)])
+        return Curvature(gradient, matrix, negative, np.sqrt(np.maximum(information, 1e-300)))
+
+    def _trace_at(self, theta: Array) -> Array:
+        covariance = self.objective.covariance
+        point = self.objective.likelihood.at(covariance.matrix(theta))
+        return covariance.pool(point.moments(self._contrast, covariance.pairs)).trace
+
+    def residual(self, gradient: Array) -> float:
+        """The KKT residual of a problem with this gradient and γ ≥ 0, in standard errors."""
+        units, p = self.curvature().units, self.objective.p
+        scaled = gradient / units
+        np.minimum(scaled[p:], self.x[p:] * units[p:], out=scaled[p:])
+        return float(np.abs(scaled).max(initial=0.0))
+
+    def rounding(self) -> float:
+        """How much of a change in `value` may be rounding error."""
+        return 1e-14 * (self.objective.likelihood.nobs + abs(self.value))

@@ -1,0 +1,103 @@
+"""Unpenalised ML and REML: Fisher scoring far from the optimum, Newton's method near it."""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from .covariance import Covariance
+from .likelihood import Likelihood
+from .profile import Profile
+from .types import Array
+
+TOLERANCE = 1e-11  # On the log-likelihood that one more step could still gain.
+_RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
+_PATIENCE = 10  # Steps with the average information before the exact Hessian is paid for.
+
+
+class Optimum(NamedTuple):
+    """How the optimiser ended; `residual` is the gain that its last step predicted."""
+
+    profile: Profile
+    converged: bool
+    iterations: int
+    residual: float
+
+
+def climb(start: Profile, tolerance: float = TOLERANCE, max_iter: int = 200) -> Optimum:
+    """Go from `start` to the nearest optimum of the likelihood."""
+    here, covariance = start, start.covariance
+    if here.value == inf or not covariance.size:
+        return Optimum(here, here.value < inf, 0, 0.0)
+    rounding = 1e-14 * (here.likelihood.nobs + abs(here.value))
+    residual, near = inf, 0
+    for iteration in range(1, max_iter + 1):
+        near += residual < 1.0
+        derivatives = here.exact_derivatives() if near > _PATIENCE else here.derivatives()
+        step = covariance.step(here.theta, derivatives, newton=residual < 1.0)
+        residual = step.decrease
+        if residual <= tolerance and not step.reaches_boundary:
+            return Optimum(here, True, iteration, residual)
+        if residual != residual:
+            break
+        share = 1.0
+        while share > 1e-9:
+            trial = here.moved(step.to(share))
+            if trial.value <= here.value - 0.1 * share * residual + rounding:
+                break
+            share *= 0.4
+        else:
+            # Where the value is too noisy to show a gain, the gradient is still the judge.
+            return Optimum(here, residual <= max(tolerance, 1e-7), iteration, residual)
+        here = trial
+        if here.theta.max() > _RUNAWAY:
+            break
+    return Optimum(here, False, iteration, residual)
+
+
+def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Optimum:
+    """Find the best optimum; the columns of Z should have a mean square of about 1.
+
+    With few levels for each variance parameter the likelihood often has several optima, so the
+    climb is then repeated from starts spread over the cone.
+    """
+    first = covariance.parameters(np.eye(covariance.q) / max(covariance.q, 1))
+    best = climb(Profile(likelihood, covariance, reml, first))
+    for theta in _restarts(likelihood, covariance, best):
+        other = climb(Profile(likelihood, covariance, reml, theta))
+        gain = best.profile.value - other.profile.value
+        if other.converged > best.converged and not _unbounded(best) and gain < -1e-6:
+            continue
+        if (other.converged, gain) > (best.converged, 1e-9):
+            best = other
+    return best
+
+
+def _unbounded(optimum: Optimum) -> bool:
+    return not optimum.profile.likelihood.known and optimum.profile.theta.max() > 1e8
+
+
+def _restarts(likelihood: Likelihood, covariance: Covariance, first: Optimum) -> Iterator[Array]:
+    q = covariance.q
+    sparse = any(
+        levels < 8 * width
+        for levels, width in zip(likelihood.n_levels, likelihood.widths, strict=True)
+    )
+    thin = likelihood.nobs < min(200, 4 * np.dot(likelihood.n_levels, likelihood.widths))
+    if not q or (first.converged and not sparse and not thin):
+        return
+    work = covariance.size * q * sum(likelihood.n_levels)
+    count = 12 if likelihood.exact_fisher and work < 2000 else 2
+    if first.converged and not likelihood.exact_fisher and work > 2000:
+        return
+    rng = np.random.default_rng(0)
+    size = max(covariance.matrix(first.profile.theta).trace() / q, 1.0)
+    size = min(size, 1e6)
+    yield np.zeros(covariance.size)
+    for attempt in range(count):
+        factor = rng.standard_normal((q, 1 + attempt % q))
+        gamma = factor @ factor.T
+        if covariance.diagonal:
+            gamma *= rng.random(q) < 0.6
+        yield covariance.parameters(gamma * size * 10.0 ** (attempt % 4 - 1))

@@ -1,0 +1,59 @@
+"""Sharing large work among the cores without oversubscribing them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def thread_count() -> int:
+    """The usable cores, or the smaller limit that the user, joblib or Dask has set."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return max(1, min([cores or 1, *(int(limit) for limit in limits if limit.isdigit())]))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads its own BLAS, which the controller must see)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_lock = threading.Lock()
+_holders: list[Any] = []
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: our matrices are thin, and its idle threads spin on our cores."""
+    with _lock:
+        _holders.append(None if _holders else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            limiter = _holders.pop()
+            if limiter is not None:
+                limiter.restore_original_limits()
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="mixedsel")
+
+
+def spread(function: Callable[[T], R], parts: Sequence[T]) -> list[R]:
+    """Map over the parts on all the cores. The parts, and so the sums, do not depend on them."""
+    if len(parts) == 1 or (threads := thread_count()) == 1:
+        return [function(part) for part in parts]
+    with serial_blas():
+        return list(_pool(os.getpid(), threads).map(function, parts))
