@@ -1,0 +1,31 @@
+# Writes the CSV files of this folder. From the repository root: Rscript datasets/export.R
+
+packaged <- function(name, package) {
+  found <- new.env()
+  data(list = name, package = package, envir = found)
+  as.data.frame(found[[name]])
+}
+
+bcg <- metafor::escalc(
+  measure = "RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, data = packaged("dat.bcg", "metadat")
+)
+
+tables <- list(
+  sleepstudy = packaged("sleepstudy", "lme4"),
+  exam = packaged("Exam", "mlmRev"),
+  bcg = as.data.frame(bcg),
+  writing = packaged("dat.bangertdrowns2004", "metadat"),
+  konstantopoulos = packaged("dat.konstantopoulos2011", "metadat"),
+  penicillin = packaged("Penicillin", "lme4"),
+  pastes = packaged("Pastes", "lme4"),
+  cake = packaged("cake", "lme4")
+)
+
+for (name in names(tables)) {
+  table <- tables[[name]]
+  write.csv(
+    table, file.path("datasets", paste0(name, ".csv")),
+    row.names = FALSE, na = "", quote = which(vapply(table, is.character, NA)),
+    fileEncoding = "UTF-8"
+  )
+}
