@@ -1,0 +1,1 @@
+"""Simulation designs, peers and benchmarks; not part of the installed package."""
