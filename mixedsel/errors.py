@@ -1,6 +1,7 @@
 """The package's errors and warnings, and the helpers that word and raise them."""
 
 import difflib
+import functools
 import inspect
 import os
 import warnings
@@ -73,8 +74,8 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 def warn(message: str, category: type[Warning] = MixedSelWarning) -> None:
     """Warn, pointing at the first line of the call stack outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    ours = os.path.dirname(__file__) + os.sep, functools.__file__
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

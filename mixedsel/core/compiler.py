@@ -33,7 +33,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Declare a function that only kernels of the same file call."""
+    """Declare a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 

@@ -11,7 +11,7 @@ from .linalg import descent_step
 from .types import Array
 
 # In one step σ² may fall to this share of itself. It cannot reach 0, since Γ is relative to it.
-_NOISE_LIMIT = -0.99
+NOISE_LIMIT = -0.99
 
 
 class Derivatives(NamedTuple):
@@ -104,7 +104,7 @@ class Covariance:
         gradient, fisher, hessian = derivatives
         size = self.size
         limits = np.empty(len(gradient))
-        limits[size:] = _NOISE_LIMIT
+        limits[size:] = NOISE_LIMIT
         limits[:size] = 0.0 - theta if self.diagonal else -np.inf
         move, decrease = descent_step(gradient, hessian if newton else None, fisher, limits)
         noise = move[size] if len(move) > size else 0.0
@@ -167,7 +167,7 @@ class Chart:
         self.jacobian[size:, count:] = 1.0
         self.free = np.append(self._values[j] > 0, [True] * extra).astype(bool)
         self._limits = np.append(
-            np.where(i == j, 0.0 - self._values[j], -np.inf), [_NOISE_LIMIT] * extra
+            np.where(i == j, 0.0 - self._values[j], -np.inf), [NOISE_LIMIT] * extra
         )
 
         # Γ is curved in these coordinates, which adds the gradient's share to the Hessian. For

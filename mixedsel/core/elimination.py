@@ -62,13 +62,12 @@ class Factorisation(Protocol):
         """Each level's diagonal block of ZᵀΩ⁻¹Z."""
 
 
-def system_for(factors: Sequence[Factor]) -> "NestedSystem | CrossedSystem":
+def chain(factors: Sequence[Factor]) -> tuple[list[int], list[Array]] | None:
+    """If each factor lies within another, their order from the innermost and their `parents`."""
     order = sorted(range(len(factors)), key=lambda f: -factors[f].n_levels)
     links = [parents(factors[a].codes, factors[b].codes) for a, b in pairwise(order)]
-    chain = [link for link in links if link is not None]
-    if len(chain) == len(links):
-        return NestedSystem(factors, order, chain)
-    return CrossedSystem(factors)
+    nested = [link for link in links if link is not None]
+    return (order, nested) if len(nested) == len(links) else None
 
 
 def _eliminate(grams: Array, root: Array) -> tuple[Array, float]:
@@ -235,7 +234,9 @@ class _Crossed:
         m, q = system.shapes[system.first]
         through, stride = np.empty((m, q, q)), max(1, 2**22 // (q * len(root)))
         for first in range(0, m, stride):
-            part = (system.shared[first * q : (first + stride) * q] @ root).reshape(-1, q, len(root))
+            part = (system.shared[first * q : (first + stride) * q] @ root).reshape(
+                -1, q, len(root)
+            )
             through[first : first + stride] = part @ _t(part)
         kept = np.eye(q) - system.own @ self._spread
         result.insert(system.first, kept @ system.own - kept @ through @ _t(kept))

@@ -18,6 +18,7 @@ from .types import Array, Data
 
 _ROUNDING = 1e-14  # A column of Zᵢ this small, relative to what it was, is rounding error.
 _RANK_TOLERANCE = 1e-8
+_SMALL = 2**16  # Numbers below which Python costs more than the arithmetic.
 _PART = 2**19  # Numbers in the piece of a large problem that one thread takes.
 
 
@@ -72,7 +73,7 @@ class GroupedLikelihood:
         return type(self)(packed, self.packing, *shape)
 
     def at(self, gamma: Array) -> "GroupedPoint":
-        return GroupedPoint(self, gamma)
+        return (SmallPoint if self.packed.size <= _SMALL else GroupedPoint)(self, gamma)
 
     def columns(self) -> Array:
         return self.packed[self.widths[0] :]
@@ -100,6 +101,13 @@ class GroupedLikelihood:
         rank = kernels.project_out(rows, q, np.unique(bounds), slots, _RANK_TOLERANCE, scratch)
         return self.nobs - rank, np.hstack([rows[q:], self.packed[q:, self.packing.length :]])
 
+    def small_form(self) -> tuple[Array, Array, int] | None:
+        small = self.packed.shape[1] <= _SMALL // 16
+        return (self.packed, self.packing.starts, self.widths[0]) if small else None
+
+    def working_memory(self) -> float:
+        return 0.0
+
     def convexity_bound(self) -> float:
         """The paper's νm, with ν = ½ max ‖Λᵢ^(-1/2) Zᵢ‖⁴."""
         q = self.widths[0]
@@ -114,15 +122,15 @@ class GroupedPoint:
     __slots__ = ("_gram", "_packing", "_parts", "_q", "_white", "log_det")
 
     def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
-        packed, packing = likelihood.packed, likelihood.packing
-        white = self._white = np.empty_like(packed)
-        white[:, packing.length :] = packed[:, packing.length :]
-        self._packing, self._q = packing, len(gamma)
+        self._packing, self._q = likelihood.packing, len(gamma)
         self._gram: Array | None = None
-        self._parts = _split(packing.starts, packed.shape)
-        self.log_det = sum(
-            spread(lambda part: kernels.whiten(packed, part[0], gamma, white), self._parts)
-        )
+        self.log_det = self._whiten(likelihood.packed, gamma)
+
+    def _whiten(self, packed: Array, gamma: Array) -> float:
+        white, tail = np.empty_like(packed), self._packing.length
+        white[:, tail:] = packed[:, tail:]
+        self._white, self._parts = white, _split(self._packing.starts, packed.shape)
+        return sum(spread(lambda part: kernels.whiten(packed, part[0], gamma, white), self._parts))
 
     def gram(self) -> Array:
         def product(part: tuple[Array, slice]) -> Array:
@@ -159,6 +167,26 @@ class GroupedPoint:
     def level_products(self) -> list[Array]:
         products = kernels.group_products(self._white, self._packing.starts, self._q)
         return [products.take(self._packing.lanes, axis=2)]
+
+
+class SmallPoint(GroupedPoint):
+    """The same, without the threads and BLAS calls that only pay on large problems."""
+
+    __slots__ = ()
+
+    def _whiten(self, packed: Array, gamma: Array) -> float:
+        self._white = packed.copy()
+        return kernels.whiten(packed, self._packing.starts, gamma, self._white)
+
+    def gram(self) -> Array:
+        if self._gram is None:
+            columns = self._white[self._q :]
+            self._gram = kernels.products(columns, columns, True)
+        return self._gram
+
+    def moments(self, contrast: Array, pairs: Array) -> Moments:
+        starts = self._packing.starts
+        return Moments._make(kernels.small_moments(self._white, starts, self._q, contrast, pairs))
 
 
 def _split(starts: Array, shape: tuple[int, ...]) -> list[tuple[Array, slice]]:

@@ -177,3 +177,59 @@ def group_products(white: Array, starts: Array, q: int) -> Array:
             for b in range(len(white)):
                 out[a, b, pack] = _dot(source, a, source, b, top, bottom)
     return result
+
+
+@kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], b1)")
+def products(left: Array, right: Array, symmetric: bool) -> Array:
+    """left @ right.T, for matrices too small to be worth a call to BLAS."""
+    first, second = as_lanes(left), as_lanes(right)
+    result = np.empty((len(left), len(right)))
+    for a in range(0, len(left), 2):
+        c = min(a + 1, len(left) - 1)
+        for b in range(0, c + 1 if symmetric else len(right), 2):
+            d = min(b + 1, len(right) - 1)
+            ab = ad = cb = cd = splat(0.0)
+            for row in range(first.shape[1]):
+                ab += first[a, row] * second[b, row]
+                ad += first[a, row] * second[d, row]
+                cb += first[c, row] * second[b, row]
+                cd += first[c, row] * second[d, row]
+            result[a, b], result[a, d] = total(ab), total(ad)
+            result[c, b], result[c, d] = total(cb), total(cd)
+    for a in range(len(left) if symmetric else 0):
+        for b in range(a):
+            result[b, a] = result[a, b]
+    return result
+
+
+@kernel("f8(f8[::1], f8[:, ::1], f8[:, ::1])")
+def combine(weights: Array, matrix: Array, out: Array) -> float:
+    """Write weights @ matrix to the one row of `out`, and return its sum of squares."""
+    source, target, squares = as_lanes(matrix), as_lanes(out), splat(0.0)
+    for row in range(source.shape[1]):
+        value = splat(0.0)
+        for j in range(len(weights)):
+            value += weights[j] * source[j, row]
+        target[0, row] = value
+        squares += value * value
+    return total(squares)
+
+
+@kernel(
+    "Tuple((f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1]))(f8[:, ::1], i8[::1], i8, f8[::1], i8[:, ::1])"
+)
+def small_moments(
+    white: Array, starts: Array, q: int, contrast: Array, pairs: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """All of `Moments` in one call."""
+    count, length = len(pairs), white.shape[1]
+    residual, directions = np.empty((1, length)), np.zeros((count, length))
+    combine(contrast, white[q:], residual)
+    traces = variance_moments(white, residual, starts, q, pairs, directions)
+    return (
+        traces[count],
+        products(residual, directions, False)[0],
+        traces[:count],
+        products(directions, directions, True),
+        products(directions, white[q : len(white) - 1], False),
+    )

@@ -96,10 +96,11 @@ def total(typing_context: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        result = ir.DoubleType()(0.0)
-        for lane in range(WIDTH):
-            result = builder.fadd(result, builder.extract_element(args[0], ir.IntType(32)(lane)))
-        return result
+        value, lanes = args[0], ir.VectorType(ir.IntType(32), WIDTH)
+        for distance in (4, 2, 1):
+            partners = ir.Constant(lanes, [lane ^ distance for lane in range(WIDTH)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, partners))
+        return builder.extract_element(value, ir.IntType(32)(0))
 
     return types.float64(_LANES), lower
 

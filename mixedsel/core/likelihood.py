@@ -83,13 +83,19 @@ class Likelihood(Protocol):
     def within(self) -> tuple[int, Array]:
         """n − rank Z, and `columns` with the span of Z projected out."""
 
+    def small_form(self) -> tuple[Array, Array, int] | None:
+        """The arrays that `refit` can run a compiled loop on, if the problem is that small."""
+
+    def working_memory(self) -> float:
+        """The bytes that one evaluation needs beyond copies of the likelihood itself."""
+
     def convexity_bound(self) -> float:
         """An η̄ such that the Hessian in (β, γ) plus η̄I is semi-definite when σ² = 1."""
 
 
 def build_likelihood(data: Data) -> Likelihood:
     """Reduce the data to the likelihood that suits their grouping factors."""
-    from . import linalg  # noqa: F401  (so that every kernel compiles now)
+    from . import objective, refit  # noqa: F401  (so that every kernel compiles now)
     from .compiler import compile_kernels
     from .grouped import GroupedLikelihood
 

@@ -85,7 +85,7 @@ def schur_complement(corner: Array, cross: Array, root: Array) -> Array:
 
 
 @kernel("Tuple((f8[::1], f8))(f8[::1], f8[:, ::1], f8[::1], f8)")
-def _active_set_step(
+def active_set_step(
     gradient: Array, hessian: Array, limits: Array, ridge: float
 ) -> tuple[Array, float]:
     """`bounded_step` exactly, holding or releasing one variable at a time."""
@@ -150,9 +150,7 @@ def _active_set_step(
 
 
 @kernel("Tuple((f8[::1], f8[:, ::1]))(f8[::1], f8, f8[::1], f8[:, ::1])")
-def append_noise(
-    theta: Array, whole: float, vector: Array, matrix: Array
-) -> tuple[Array, Array]:
+def append_noise(theta: Array, whole: float, vector: Array, matrix: Array) -> tuple[Array, Array]:
     """Extend a first and a second moment in θ by σ², whose direction is I = Ω − Σ θₖVₖ.
 
     `whole` is the first moment in the direction Ω itself.
@@ -195,7 +193,9 @@ def _clipped_step(
             break
         step[beyond], free[beyond] = limits[beyond], False
     decrease = -step @ (gradient + 0.5 * hessian @ step)
-    return (step, decrease) if decrease >= 0.0 else _active_set_step(gradient, hessian, limits, ridge)
+    return (
+        (step, decrease) if decrease >= 0.0 else active_set_step(gradient, hessian, limits, ridge)
+    )
 
 
 def bounded_step(
@@ -206,7 +206,7 @@ def bounded_step(
     A limit l ≤ 0 means d ≥ l, and a limit l > 0 means d ≤ l. H has its diagonal raised by the
     share `ridge`. The decrease is NaN if H is not positive definite on the free variables.
     """
-    solve = _active_set_step if len(gradient) <= 150 else _clipped_step
+    solve = active_set_step if len(gradient) <= 150 else _clipped_step
     return solve(gradient, hessian, limits, ridge)
 
 

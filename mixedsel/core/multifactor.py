@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .elimination import CrossedSystem, Factor, Factorisation, NestedSystem, system_for
+from .elimination import CrossedSystem, Factor, Factorisation, NestedSystem, chain
 from .grouped import GroupedLikelihood
 from .likelihood import Moments, paired_traces
 from .types import Array, Data, Grouping, Noise, stack
@@ -35,7 +35,9 @@ class MultiFactorLikelihood:
     def from_data(cls, data: Data) -> Self:
         deviations = np.sqrt(data.noise.diagonal(data.nobs))
         factors = [
-            Factor(grouping.codes, grouping.n_levels, stack(grouping.columns, data.nobs) / deviations)
+            Factor(
+                grouping.codes, grouping.n_levels, stack(grouping.columns, data.nobs) / deviations
+            )
             for grouping in data.groupings
         ]
         rows = stack([*data.fixed, data.response], data.nobs)
@@ -44,7 +46,9 @@ class MultiFactorLikelihood:
 
     @cached_property
     def system(self) -> NestedSystem | CrossedSystem:
-        return system_for([self.factors[f] for f in self.active])
+        factors = [self.factors[f] for f in self.active]
+        nesting = chain(factors)
+        return NestedSystem(factors, *nesting) if nesting else CrossedSystem(factors)
 
     @cached_property
     def _matrices(self) -> list[tuple[Any, Any]]:
@@ -101,6 +105,14 @@ class MultiFactorLikelihood:
         grouping = Grouping(largest.codes, largest.n_levels, list(largest.columns))
         data = Data(self.rows[-1], list(self.rows[:-1]), [grouping], Noise())
         return GroupedLikelihood.from_data(data).within()
+
+    def small_form(self) -> None:
+        return None
+
+    def working_memory(self) -> float:
+        factors = [self.factors[f] for f in self.active]
+        sizes = sorted(factor.size for factor in factors)
+        return 0.0 if chain(factors) else 8.0 * 8 * sum(sizes[:-1]) ** 2
 
     def convexity_bound(self) -> float:
         """½ Σ tr(Vₖ²), which bounds the trace of the Hessian's negative part."""
@@ -186,3 +198,27 @@ def _roots(gamma: Array) -> tuple[Array, Array]:
     lengths = np.sqrt(values)
     inverses = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     return vectors * lengths, (vectors * inverses).T
+
+
+def effect_variances(
+    data: Data, gamma: Array, columns: Sequence[Array], levels: Sequence[Array]
+) -> Array:
+    """The conditional variance, over σ², of the sum of each new row's random effects.
+
+    For each factor, `columns` holds the rows' Z, and `levels` their level or −1 to leave it out.
+    """
+    likelihood = MultiFactorLikelihood.from_data(replace(data, fixed=[]))
+    solve, count = likelihood.at(gamma)._factorisation.solve, len(levels[0])
+    result = np.zeros(count)
+    stride = max(1, 2**22 // sum(factor.size for factor in likelihood.factors))
+    for start in range(0, count, stride):
+        rows, right = np.arange(start, min(start + stride, count)), []
+        for f in likelihood.active:
+            right.append(np.zeros((likelihood.n_levels[f], likelihood.widths[f], len(rows))))
+            right[-1][levels[f][rows], :, rows - start] = (
+                columns[f][:, rows] * (levels[f][rows] >= 0)
+            ).T
+        result[rows] = sum(
+            (z * solved).sum(axis=(0, 1)) for z, solved in zip(right, solve(right), strict=True)
+        )
+    return result

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .compiler import kernel
 from .covariance import Covariance
 from .likelihood import Likelihood
 from .linalg import append_noise
@@ -19,11 +20,13 @@ class Objective:
     keeps L bounded where the model can fit y exactly.
     """
 
-    def __init__(self, likelihood: Likelihood, covariance: Covariance) -> None:
+    def __init__(
+        self, likelihood: Likelihood, covariance: Covariance, floor: float | None = None
+    ) -> None:
         self.likelihood, self.covariance = likelihood, covariance
         self.p, self.q = likelihood.n_fixed, covariance.size
         self.size = self.p + self.q + (not likelihood.known)
-        self.floor = 0.0 if likelihood.known else 1e-6 * self.rough_scale
+        self.floor = 0.0 if likelihood.known else floor or 1e-6 * self.rough_scale
 
     @cached_property
     def rough_scale(self) -> float:
@@ -97,26 +100,18 @@ class Evaluation:
 
     def _derive(self, exact: bool) -> Curvature:
         objective, scale, theta = self.objective, self._scale, self._theta
-        p, likelihood, covariance = objective.p, objective.likelihood, objective.covariance
+        likelihood, covariance = objective.likelihood, objective.covariance
         gram = self._point.gram()
         moments = covariance.pool(self._point.moments(self._contrast, covariance.pairs))
         trace, quadratic, fisher, average, cross = moments
         if exact:
             fisher = covariance.fisher_by_differences(theta, fisher, trace, self._trace_at)
-        pull = gram[:p].dot(self._contrast)
         if not likelihood.known:
             trace, fisher = append_noise(theta, likelihood.nobs, trace, fisher)
             quadratic, average = append_noise(theta, self._rss, quadratic, average)
-            cross = np.vstack([cross, pull - theta.dot(cross)])
-            pull, trace, quadratic = pull / scale, trace / scale, quadratic / scale**2
-            gram, cross, average = gram / scale, cross / scale**2, average / scale**3
-        negative = fisher * (0.5 / scale**2)
-        matrix = np.empty((objective.size, objective.size))
-        matrix[:p, :p], matrix[p:, p:] = gram[:p, :p], average
-        matrix[p:, :p], matrix[:p, p:] = cross, cross.T
-        information = np.concatenate([gram.diagonal()[:p], negative.diagonal()])
-        gradient = np.concatenate([-pull, 0.5 * (trace - quadratic)])
-        return Curvature(gradient, matrix, negative, np.sqrt(np.maximum(information, 1e-300)))
+        return Curvature._make(
+            _assemble(gram, self._contrast, theta, scale, trace, quadratic, fisher, average, cross)
+        )
 
     def _trace_at(self, theta: Array) -> Array:
         covariance = self.objective.covariance
@@ -125,11 +120,57 @@ class Evaluation:
 
     def residual(self, gradient: Array) -> float:
         """The KKT residual of a problem with this gradient and γ ≥ 0, in standard errors."""
-        units, p = self.curvature().units, self.objective.p
-        scaled = gradient / units
-        np.minimum(scaled[p:], self.x[p:] * units[p:], out=scaled[p:])
-        return float(np.abs(scaled).max(initial=0.0))
+        return _residual(gradient, self.x, self.curvature().units, self.objective.p)
 
     def rounding(self) -> float:
         """How much of a change in `value` may be rounding error."""
         return 1e-14 * (self.objective.likelihood.nobs + abs(self.value))
+
+
+@kernel(
+    "Tuple((f8[::1], f8[:, ::1], f8[:, ::1], f8[::1]))(f8[:, ::1], f8[::1], f8[::1], f8, f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])"
+)
+def _assemble(
+    gram: Array,
+    contrast: Array,
+    theta: Array,
+    scale: float,
+    trace: Array,
+    quadratic: Array,
+    fisher: Array,
+    average: Array,
+    cross: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """`Curvature` from the moments, which are in θ = γ / σ² and may end with σ²."""
+    p, q, count = len(gram) - 1, len(theta), len(trace)
+    gradient, units = np.empty(p + count), np.empty(p + count)
+    matrix, negative = np.empty((p + count, p + count)), np.empty((count, count))
+    precision = 1.0 / scale
+    for i in range(p):
+        pull = gram[i, p]
+        for j in range(p):
+            pull += gram[i, j] * contrast[j]
+            matrix[i, j] = gram[i, j] * precision
+        gradient[i], units[i] = -pull * precision, np.sqrt(max(matrix[i, i], 1e-300))
+        for k in range(count):
+            entry = cross[k, i] if k < q else pull
+            pull -= theta[k] * entry if k < q else 0.0
+            matrix[i, p + k] = matrix[p + k, i] = entry * precision**2
+    for k in range(count):
+        for other in range(count):
+            matrix[p + k, p + other] = average[k, other] * precision**3
+            negative[k, other] = 0.5 * fisher[k, other] * precision**2
+        gradient[p + k] = 0.5 * (trace[k] - quadratic[k] * precision) * precision
+        units[p + k] = np.sqrt(max(negative[k, k], 1e-300))
+    return gradient, matrix, negative, units
+
+
+@kernel("f8(f8[::1], f8[::1], f8[::1], i8)")
+def _residual(gradient: Array, x: Array, units: Array, p: int) -> float:
+    largest = 0.0
+    for i in range(len(x)):
+        scaled = gradient[i] / units[i]
+        if scaled != scaled:
+            return np.inf
+        largest = max(largest, abs(scaled if i < p else min(scaled, x[i] * units[i])))
+    return largest

@@ -12,7 +12,7 @@ from .profile import Profile
 from .types import Array
 
 TOLERANCE = 1e-11  # On the log-likelihood that one more step could still gain.
-_RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
+RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
 _PATIENCE = 10  # Steps with the average information before the exact Hessian is paid for.
 
 
@@ -25,8 +25,13 @@ class Optimum(NamedTuple):
     residual: float
 
 
-def climb(start: Profile, tolerance: float = TOLERANCE, max_iter: int = 200) -> Optimum:
-    """Go from `start` to the nearest optimum of the likelihood."""
+def climb(
+    start: Profile, tolerance: float = TOLERANCE, max_iter: int = 300, needed: float = inf
+) -> Optimum:
+    """Go from `start` to the nearest optimum of the likelihood.
+
+    It gives up, unconverged, once the value `needed` is plainly out of reach.
+    """
     here, covariance = start, start.covariance
     if here.value == inf or not covariance.size:
         return Optimum(here, here.value < inf, 0, 0.0)
@@ -39,7 +44,7 @@ def climb(start: Profile, tolerance: float = TOLERANCE, max_iter: int = 200) -> 
         residual = step.decrease
         if residual <= tolerance and not step.reaches_boundary:
             return Optimum(here, True, iteration, residual)
-        if residual != residual:
+        if residual != residual or here.value - 4.0 * residual - 1.0 > needed:
             break
         share = 1.0
         while share > 1e-9:
@@ -51,7 +56,7 @@ def climb(start: Profile, tolerance: float = TOLERANCE, max_iter: int = 200) -> 
             # Where the value is too noisy to show a gain, the gradient is still the judge.
             return Optimum(here, residual <= max(tolerance, 1e-7), iteration, residual)
         here = trial
-        if here.theta.max() > _RUNAWAY:
+        if here.theta.max() > RUNAWAY:
             break
     return Optimum(here, False, iteration, residual)
 

@@ -56,6 +56,12 @@ class Profile:
         p = self.likelihood.n_fixed
         return cho_solve((self._root[:p, :p], True), np.eye(p)) if p else np.zeros((0, 0))
 
+    def noise_vanished(self) -> bool:
+        """Whether the random effects take up all of the residual, leaving σ² at its bound of 0."""
+        if self.likelihood.known or self.theta.max(initial=0.0) < 1e6:
+            return False
+        return bool(self.rss - self.theta @ self.moments(False).quadratic < 1e-5 * self.rss)
+
     def moments(self, restricted: bool) -> Moments:
         """The moments in θ; if `restricted`, the traces have P = Ω⁻¹ − Ω⁻¹X(…)⁻¹XᵀΩ⁻¹ for Ω⁻¹."""
         moments = self.point.moments(self.contrast, self.covariance.pairs)

@@ -38,7 +38,9 @@ class Regularizer:
 
     def value(self, w: Array) -> float:
         sizes = self.sizes(w)
-        return float(sum(np.add.reduce(p.value(sizes[terms], lam), None) for p, terms, lam in self._parts))
+        return float(
+            sum(np.add.reduce(p.value(sizes[terms], lam), None) for p, terms, lam in self._parts)
+        )
 
     def _shrink(self, sizes: Array, step: float) -> Array:
         result = sizes.copy()

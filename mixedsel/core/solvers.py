@@ -29,6 +29,7 @@ class Settings:
     exact_hessian: bool = False
     accelerate: bool = True
     gamma_max: Array | None = None
+    allow_floor: bool = False  # Whether σ² at its floor is a solution rather than a failure.
 
 
 class Solution(NamedTuple):
@@ -206,7 +207,10 @@ def pgd_relaxed(
 ) -> Iterator[Iterate]:
     """Proximal gradient descent on u + R, whose curvature is at most η."""
     objective = start.objective
-    u, coupling = ValueFunction(objective, settings.eta, settings.mu), objective.coupling(settings.eta)
+    u, coupling = (
+        ValueFunction(objective, settings.eta, settings.mu),
+        objective.coupling(settings.eta),
+    )
     size = objective.p + objective.q
 
     def relaxed(w: Array) -> _Smooth:
@@ -253,7 +257,7 @@ def solve(
             message = "a variance passed gamma_max, so the model is poorly posed"
             break
         collapsed = not objective.likelihood.known and now.x[-1] <= objective.floor
-        if collapsed and now.residual <= max(settings.tol, 1e-3):
+        if collapsed and not settings.allow_floor and now.residual <= max(settings.tol, 1e-3):
             message = "the residual variance went to zero, as the model can fit y exactly"
             break
         if now.residual <= settings.tol:

@@ -1,0 +1,5 @@
+"""python -m mixedsel"""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,63 @@
+"""Checks on the values of options."""
+
+from collections.abc import Iterable
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .errors import OptionError, did_you_mean, listing
+
+
+def check_known(options: Iterable[str], known: Iterable[str], where: str) -> None:
+    names = list(known)
+    for name in options:
+        if name not in names:
+            hint = did_you_mean(name, names) or f" It takes {listing(names, len(names))}."
+            raise OptionError(f"{where} has no option {name!r}.{hint}")
+
+
+def check_number(option: str, value: Any, positive: bool = False) -> float:
+    """A finite number that is at least 0 or, if `positive`, above it."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not isfinite(value)
+        or float(value) < 0
+        or (positive and not value)
+    ):
+        raise OptionError(
+            f"{option} must be a number {'above' if positive else 'of at least'} 0, not {value!r}."
+        )
+    return float(value)
+
+
+def check_count(option: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_flags(**options: Any) -> None:
+    for option, value in options.items():
+        if not isinstance(value, bool | np.bool_ | int):
+            raise OptionError(f"{option} must be True or False, not {value!r}.")
+
+
+def check_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise OptionError(f"alpha must lie between 0 and 1, as 0.05 for 95%, not {alpha!r}.")
+    return float(alpha)
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """From None, a seed, a Generator or a RandomState."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            f"random_state must be a seed of at least 0 or a numpy generator, not {random_state!r}."
+        ) from error

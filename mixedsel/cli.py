@@ -1,0 +1,269 @@
+"""The command line: mixedsel select, mixedsel fit and mixedsel predict."""
+
+import argparse
+import io
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import mixedsel
+
+from .errors import FileError, MixedSelError, OptionError, did_you_mean
+
+_READING = ("sep", "decimal", "encoding", "sheet", "header_row")
+_OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", *_READING)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise OptionError(f"{message}; see '{self.prog} --help'.")
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument("--json", action="store_true", default=False, help="print JSON")
+    group = parser.add_argument_group("reading the file (found by itself unless ambiguous)")
+    group.add_argument("--sep", help="the separator between cells")
+    group.add_argument("--decimal", help="the decimal mark")
+    group.add_argument("--encoding", help="such as utf-8 or cp1250")
+    group.add_argument("--sheet", help="a workbook's sheet, by name or number")
+    group.add_argument("--header-row", type=int, metavar="N", help="the row of the column names")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + x2 + (x1 | g)"')
+    group = parser.add_argument_group("the model")
+    group.add_argument("--groups", metavar="COLUMN", help="the grouping column, in place of bars")
+    group.add_argument("--re-formula", metavar="FORMULA", help='its random effects, such as "~x1"')
+    group.add_argument("--re-cov", help="full (default) or diagonal")
+    for flag, meaning in (
+        ("--obs-var", "known variances"),
+        ("--obs-se", "known standard errors"),
+        ("--weights", "precision weights"),
+    ):
+        group.add_argument(flag, type=_number_or_name, metavar="COLUMN", help=meaning)
+    group.add_argument("--missing", help="drop (default) or raise")
+    group.add_argument("--ml", dest="reml", action="store_false", help="report ML, not REML")
+    group = parser.add_argument_group("output")
+    group.add_argument("--plot", metavar="PICTURE", help="write the path, or a fit's coefficients")
+    group.add_argument("--save", metavar="MODEL", help="write the model, for mixedsel predict")
+    group.add_argument(
+        "--include-data", action="store_true", default=False, help="save the rows too"
+    )
+
+
+def _add_selection(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the selection")
+    group.add_argument("--penalty", help="alasso (default), l0, l1, scad, mcp or cad")
+    group.add_argument(
+        "--criterion", help="adaptive_bic (default), bic, aic, aicc, ebic, jones_bic, caic or cv"
+    )
+    group.add_argument("--solver", help="msr3-fast (default), msr3, pgd-relaxed or pgd")
+    for side, suffix in (("fixed", ""), ("random", "-re")):
+        group.add_argument(
+            f"--keep{suffix}",
+            action="extend",
+            nargs="+",
+            metavar="TERM",
+            help=f"{side} terms that stay",
+        )
+        group.add_argument(f"--max-{side}", type=int, metavar="N", help=f"the most {side} terms")
+    group.add_argument("--select-intercepts", action="store_true", help="make them candidates too")
+    group.add_argument(
+        "--random-needs-fixed", action="store_true", help="a slope keeps its fixed effect"
+    )
+    group.add_argument(
+        "--no-marginality",
+        dest="marginality",
+        action="store_false",
+        help="free interactions from their main effects",
+    )
+    group.add_argument(
+        "--no-polish", dest="polish", action="store_false", help="skip the local search"
+    )
+    group.add_argument("--inference", help="naive (default) or split")
+    group.add_argument(
+        "--resample-by", metavar="FACTOR", help="whose levels to hold out, if crossed"
+    )
+    group.add_argument("--random-state", type=int, metavar="SEED", help="for splits and folds")
+
+
+def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
+    parser = _Parser(prog="mixedsel", description=mixedsel.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mixedsel {mixedsel.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    purposes = {
+        "select": "choose the fixed and random effects",
+        "fit": "fit every term",
+        "predict": "apply a saved model to a file",
+    }
+    select, fit, predict = (
+        commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        for name, text in purposes.items()
+    )
+    predict.add_argument("model", metavar="MODEL", help="a file written by --save")
+    for own in (select, fit, predict):
+        _add_reading(own)
+    _add_model(select)
+    _add_model(fit)
+    _add_selection(select)
+    predict.add_argument(
+        "--no-random", dest="random", action="store_false", help="use the fixed effects alone"
+    )
+    predict.add_argument("--new-groups", help="population (default) or raise")
+    predict.add_argument(
+        "--intervals", action="store_true", default=False, help="add 95%% intervals"
+    )
+    predict.add_argument("-o", "--output", metavar="CSV", help="write to this file")
+
+    options, extra = parser.parse_known_args(arguments)
+    if extra:
+        own = commands.choices[options.command]
+        hint = (
+            did_you_mean(extra[0].split("=")[0], own._option_string_actions)
+            if extra[0].startswith("-")
+            else " Is the formula in quotes?"
+        )
+        raise OptionError(f"{own.prog} does not take {extra[0]!r}.{hint}")
+    return vars(options)
+
+
+def _check_targets(options: dict[str, Any]) -> None:
+    """Refuse, before any work, to write where it cannot or over an input."""
+    taken = [Path(options[key]).resolve() for key in ("file", "model") if key in options]
+    for key in ("plot", "save", "output"):
+        if key in options:
+            target = Path(options[key]).resolve()
+            if target in taken:
+                raise FileError(f"--{key} would overwrite {options[key]!r}; choose another name.")
+            if not target.parent.is_dir() or target.is_dir():
+                raise FileError(
+                    f"--{key} needs a file name in a folder that exists, not {options[key]!r}."
+                )
+            taken.append(target)
+
+
+def _read(options: dict[str, Any], labels: Sequence[str]) -> Any:
+    reading = {key: options[key] for key in _READING if key in options}
+    return mixedsel.read_table(options["file"], text=labels, **reading)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither NaN nor infinity."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_json(results: Any) -> str:
+    names = ["formula", "nobs", "reml", "converged", "singular", "llf", "scale", "aliased"]
+    if isinstance(results, mixedsel.SelectionResults):
+        names += ["criterion", "selected_fixed", "selected_random"]
+    report = {name: getattr(results, name) for name in names}
+    report |= {
+        name: getattr(results, name).to_dict() for name in ("params", "bse", "df", "pvalues", "ic")
+    }
+    report["conf_int"] = results.conf_int().T.to_dict("list")
+    report["varcorr"] = {group: cov.to_dict() for group, cov in results.varcorr.items()}
+    report["notes"] = list(results.summary().notes)
+    return json.dumps(_plain(report), indent=2)
+
+
+def _fit(options: dict[str, Any]) -> str:
+    from .design.formula import parse
+
+    parsed = parse(
+        options["formula"], lambda *_: [], options.get("groups"), options.get("re_formula")
+    )
+    data = _read(options, [key for bar in parsed.bars for key in bar.keys])
+    given = {key: value for key, value in options.items() if key not in _OWN} | {"context": {}}
+    results: Any
+    if options["command"] == "select":
+        results = mixedsel.from_formula(options["formula"], data, **given)
+    else:
+        reml = given.pop("reml", True)
+        results = mixedsel.MixedModel.from_formula(options["formula"], data, **given).fit(reml)
+    if "save" in options:
+        results.save(options["save"], options["include_data"])
+    if "plot" in options:
+        import matplotlib
+
+        matplotlib.use("agg")
+        ax = (
+            results.path.plot()[0]
+            if options["command"] == "select"
+            else results.plot_coefficients()
+        )
+        try:
+            ax.figure.savefig(options["plot"], dpi=130)
+        except ValueError as error:
+            raise FileError(
+                f"Cannot write {options['plot']!r}; end the name in .png, .svg or .pdf."
+            ) from error
+    return _as_json(results) if options["json"] else results.summary().as_text()
+
+
+def _predict(options: dict[str, Any]) -> str | None:
+    results = mixedsel.load(options["model"])
+    data = _read(options, results._spec.text_columns())
+    given = {key: options[key] for key in ("random", "new_groups") if key in options}
+    if options["intervals"]:
+        table = results.get_prediction(data, **given).rename(columns={"mean": "prediction"})
+    else:
+        table = results.predict(data, **given).to_frame("prediction")
+    text = (
+        json.dumps(_plain(table.to_dict("list")))
+        if options["json"]
+        else table.to_csv(index=False, na_rep="NA", lineterminator="\n").rstrip("\n")
+    )
+    if "output" not in options:
+        return text
+    Path(options["output"]).write_text(text + "\n", encoding="utf-8")
+    return None
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"mixedsel: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 2 for a mistake in the input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            options = _parse(arguments)
+            _check_targets(options)
+            output = _predict(options) if options["command"] == "predict" else _fit(options)
+        for warning in caught:
+            _say("warning", warning.message)
+        if output is not None:
+            print(output, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (MixedSelError, OSError) as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,107 @@
+"""An unpenalised fit, made in well-conditioned coordinates and reported in the data's units."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .basis import inverse_root
+from .covariance import Chart, Covariance
+from .likelihood import Likelihood
+from .packing import triangular_root
+from .profile import Profile
+from .types import Array
+
+
+@dataclass(frozen=True)
+class Standard:
+    """A likelihood with X and each block of Z orthonormal, and y its least-squares residual.
+
+    The working columns are [X y] @ `fixed` and Z @ `random`. `unexplained` is the share of the
+    length of y that least squares leaves.
+    """
+
+    likelihood: Likelihood
+    covariance: Covariance
+    fixed: Array
+    random: Array
+    unexplained: float
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, covariance: Covariance) -> Self:
+        p, size = likelihood.n_fixed, np.sqrt(likelihood.nobs)
+        root = np.zeros((p + 1, p + 1))
+        found = triangular_root(likelihood.columns())
+        root[:, : found.shape[1]] = found
+        fixed = np.eye(p + 1)
+        fixed[:p, :p] = size * inverse_root(root[:p, :p])
+        fixed[:p, p] = -fixed[:p, :p] @ root[p, :p] / size
+        random = np.zeros((covariance.q, covariance.q))
+        columns = [column for part in likelihood.random_columns() for column in part]
+        for block in covariance.blocks:
+            own = triangular_root(np.array(columns[block]))
+            random[block, block] = (
+                size * inverse_root(own) if own.shape[1] == len(own) else np.eye(len(own))
+            )
+        unexplained = abs(root[p, p]) / max(float(np.linalg.norm(root[p])), 1e-300)
+        return cls(likelihood.transform(fixed, random), covariance, fixed, random, unexplained)
+
+    def log_likelihood(self, profile: Profile) -> float:
+        log_det = np.log(np.abs(self.fixed.diagonal())).sum()
+        return float(-profile.value + profile.reml * log_det)
+
+    def beta(self, profile: Profile) -> Array:
+        return self.fixed[:-1] @ np.append(profile.beta, -1.0)
+
+    def beta_cov(self, profile: Profile) -> Array:
+        return self._unstandardise(profile.scale * profile.unscaled_cov())
+
+    def _unstandardise(self, cov: Array) -> Array:
+        return self.fixed[:-1, :-1] @ cov @ self.fixed[:-1, :-1].T
+
+    def gamma(self, profile: Profile) -> Array:
+        """Γ itself, not its ratio to σ²."""
+        gamma = self.random @ self.covariance.matrix(profile.theta) @ self.random.T
+        return 0.5 * profile.scale * (gamma + gamma.T)
+
+    def sensitivity(self, profile: Profile) -> Array:
+        """Matrices Sⱼ such that, for V = `beta_cov`, the estimate of lᵀVl has variance Σ (lᵀSⱼl)².
+
+        This is the delta method with the observed information, on the face of the cone where the
+        estimate lies: a variance of zero is taken as known, as lmerTest takes it.
+        """
+        cov = profile.unscaled_cov()
+        slopes = cov @ profile.fixed_effect_terms(cov)[0] @ cov
+        if not self.likelihood.known:
+            slopes = np.concatenate([slopes, [cov - np.tensordot(profile.theta, slopes, 1)]])
+        if not self.covariance.size:
+            return self._unstandardise(profile.scale * slopes * np.sqrt(2.0 / profile.df))
+        chart = Chart(self.covariance, profile.theta, profile.exact_derivatives())
+        hessian = chart.hessian[np.ix_(chart.free, chart.free)]
+        units = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-300))
+        values, vectors = np.linalg.eigh(hessian / np.outer(units, units))
+        identified = values > 1e-9
+        directions = vectors[:, identified] / np.sqrt(values[identified]) / units[:, None]
+        directions = chart.jacobian[:, chart.free] @ directions
+        return self._unstandardise(profile.scale * np.tensordot(directions.T, slopes, 1))
+
+    def effects(self, profile: Profile) -> list[tuple[Array, Array, Array]]:
+        """For each factor and level: the effects' conditional mean, covariance, and −∂mean/∂β."""
+        gamma, result, start = self.covariance.matrix(profile.theta), [], 0
+        to_data = np.linalg.inv(self.fixed[:-1, :-1])
+        for products in profile.point.level_products():
+            q = len(products)
+            span, start = slice(start, start + q), start + q
+            outer = self.random[span, span]
+            shrunk = np.tensordot(outer @ gamma[span, span], products, 1).transpose(2, 0, 1)
+            cov = profile.scale * (outer - shrunk[:, :, :q]) @ (gamma[span, span] @ outer.T)
+            mean = shrunk[:, :, q:] @ profile.contrast
+            result.append((mean, 0.5 * (cov + cov.swapaxes(1, 2)), shrunk[:, :, q:-1] @ to_data))
+        return result
+
+    def singular(self, profile: Profile) -> bool:
+        """Whether a block of Γ has lost rank, or σ² has gone to zero."""
+        gamma = self.covariance.matrix(profile.theta)
+        spectra = [np.linalg.eigvalsh(gamma[block, block]) for block in self.covariance.blocks]
+        lost = any(values[0] <= 1e-13 * max(values[-1], 1.0) for values in spectra)
+        return lost or profile.noise_vanished()

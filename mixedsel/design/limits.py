@@ -1,0 +1,35 @@
+"""Refusing at once what would not fit in memory."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from ..errors import TooLargeError
+
+_SMALL = 2**20
+
+
+@cache
+def _machine_memory() -> float:
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return float(min(sizes, default=16e9))
+
+
+def check_memory(needed: float, cause: str) -> None:
+    """Raise if `needed` bytes are above 80% of the memory, or above MIXEDSEL_MEMORY_GB."""
+    if needed < _SMALL:
+        return
+    limit = 0.8 * _machine_memory()
+    with suppress(KeyError, ValueError):
+        limit = 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
+    if needed > limit:
+        raise TooLargeError(
+            f"This would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{limit / 1e9:,.1f} GB. {cause}"
+        )

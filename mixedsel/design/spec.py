@@ -1,0 +1,219 @@
+"""The frozen description of a model: everything about its columns, and none of its rows."""
+
+from collections.abc import Collection, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ..core.types import Array, stack
+from . import table
+from .arrays import ArrayNames
+from .encoding import Column, Variable, lay_out, materialise
+from .formula import Factor, Formula, Term, column_of, term_name
+from .noise import NoiseSource
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels of a grouping factor: for each, a code into the labels of every key column."""
+
+    labels: tuple[pd.Index, ...]
+    codes: Array  # keys × levels
+
+    @classmethod
+    def of(cls, keys: Sequence[Any]) -> tuple[Array, Self]:
+        """Each row's level, and the levels, from the values of the key columns."""
+        parts = [table.factorize(key) for key in keys]
+        rows, codes = parts[0][0], np.arange(len(parts[0][1]))[None]
+        for inner, labels in parts[1:]:
+            rows, joint = table.factorize(rows.astype(np.int64) * len(labels) + inner)
+            outer, own = np.divmod(joint.to_numpy(), len(labels))
+            codes = np.vstack([codes[:, outer], own])
+        return rows, cls(tuple(labels for _, labels in parts), codes)
+
+    def __len__(self) -> int:
+        return self.codes.shape[1]
+
+    def index(self) -> pd.Index:
+        parts = [labels[codes] for labels, codes in zip(self.labels, self.codes, strict=True)]
+        if len(parts) == 1:
+            return parts[0]
+        return pd.Index([":".join(map(table.label, level)) for level in zip(*parts, strict=True)])
+
+    def find(self, keys: Sequence[Any]) -> Array:
+        """The level of each new row, or −1."""
+        found = [table.match(key, labels) for key, labels in zip(keys, self.labels, strict=True)]
+        return pd.MultiIndex.from_arrays(self.codes).get_indexer(pd.MultiIndex.from_arrays(found))
+
+
+class RandomPart(NamedTuple):
+    """A grouping factor with the columns of all its bars."""
+
+    name: str
+    keys: tuple[str, ...]
+    columns: tuple[Column, ...]
+    bars: tuple[int, ...]  # The bar of each column.
+    span: slice  # Its place among the random columns of all factors.
+
+
+class NewRows(NamedTuple):
+    """Rows to predict. The arrays hold only those that are `complete`."""
+
+    index: pd.Index
+    complete: Array
+    fixed: Array
+    random: list[Array]
+    levels: list[Array]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A formula with what it learnt from the training data.
+
+    `aliased` names the redundant columns that were dropped, as (grouping factor or "", column).
+    `context` holds the caller's names that the formula uses; a spec from a file is not `trusted`.
+    """
+
+    formula: Formula
+    variables: Mapping[Factor, Variable]
+    levels: Mapping[str, Levels]
+    noise: NoiseSource
+    aliased: tuple[tuple[str, str], ...] = ()
+    context: Mapping[str, Any] = field(default_factory=dict)
+    trusted: bool = True
+    arrays: ArrayNames | None = None
+
+    def _columns(self, group: str, terms: Sequence[Term]) -> tuple[Column, ...]:
+        dropped = set(self.aliased)
+        return tuple(c for c in lay_out(terms, self.variables) if (group, c.name) not in dropped)
+
+    @cached_property
+    def fixed(self) -> tuple[Column, ...]:
+        return self._columns("", self.formula.fixed)
+
+    @cached_property
+    def random(self) -> tuple[RandomPart, ...]:
+        parts, start = [], 0
+        for name, keys in {bar.group: bar.keys for bar in self.formula.bars}.items():
+            columns = [
+                (column, number)
+                for number, bar in enumerate(self.formula.bars)
+                if bar.group == name
+                for column in self._columns(name, bar.terms)
+            ]
+            own, bars = tuple(c for c, _ in columns), tuple(number for _, number in columns)
+            parts.append(RandomPart(name, keys, own, bars, slice(start, start + len(own))))
+            start += len(own)
+        return tuple(parts)
+
+    @cached_property
+    def blocks(self) -> list[int]:
+        """The sizes of the unstructured blocks of Γ."""
+        sizes: list[int] = []
+        for part in self.random:
+            for number in dict.fromkeys(part.bars):
+                count = part.bars.count(number)
+                sizes += [count] if self.formula.bars[number].correlated else [1] * count
+        return sizes
+
+    def fixed_names(self) -> list[str]:
+        return [column.name for column in self.fixed]
+
+    def random_names(self) -> list[str]:
+        """The random columns, prefixed by their grouping factor if there are several."""
+        prefix = len(self.random) > 1
+        return [f"{part.name}: " * prefix + c.name for part in self.random for c in part.columns]
+
+    def fixed_terms(self) -> list[str]:
+        return list(dict.fromkeys(term_name(column.term) for column in self.fixed))
+
+    def random_terms(self) -> dict[str, list[str]]:
+        return {
+            part.name: list(dict.fromkeys(term_name(column.term) for column in part.columns))
+            for part in self.random
+        }
+
+    def aliased_names(self) -> list[str]:
+        return [f"{name} | {group}" if group else name for group, name in self.aliased]
+
+    def columns(self) -> list[str]:
+        """The data's columns that the terms read."""
+        return [
+            name for variable in self.variables.values() for name in variable.expression.columns
+        ]
+
+    def text_columns(self) -> list[str]:
+        """The data's columns whose labels were text, and must be read as text to match them."""
+        pairs = [
+            (key, labels)
+            for part in self.random
+            for key, labels in zip(part.keys, self.levels[part.name].labels, strict=True)
+        ]
+        pairs += [
+            (v.expression.columns[0], v.levels)
+            for f, v in self.variables.items()
+            if v.levels is not None and column_of(f)
+        ]
+        return [name for name, labels in pairs if labels.inferred_type == "string"]
+
+    def with_formula(self, formula: Formula) -> Self:
+        return replace(self, formula=formula)
+
+    def with_terms(self, fixed: Collection[Term], random: Mapping[str, Collection[Term]]) -> Self:
+        """The sub-model with these terms.
+
+        A grouping factor that loses all its terms stays as (0 | g) only if none is left.
+        """
+        bars = [
+            replace(bar, terms=tuple(term for term in bar.terms if term in random[bar.group]))
+            for bar in self.formula.bars
+        ]
+        bars = [bar for bar in bars if bar.terms] or bars[:1]
+        terms = tuple(term for term in self.formula.fixed if term in fixed)
+        formula = Formula(self.formula.response, terms, tuple(bars))
+        variables = {factor: self.variables[factor] for factor in formula.factors()}
+        levels = {bar.group: self.levels[bar.group] for bar in bars}
+        return replace(self, formula=formula, variables=variables, levels=levels, aliased=())
+
+    def new_rows(self, data: Any, random: bool, groups: bool) -> NewRows:
+        """Encode new rows: X, and if asked for, Z and the levels of the grouping factors."""
+        frame = table.as_frame(data)
+        parts = self.random if random else ()
+        columns = [*self.fixed, *(column for part in parts for column in part.columns)]
+        variables = {f: self.variables[f] for column in columns for f, _, _ in column.parts}
+        names = [name for variable in variables.values() for name in variable.expression.columns]
+        names += [key for part in parts if groups and part.columns for key in part.keys]
+        series = {name: table.column(frame, name) for name in names}
+        complete = np.ones(len(frame), dtype=bool)
+        for values in series.values():
+            complete &= ~table.is_missing(values)
+        index = frame.index[complete]
+        cells = {name: table.plain(values[complete]) for name, values in series.items()}
+
+        encoded = {}
+        for factor, variable in variables.items() if len(index) else ():
+            expression = variable.expression
+            for name in expression.bare_columns() if variable.levels is None else ():
+                table.check_text(name, cells[name], index, needs_numbers=True)
+            raw = expression.evaluate(cells, deepcopy(variable.state), self.context, self.trusted)
+            encoded[factor] = variable.values(raw, index)
+
+        def matrix(chosen: Sequence[Column]) -> Array:
+            if not len(index):
+                return np.zeros((len(chosen), 0))
+            return stack(
+                [materialise(c, variables, encoded, len(index)) for c in chosen], len(index)
+            )
+
+        levels = [
+            self.levels[part.name].find([cells[key] for key in part.keys])
+            if groups and part.columns and len(index)
+            else np.full(len(index), -1)
+            for part in parts
+        ]
+        random_rows = [matrix(part.columns) for part in parts]
+        return NewRows(frame.index, complete, matrix(self.fixed), random_rows, levels)

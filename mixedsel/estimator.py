@@ -1,0 +1,155 @@
+"""`MixedSelector`, the scikit-learn face of the package."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from .core.types import Array
+from .design.formula import Factor, quote
+from .errors import MissingDependencyError, OptionError, did_you_mean
+from .model import MixedModel
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.feature_selection import SelectorMixin
+    from sklearn.metrics import r2_score
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise MissingDependencyError(
+        "MixedSelector needs scikit-learn 1.6 or later; install it with pip install scikit-learn."
+    ) from error
+
+_MODEL_PARAMETERS = ("random", "fit_intercept", "re_cov", "keep", "keep_re")
+
+
+class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
+    """A regressor and feature selector that chooses the effects of a linear mixed model.
+
+    Every column of X is a candidate fixed effect. The groups are metadata, which it requests by
+    default: under `sklearn.set_config(enable_metadata_routing=True)`, one `groups=` reaches both
+    this estimator and a splitter such as `GroupKFold`.
+
+    Parameters
+    ----------
+    random
+        The candidate random slopes: `"all"`, None, or a list of column names or positions.
+    fit_intercept
+        Whether the model has a fixed and a random intercept.
+    keep, keep_re
+        Column names or positions that always stay.
+    re_cov
+        As in `MixedModel.from_formula`.
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random, reml, random_state
+        As in `MixedModel.select`.
+
+    Attributes
+    ----------
+    results_
+        The `SelectionResults`.
+    coef_, intercept_, gamma_
+        The fixed effects and the variances of the random slopes, with zeros for those dropped.
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        penalty: Any = "alasso",
+        *,
+        criterion: str = "adaptive_bic",
+        random: Any = "all",
+        fit_intercept: bool = True,
+        re_cov: str = "full",
+        polish: bool = True,
+        keep: Sequence[Any] = (),
+        keep_re: Sequence[Any] = (),
+        random_needs_fixed: bool = False,
+        max_fixed: int | None = None,
+        max_random: int | None = None,
+        reml: bool = True,
+        random_state: Any = 0,
+    ) -> None:
+        self.penalty, self.criterion, self.random = penalty, criterion, random
+        self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
+        self.keep, self.keep_re, self.random_needs_fixed = keep, keep_re, random_needs_fixed
+        self.max_fixed, self.max_random = max_fixed, max_random
+        self.reml, self.random_state = reml, random_state
+
+    def _names(self) -> list[str]:
+        given = getattr(self, "feature_names_in_", None)
+        return [f"x{j}" for j in range(self.n_features_in_)] if given is None else list(given)
+
+    def _named(self, option: str, columns: Any) -> list[str]:
+        names, result = self._names(), []
+        for column in [columns] if isinstance(columns, str) else () if columns is None else columns:
+            if column not in (names if isinstance(column, str) else range(len(names))):
+                raise OptionError(
+                    f"{option} names {column!r}, which is no column of X.{did_you_mean(column, names)}"
+                )
+            result.append(quote(column if isinstance(column, str) else names[column]))
+        return result
+
+    def fit(
+        self, X: Any, y: Any, groups: Any = None, obs_var: Any = None, sample_weight: Any = None
+    ) -> Self:
+        """Select and fit. `obs_var` holds known noise variances; `sample_weight`, precisions."""
+        X, y = validate_data(self, X, y, y_numeric=True)
+        if groups is None:
+            raise OptionError(
+                "MixedSelector needs fit(X, y, groups=...). In a Pipeline or a search, first call "
+                "sklearn.set_config(enable_metadata_routing=True) so that the groups reach it."
+            )
+        names, response = self._names(), "y"
+        while response in names:
+            response += "_"
+        everything = isinstance(self.random, str) and self.random == "all"
+        intercept = ["1" if self.fit_intercept else "0"]
+        model = MixedModel.from_formula(
+            f"{response} ~ " + " + ".join(intercept + self._named("X", names)),
+            pd.DataFrame(X, columns=names).assign(**{response: y}),
+            " + ".join(intercept + self._named("random", names if everything else self.random)),
+            groups=np.asarray(groups),
+            re_cov=self.re_cov,
+            obs_var=_values(obs_var),
+            weights=_values(sample_weight),
+            context={},
+        )
+        options = {
+            k: v for k, v in self.get_params(deep=False).items() if k not in _MODEL_PARAMETERS
+        }
+        keep, keep_re = self._named("keep", self.keep), self._named("keep_re", self.keep_re)
+        self.results_ = results = model.select(
+            keep=keep, keep_re=keep_re, progress=False, **options
+        )
+        terms, cov_re = [Factor(name).name for name in names], results.cov_re
+        self.coef_ = results.params.reindex(terms, fill_value=0.0).to_numpy()
+        self.gamma_ = (
+            pd.Series(np.diag(cov_re), cov_re.index).reindex(terms, fill_value=0.0).to_numpy()
+        )
+        self.intercept_ = float(results.params["Intercept"]) if self.fit_intercept else 0.0
+        return self
+
+    def predict(self, X: Any, groups: Any = None) -> Array:
+        """Predict, with the random effects of those `groups` that the fit has seen."""
+        check_is_fitted(self)
+        frame = pd.DataFrame(validate_data(self, X, reset=False), columns=self._names())
+        return self.results_.predict(
+            frame, random=groups is not None, groups=_values(groups)
+        ).to_numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """The R² of `predict`."""
+        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return (self.coef_ != 0) | (self.gamma_ != 0)
+
+
+def _values(metadata: Any) -> Any:
+    """scikit-learn matches rows by position, so an index is dropped."""
+    return metadata if metadata is None or np.isscalar(metadata) else np.asarray(metadata)

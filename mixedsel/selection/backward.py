@@ -1,0 +1,99 @@
+"""Smoothed fits, and backward elimination by them.
+
+In a crowded model ML sets variances to zero almost at random, and σ² too, so it ranks the terms
+badly. A weak prior gives stable estimates of each term's share of the variance of y.
+"""
+
+from collections.abc import Callable
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.linalg import descent_step
+from ..core.objective import Evaluation, Objective
+from ..core.types import Array
+from .scoring import Scorer
+
+_STEPS = 20  # About how many steps lead from the full model to the empty one.
+_CROWDED_FLOOR = 1e-3  # For σ², as a share of the variance of y.
+
+
+class Estimates(NamedTuple):
+    """In the search's coordinates, over all terms; the variances are not relative to σ²."""
+
+    beta: Array
+    variances: Array
+    scale: float
+
+
+class Smoothed:
+    """The posterior mode if the k effects have β ~ N(0, 1/k) and γ ~ Gamma(2, rate k)."""
+
+    def __init__(self, scorer: Scorer, support: int, start: Estimates | None, steps: int) -> None:
+        self.support, self._scorer = support, scorer
+        self.columns, self.places, likelihood, covariance = scorer.restricted(support)
+        self.objective = objective = Objective(
+            likelihood, covariance, _CROWDED_FLOOR if scorer.crowded else None
+        )
+        p, k = objective.p, max(objective.p + objective.q, 1)
+        if start is None:
+            x = objective.pack(np.zeros(p), np.full(objective.q, 1.0 / k), 1.0 / k)
+        else:
+            x = objective.pack(start.beta[self.columns], start.variances[self.places], start.scale)
+        rate, unbounded = objective.coupling(k)[p:], np.full(len(x), -np.inf)
+        for _ in range(steps):
+            self.last: Evaluation = objective.at(x)
+            curvature = self.last.curvature()
+            gradient = curvature.gradient + np.concatenate([k * x[:p], rate - 1.0 / x[p:]])
+            information = curvature.fisher()
+            information.flat[:: len(x) + 1] += np.concatenate([np.full(p, k), x[p:] ** -2])
+            move, gain = descent_step(gradient, None, information, unbounded)
+            move[p:] = np.maximum(move[p:], -0.75 * x[p:])
+            x = x + move
+            if not gain > 0.1:
+                break
+        self.x = x
+
+    def estimates(self, x: Array) -> Estimates:
+        """A point of this sub-model's objective, spread over all terms."""
+        objective, scorer = self.objective, self._scorer
+        beta, variances = np.zeros(scorer.likelihood.n_fixed), np.zeros(scorer.covariance.size)
+        beta[self.columns] = x[: objective.p]
+        variances[self.places] = x[objective.p : objective.p + objective.q]
+        return Estimates(beta, variances, objective.scale(x))
+
+
+def eliminate(scorer: Scorer, fit: Smoothed, together: bool, tick: Callable[[], object]) -> None:
+    """Drop the terms with the least share, a few at a time, and score each model on the way.
+
+    If `together`, a term's fixed and random effects are ranked by their sum and leave as one.
+    """
+    space = scorer.space
+    units = [[space.position[e.bit] for e in family] for family in space.families.values()]
+    if not together:
+        units = [[place] for unit in units for place in unit]
+    units = [unit for unit in units if any(space.entries[j].bit & fit.support for j in unit)]
+    masks = [sum(space.entries[j].bit for j in unit) for unit in units]
+    stride = ceil(len(units) / _STEPS)
+    while fit.support != space.kept:
+        tick()
+        beta, variances, scale = estimates = fit.estimates(fit.x)
+        scorer.score(fit.support, variances / scale, scorer.lowest)
+        shares = np.append(
+            np.bincount(scorer.owners, beta**2) / np.bincount(scorer.owners), variances
+        ).tolist()
+        ranked = sorted(
+            (sum([shares[j] for j in unit]), mask)
+            for unit, mask in zip(units, masks, strict=True)
+            if mask & fit.support
+        )
+        support = fit.support
+        for _ in range(stride):  # Only a term that nothing else needs can go.
+            leaving = (
+                mask
+                for _, mask in ranked
+                if mask & support and space.without(support, mask) == support & ~mask
+            )
+            support &= ~next(leaving, 0)
+        fit = Smoothed(scorer, support, estimates, 2)

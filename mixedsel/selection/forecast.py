@@ -1,0 +1,146 @@
+"""Forecasting, from one fit, what adding, dropping or swapping terms would do to the deviance.
+
+On the fixed side this is exact while Γ stays put. The variances are treated as a regression too,
+with the Fisher information for XᵀX, which gives score tests for additions and Wald tests for drops.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.profile import Profile
+from ..core.types import Array
+from .scoring import Scored, Scorer
+from .space import columns_of
+
+_SWAPS = 6
+
+
+class Forecast(NamedTuple):
+    """The change in deviance if each entry alone were toggled, and the most promising swaps."""
+
+    toggles: Array
+    swaps: list[tuple[float, int, int]]  # The change, the entry that leaves, the one that comes.
+
+
+class _Regression:
+    """Least squares on the `inside` columns, as seen from all of them.
+
+    `rows` are the inside rows of XᵀX, `squares` its diagonal, and `pull` is Xᵀ(residual).
+    """
+
+    def __init__(
+        self, inside: Array, rows: Array, squares: Array, estimate: Array, pull: Array
+    ) -> None:
+        self.inside, self.estimate, self.pull = inside, estimate, pull
+        block = rows[:, inside]
+        block.flat[:: len(inside) + 1] *= 1.0 + 1e-10
+        block.flat[:: len(inside) + 1] += 1e-300
+        self.cov = np.linalg.inv(block)
+        self.overlap = self.cov @ rows
+        self.left = np.maximum(
+            squares - np.einsum("ij,ij->j", rows, self.overlap), 1e-9 * squares + 1e-300
+        )
+
+    def toggles(self) -> Array:
+        """The change in the sum of squares for each column."""
+        changes = -(self.pull**2) / self.left
+        changes[self.inside] = self.estimate**2 / self.cov.diagonal()
+        return changes
+
+    def swaps(self, positive: bool) -> Array:
+        """The same for each (column inside, any column)."""
+        variances = self.cov.diagonal()[:, None]
+        pull = self.pull + self.overlap * self.estimate[:, None] / variances
+        gain = (np.maximum(pull, 0.0) if positive else pull) ** 2
+        return self.estimate[:, None] ** 2 / variances - gain / (
+            self.left + self.overlap**2 / variances
+        )
+
+
+def _best_swaps(changes: Array, leaving: Array, coming: Array) -> list[tuple[float, int, int]]:
+    """`leaving` and `coming` give the entry of each row and column, or −1 if it cannot move."""
+    changes = np.where((leaving < 0)[:, None] | (coming < 0), np.inf, changes)
+    flat = changes.ravel()
+    best = np.argpartition(flat, _SWAPS)[:_SWAPS] if len(flat) > _SWAPS else np.arange(len(flat))
+    pairs = zip(*np.divmod(best, max(len(coming), 1)), flat[best].tolist(), strict=True)
+    return [(change, int(leaving[i]), int(coming[j])) for i, j, change in pairs if change < np.inf]
+
+
+class Forecaster:
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer, space = scorer, scorer.space
+        self._owners = scorer.owners
+        free = np.array([not entry.bit & space.kept for entry in space.entries], dtype=bool)
+        self._movable = np.where(free, np.arange(len(free)), -1)
+        self._wide_terms = [j for j, entry in enumerate(space.fixed) if len(entry.columns) > 1]
+
+    def __call__(self, model: Scored) -> Forecast:
+        space = self._scorer.space
+        fixed, random = space.members(model.support)
+        inside = columns_of(space.fixed, fixed)
+        gamma = self._scorer.covariance.matrix(model.variances)
+        everything = np.arange(len(gamma))
+        likelihood = self._scorer.likelihood
+        profile = Profile(
+            likelihood.restrict(inside, everything), self._scorer.covariance, False, model.variances
+        )
+        rows_of = likelihood.at(gamma).gram_rows
+        toggles, swaps = self._fixed(profile, inside, fixed, rows_of)
+        if space.random:
+            more, others = self._random(profile, np.array(random, dtype=np.int64))
+            toggles, swaps = np.concatenate([toggles, more]), swaps + others
+        return Forecast(toggles, swaps)
+
+    def _fixed(
+        self,
+        profile: Profile,
+        inside: Array,
+        terms: Sequence[int],
+        rows_of: Callable[[Array], tuple[Array, Array]],
+    ) -> Forecast:
+        entries, likelihood = self._scorer.space.fixed, profile.likelihood
+        rows, squares = rows_of(np.append(inside, -1))
+        pull = (profile.contrast @ rows)[:-1]
+        regression = _Regression(inside, rows[:-1, :-1], squares[:-1], profile.beta, pull)
+        changes = np.bincount(self._owners, regression.toggles(), len(entries))
+        movable = self._movable[self._owners]
+        for j in self._wide_terms:
+            own = np.array(entries[j].columns)
+            movable[own] = -1
+            if j in terms:
+                at = np.searchsorted(inside, own)
+                changes[j] = profile.beta[at] @ np.linalg.solve(
+                    regression.cov[np.ix_(at, at)], profile.beta[at]
+                )
+            else:
+                left = rows_of(own)[0][:, own] - rows[:-1, own].T @ regression.overlap[:, own]
+                changes[j] = -pull[own] @ np.linalg.lstsq(left, pull[own], rcond=1e-10)[0]
+
+        def deviance(change: Array) -> Array:
+            if likelihood.known:
+                return change
+            return likelihood.nobs * np.log(np.maximum(1.0 + change / profile.rss, 1e-12))
+
+        leaving = movable[inside]
+        movable[inside] = -1
+        return Forecast(
+            deviance(changes), _best_swaps(deviance(regression.swaps(False)), leaving, movable)
+        )
+
+    def _random(self, profile: Profile, inside: Array) -> Forecast:
+        gradient, fisher, _ = profile.derivatives()
+        theta, count = profile.theta, len(profile.theta)
+        if len(gradient) > count:  # σ² adjusts as well.
+            fisher = fisher[:-1, :-1] - np.outer(fisher[-1, :-1], fisher[-1, :-1]) / fisher[-1, -1]
+        regression = _Regression(
+            inside, fisher[inside], fisher.diagonal(), theta[inside], -gradient[:count]
+        )
+        changes = regression.toggles()
+        outside = np.ones(count, dtype=bool)
+        outside[inside] = False
+        changes[outside & (gradient[:count] > 0)] = 0.0
+        movable = self._movable[len(self._movable) - count :]
+        swaps = _best_swaps(regression.swaps(True), movable[inside], np.where(outside, movable, -1))
+        return Forecast(changes, swaps)

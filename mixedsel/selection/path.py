@@ -1,0 +1,102 @@
+"""Proposing supports: penalised fits along a path of λ, each started from the one before.
+
+The path runs in units of a typical standard error, one for the coefficients and one for the
+variances. So η = 1 matches the likelihood's own curvature whatever the size of the data.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.objective import Objective
+from ..core.penalties import Penalty
+from ..core.solvers import Settings, solve
+from ..core.types import Array
+from .backward import Estimates, Smoothed
+from .penalising import Penalised
+from .scoring import Scored, Scorer
+
+_STEPS = 16  # A step aims to drop one in this many of the terms,
+_STRIDE = 3.0  # and raises λ by at most this factor.
+_LADDER = np.geomspace(1.0, 1e12, 160)
+
+
+class Step(NamedTuple):
+    """One penalised fit, and the ML refit of its support."""
+
+    eta: float
+    lam: float
+    estimates: Estimates
+    converged: bool
+    iterations: int
+    refit: Scored
+
+
+class Path:
+    """The penalised problem on the terms of a pilot fit."""
+
+    def __init__(
+        self, scorer: Scorer, pilot: Smoothed, penalty: Penalty, settings: Settings
+    ) -> None:
+        self._scorer, self._pilot, self._settings = scorer, pilot, settings
+        self._entries = [entry for entry in scorer.space.entries if entry.bit & pilot.support]
+        objective, information = pilot.objective, pilot.last.curvature().units
+        p, q, covariance = objective.p, objective.q, objective.covariance
+        widths = [1 if entry.side else len(entry.columns) for entry in self._entries]
+        # Sums of squares over a term's columns do not depend on how the term is coded.
+        per_term = np.bincount(
+            np.repeat(range(len(widths)), widths), information[: p + q] ** 2
+        ) / np.maximum(widths, 1)
+        fixed, random = (
+            float(np.sqrt(np.median(part))) if len(part) else 1.0
+            for part in np.split(per_term, [len(widths) - q])
+        )
+        self._units = np.repeat([fixed, random, 1.0], [p, q, objective.size - p - q])
+        rescaled = objective.likelihood.transform(
+            np.diag(np.append(np.full(p, 1.0 / fixed), 1.0)), np.eye(covariance.q) / np.sqrt(random)
+        )
+        self._objective = Objective(rescaled, covariance, objective.floor)
+        self._penalised = Penalised(penalty, scorer.space, self._entries, widths, self._objective)
+        self._penalised.adapt(pilot.x * self._units)
+
+    def _next_lam(self, x: Array, lam: float, eta: float) -> float | None:
+        """The λ at which the prox of x would drop the next few terms; None if none is left."""
+        penalised = self._penalised
+        sizes, ladder = penalised.sizes(x), lam * _LADDER
+        lams = np.outer(ladder, penalised.weights)
+        shrunk = penalised.penalty.prox(np.tile(sizes, len(ladder)), lams.ravel(), 1.0 / eta)
+        left = np.count_nonzero(np.reshape(shrunk, lams.shape), axis=1)
+        wanted = max(left[0] - ceil(len(sizes) / _STEPS), left[-1])
+        return None if left[0] <= wanted else float(ladder[np.argmax(left <= wanted)])
+
+    def steps(
+        self, eta: float, lams: Sequence[float] | None, tick: Callable[[], object]
+    ) -> Iterator[Step]:
+        """From the pilot fit to the smallest model."""
+        scorer, penalised, x = self._scorer, self._penalised, self._pilot.x * self._units
+        settings = replace(self._settings, eta=eta, allow_floor=True)
+        given = iter(sorted(lams or ()))
+        lam: float | None = (
+            next(given) if lams else (self._next_lam(x, 1e-4 * eta, eta) or 0.0) / _STRIDE
+        )
+        for number in range(len(lams) if lams else 4 * _STEPS):
+            if lam is None:
+                return
+            tick()
+            solution = solve(
+                self._objective, penalised.regularizer(lam, lam), x, settings, warm=number > 0
+            )
+            x, w = solution.last.x, solution.last.w
+            present = np.bincount(penalised.owners, w != 0).tolist()
+            support = sum(
+                entry.bit for entry, there in zip(self._entries, present, strict=False) if there
+            )
+            _, variances, scale = self._pilot.estimates(x / self._units)
+            refit = scorer.score(scorer.space.close(support | scorer.space.kept), variances / scale)
+            sparse = self._pilot.estimates(w / self._units)
+            yield Step(eta, lam, sparse, solution.converged, len(solution.history), refit)
+            following = next(given, None) if lams else self._next_lam(x, lam, eta)
+            lam = following if lams or following is None else min(following, _STRIDE * lam)

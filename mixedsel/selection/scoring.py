@@ -1,0 +1,173 @@
+"""Refitting supports by ML and scoring them, each at most once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf, log
+
+import numpy as np
+
+from ..core.basis import crowded, fits_exactly
+from ..core.covariance import Covariance, diagonal_covariance
+from ..core.likelihood import Likelihood
+from ..core.profile import Profile
+from ..core.refit import refit
+from ..core.types import Array
+from ..design.reduced import Reduced
+from .criteria import CHARGES, Fold, Setting, criterion, effective_size, measured_charge
+from .scaling import Scaling
+from .space import Space, columns_of
+
+
+@dataclass(frozen=True, slots=True)
+class Scored:
+    """A support's ML fit; `variances` has one for every random term, relative to σ².
+
+    The score is infinite for a model that cannot be estimated or is not allowed. It is also
+    infinite, with `abandoned` set, if the fit was given up as unable to reach that score.
+    """
+
+    support: int
+    deviance: float
+    variances: Array
+    score: float
+    abandoned: float = inf
+
+
+class Scorer:
+    """The likelihood in the search's coordinates, where a random term has one variance."""
+
+    def __init__(self, reduced: Reduced, space: Space, name: str) -> None:
+        self.design, self.space, self.name = reduced.design, space, name
+        self.scaling = Scaling.of(reduced.likelihood, space, search=True)
+        self.likelihood = self.scaling.apply(reduced.likelihood)
+        self.covariance = diagonal_covariance(tuple(len(entry.columns) for entry in space.random))
+        widths = [len(entry.columns) for entry in space.fixed]
+        self.owners = np.repeat(np.arange(len(widths)), widths)  # The term of each column of X.
+        self.crowded = crowded(reduced.likelihood)
+        self._measured = self.crowded and name == "adaptive_bic"
+        self.folds: Sequence[Fold] = ()
+        self.visited: dict[int, Scored] = {}
+        self.lowest = inf
+        self._shift = 2 * self.likelihood.nobs * log(self.scaling.y_unit)
+        self._charges: dict[int, float] = {}
+        self._spare: dict[bytes, int] = {}
+        self._levels = np.repeat(self.likelihood.n_levels, self.likelihood.widths)
+
+    def charge(self, support: int) -> float:
+        """What the criterion adds to the deviance; AIC's stands in if that depends on the fit."""
+        if support not in self._charges:
+            k = self.space.n_columns(support) + (not self.likelihood.known)
+            rule = CHARGES.get(self.name, CHARGES["aic"])
+            self._charges[support] = rule(k, self.likelihood.nobs, self.space, support)
+        return self._charges[support]
+
+    def columns(self, support: int) -> tuple[Array, Array]:
+        fixed, random = self.space.members(support)
+        return columns_of(self.space.fixed, fixed), columns_of(self.space.random, random)
+
+    def restricted(self, support: int) -> tuple[Array, list[int], Likelihood, Covariance]:
+        """A support's columns of X, the places of its variances, its likelihood and its Γ."""
+        space = self.space
+        fixed, places = space.members(support)
+        columns = columns_of(space.fixed, fixed)
+        covariance = diagonal_covariance(tuple([len(space.random[j].columns) for j in places]))
+        likelihood = self.likelihood.restrict(columns, columns_of(space.random, places))
+        return columns, places, likelihood, covariance
+
+    def score(self, support: int, start: Array, to_beat: float = inf) -> Scored:
+        """Fit and score a support, less any variances that come out as zero."""
+        old = self.visited.get(support)
+        if old is not None and to_beat <= old.abandoned:
+            return old
+        result = self._fit(support, start if old is None else old.variances, to_beat)
+        known = self.visited.get(result.support)
+        if known is None or result.score < known.score - 1e-6 or known.score == inf:
+            self.visited[result.support] = known = result
+        self.visited[support], self.lowest = known, min(self.lowest, known.score)
+        return known
+
+    def _fit(self, support: int, start: Array, to_beat: float) -> Scored:
+        space = self.space
+        members, places = space.members(support)
+        fixed, random = columns_of(space.fixed, members), columns_of(space.random, places)
+        if self._unbounded(fixed, random):
+            return Scored(support, np.nan, start, inf)
+        needed = inf
+        if self.name in CHARGES:
+            # A measured charge can give back some of what the deviance loses.
+            reach = to_beat + len(fixed) * self._measured
+            needed = 0.5 * (reach - self.charge(support) - self._shift)
+        widths = tuple([len(space.random[j].columns) for j in places])
+        fit = refit(self.likelihood, fixed, random, widths, start[places], needed)
+        variances = np.zeros(len(start))
+        variances[places] = fit.theta
+        if not fit.converged:
+            if fit.value - fit.residual > needed:
+                return Scored(support, np.nan, variances, inf, abandoned=to_beat)
+            return Scored(support, np.nan, start, inf)
+
+        if zeros := sum(
+            [
+                space.random[j].bit
+                for j, theta in zip(places, fit.theta.tolist(), strict=True)
+                if not theta
+            ]
+        ):
+            support = space.close(support & ~zeros | space.kept)
+            if self._unbounded(*self.columns(support)):
+                return Scored(support, np.nan, start, inf)
+        deviance = 2 * fit.value + self._shift
+        if not space.within_caps(support):
+            return Scored(support, deviance, variances, inf)
+        if self.name in CHARGES:
+            score = deviance + self.charge(support)
+            if self._measured:
+                score += measured_charge(fit.gram, space.n_columns(support), self.likelihood.nobs)
+            return Scored(support, deviance, variances, score)
+        model = Scored(support, deviance, variances, inf)
+        return replace(model, score=self.criteria(model, [self.name])[0])
+
+    def _unbounded(self, fixed: Array, random: Array) -> bool:
+        likelihood = self.likelihood
+        if likelihood.known or likelihood.nobs - self._levels[random].sum() > len(fixed):
+            return False
+        if (key := random.tobytes()) not in self._spare:
+            self._spare[key] = likelihood.restrict(fixed[:0], random).within()[0]
+        return 0 < self._spare[key] <= len(fixed) and fits_exactly(
+            likelihood.restrict(fixed, random)
+        )
+
+    def criteria(self, model: Scored, names: Sequence[str]) -> list[float]:
+        if np.isnan(model.deviance):
+            return [np.nan] * len(names)
+        _, places, likelihood, covariance = self.restricted(model.support)
+        profile = Profile(likelihood, covariance, False, model.variances[places])
+        columns = self.columns(model.support)
+
+        def jones_size() -> float:
+            relative = (
+                self.scaling.random
+                @ self.covariance.matrix(model.variances)
+                @ self.scaling.random.T
+            )
+            return effective_size(self.design.data, relative)
+
+        def folds() -> list[Fold]:
+            return [
+                (train.restrict(*columns), test.restrict(*columns)) for train, test in self.folds
+            ]
+
+        def gram() -> Array:
+            return profile.point.gram() / profile.scale
+
+        setting = Setting(
+            self.space, model.support, jones_size, folds, gram if self.crowded else None
+        )
+        return [criterion(name, model.deviance, profile, setting) for name in names]
+
+    def ranked(self) -> list[Scored]:
+        """Every distinct model that has a score, best first."""
+        models = [
+            m for support, m in self.visited.items() if m.support == support and m.score < inf
+        ]
+        return sorted(models, key=lambda model: (round(model.score, 6), model.support.bit_count()))

@@ -1,0 +1,82 @@
+"""The local search: from the best models so far, move terms while the criterion falls."""
+
+from collections.abc import Callable, Iterator
+from math import inf
+
+import numpy as np
+
+from .forecast import Forecast, Forecaster
+from .scoring import Scored, Scorer
+from .space import bits
+
+_SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
+_REFITS = 25  # or this many with better forecasts have already failed.
+_RIVALS = 6.0  # Fits this close to the current one are finished, to be listed as candidates.
+_ADDITIONS = 30  # Of the terms that are out, how many are considered at each step.
+
+
+class Search:
+    def __init__(self, scorer: Scorer, tick: Callable[[], object]) -> None:
+        self._scorer, self._space, self._tick = scorer, scorer.space, tick
+        self._forecast = Forecaster(scorer)
+        self._left: set[int] = set()  # The supports that some descent has been through.
+        space = self._space
+        self._families = [[entry.bit for entry in family] for family in space.families.values()]
+        self._family_of = np.full(len(space.entries), len(self._families))
+        for number, family in enumerate(self._families):
+            self._family_of[[space.position[bit] for bit in family]] = number
+
+    def descend(self, current: Scored) -> None:
+        while current.support not in self._left:
+            self._left.add(current.support)
+            self._tick()
+            for forecast, support in self._ranked_moves(current)[:_REFITS]:
+                if forecast > _SLACK:
+                    break
+                model = self._scorer.score(support, current.variances, current.score + _RIVALS)
+                if model.score < current.score - 1e-7:
+                    current = model
+                    break
+
+    def _ranked_moves(self, current: Scored) -> list[tuple[float, int]]:
+        """The neighbouring supports with their forecast change of the criterion, best first."""
+        scorer, space, old = self._scorer, self._space, current.support
+        forecast = self._forecast(current)
+        toggles = forecast.toggles.tolist()
+        best: dict[int, float] = {}
+        for added, dropped, change in self._moves(old, forecast):
+            new = space.close(space.without(old, dropped) | added)
+            if new != old and space.within_caps(new):
+                if change is None or new != old ^ added ^ dropped:
+                    change = sum(toggles[space.position[bit]] for bit in bits(new ^ old))
+                best[new] = min(change, best.get(new, inf))
+        base = scorer.charge(old)
+        ranked = []
+        for support, change in best.items():
+            known = scorer.visited.get(support)
+            if known is None or known.abandoned < current.score:
+                ranked.append((change + scorer.charge(support) - base, support))
+            elif known.score < current.score:
+                ranked.append((known.score - current.score, support))
+        return sorted(ranked)
+
+    def _moves(self, support: int, forecast: Forecast) -> Iterator[tuple[int, int, float | None]]:
+        """The bits to add, the bits to drop, and the change in deviance if it is not their sum."""
+        entries = self._space.entries
+        worth = np.bincount(self._family_of, np.abs(forecast.toggles), len(self._families) + 1)
+        inside, outside = [], []
+        for number in np.argsort(-worth[:-1], kind="stable").tolist():
+            family = self._families[number]
+            if support & sum(family):
+                inside.append(family)
+            elif len(outside) < _ADDITIONS:
+                outside.append(family)
+        for family in inside + outside:
+            whole = sum(family)
+            for flips in {*family, whole & support, whole & ~support, whole} - {0}:
+                yield flips & ~support, flips & support, None
+        for change, leaving, coming in forecast.swaps:
+            yield entries[coming].bit, entries[leaving].bit, change
+        for weak in inside[-3:]:
+            for strong in outside[:3]:
+                yield sum(strong), sum(weak) & support, None
