@@ -61,11 +61,13 @@ class Covariance:
 
     def matrix(self, theta: Array) -> Array:
         entries = theta if self.sharing is None else theta @ self.sharing
-        gamma = np.zeros((self.q, self.q))
-        gamma[self._rows, self._columns] = entries
-        if not self.diagonal:
-            gamma[self._columns, self._rows] = entries
-        return gamma
+        gamma = np.zeros(self.q * self.q)
+        if self.diagonal:
+            gamma[:: self.q + 1] = entries
+        else:
+            gamma[self._rows * self.q + self._columns] = entries
+            gamma[self._columns * self.q + self._rows] = entries
+        return gamma.reshape(self.q, self.q)
 
     def parameters(self, gamma: Array) -> Array:
         entries = gamma[self._rows, self._columns]

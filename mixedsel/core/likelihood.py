@@ -24,8 +24,8 @@ class Moments(NamedTuple):
 
 def paired_traces(left: Array, right: Array, a: Array, b: Array) -> Array:
     """Σ over levels of tr(Eₖ left Eₗ right), where Eₖ = ∂Γ/∂θₖ for the entry (aₖ, bₖ)."""
-    if np.array_equal(a, b):
-        return np.einsum("abm,abm->ab", left, right)[np.ix_(a, a)]
+    if (a == b).all():
+        return np.einsum("abm,abm->ab", left, right)[a[:, None], a]
     q = len(left)
     sums = (left.reshape(q * q, -1) @ right.reshape(q * q, -1).T).reshape(q, q, q, q)
     halves = np.where(a == b, 0.5, 1.0)
@@ -95,7 +95,7 @@ class Likelihood(Protocol):
 
 def build_likelihood(data: Data) -> Likelihood:
     """Reduce the data to the likelihood that suits their grouping factors."""
-    from . import objective, refit  # noqa: F401  (so that every kernel compiles now)
+    from . import interior, refit  # noqa: F401  (so that every kernel compiles now)
     from .compiler import compile_kernels
     from .grouped import GroupedLikelihood
 

@@ -143,10 +143,12 @@ def active_set_step(
         if release < 0:
             break
         held[release] = 0
-    decrease = 0.0
+    decrease = descent = 0.0
     for i in range(size):
         decrease -= 0.5 * step[i] * (gradient[i] + slope[i])
-    return step, decrease if decrease > -1e-15 else np.nan
+        descent -= step[i] * gradient[i]
+    # Curvature that is negative along a held variable can promise a decrease that is not there.
+    return step, decrease if decrease > -1e-15 and descent > 0.5 * decrease - 1e-15 else np.nan
 
 
 @kernel("Tuple((f8[::1], f8[:, ::1]))(f8[::1], f8, f8[::1], f8[:, ::1])")

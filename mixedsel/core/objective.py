@@ -66,7 +66,7 @@ class Curvature(NamedTuple):
         return result
 
     def fisher(self) -> Array:
-        result, p = np.zeros_like(self.semidefinite), len(self.gradient) - len(self.negative)
+        result, p = np.zeros(self.semidefinite.shape), len(self.gradient) - len(self.negative)
         result[:p, :p], result[p:, p:] = self.semidefinite[:p, :p], self.negative
         return result
 

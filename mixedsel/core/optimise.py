@@ -12,6 +12,7 @@ from .profile import Profile
 from .types import Array
 
 TOLERANCE = 1e-11  # On the log-likelihood that one more step could still gain.
+NOISY_TOLERANCE = 1e-7  # The same, where rounding hides every gain from the line search.
 RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
 _PATIENCE = 10  # Steps with the average information before the exact Hessian is paid for.
 
@@ -54,7 +55,7 @@ def climb(
             share *= 0.4
         else:
             # Where the value is too noisy to show a gain, the gradient is still the judge.
-            return Optimum(here, residual <= max(tolerance, 1e-7), iteration, residual)
+            return Optimum(here, residual <= max(tolerance, NOISY_TOLERANCE), iteration, residual)
         here = trial
         if here.theta.max() > RUNAWAY:
             break

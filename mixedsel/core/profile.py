@@ -3,8 +3,8 @@
 from math import inf, log, pi
 
 import numpy as np
-from scipy.linalg import cho_solve
 
+from .basis import inverse_root
 from .covariance import Covariance, Derivatives
 from .likelihood import Likelihood, Moments, paired_traces
 from .linalg import append_noise, least_squares, schur_complement
@@ -54,7 +54,8 @@ class Profile:
     def unscaled_cov(self) -> Array:
         """(XᵀΩ⁻¹X)⁻¹."""
         p = self.likelihood.n_fixed
-        return cho_solve((self._root[:p, :p], True), np.eye(p)) if p else np.zeros((0, 0))
+        half = np.triu(inverse_root(self._root[:p, :p]))
+        return half @ half.T
 
     def noise_vanished(self) -> bool:
         """Whether the random effects take up all of the residual, leaving σ² at its bound of 0."""
@@ -88,14 +89,13 @@ class Profile:
             a, b = (pairs[mine] - offset).T
             offset += q
             between = products[:, q:-1]
-            for k, row, column in zip(mine, a, b, strict=True):
-                product = between[row] @ between[column].T
-                losses[k] = halves[k] * (product + product.T)
+            product = between[a] @ between[b].swapaxes(1, 2)
+            losses[mine] = halves[mine, None, None] * (product + product.swapaxes(1, 2))
             leverage = np.einsum("apm,bpm->abm", between, cov @ between)
             weight = 2.0 * products[:, :q]
             if not self.likelihood.exact_fisher:
                 weight -= leverage  # Each level's own block of ZᵀPZ, which stays semi-definite.
-            overlap[np.ix_(mine, mine)] = paired_traces(weight, leverage, a, b)
+            overlap[mine[:, None], mine] = paired_traces(weight, leverage, a, b)
         return losses, overlap
 
     def derivatives(self) -> Derivatives:

@@ -4,20 +4,22 @@ On a small problem an iteration of `climb` costs far less than the Python around
 compiled here from the same kernels. Any other problem goes through `climb` itself.
 """
 
+from math import log, pi
 from typing import NamedTuple
 
 import numpy as np
 
 from . import kernels, linalg
-from .compiler import helper, kernel
+from .compiler import kernel
 from .covariance import NOISE_LIMIT, diagonal_covariance
 from .likelihood import Likelihood
-from .optimise import RUNAWAY, climb
+from .optimise import NOISY_TOLERANCE, RUNAWAY, climb
 from .profile import Profile
 from .types import Array
 
 _TOLERANCE = 1e-8
 _MAX_ITER = 60
+_MAX_TRIALS = 2 * _MAX_ITER
 
 
 class Refit(NamedTuple):
@@ -53,101 +55,76 @@ def refit(
             best.residual,
             end.point.gram() / (end.scale or 1.0),
         )
-    constant = 0.5 * (likelihood.log_det_noise + likelihood.nobs * 1.8378770664093453)  # log 2π
+    constant = 0.5 * (likelihood.log_det_noise + likelihood.nobs * log(2 * pi))
     theta, value, residual, gram = _climb(
         *small, fixed, random, theta, likelihood.nobs, likelihood.known, needed - constant
     )
     return Refit(theta, value + constant, residual <= _TOLERANCE, residual, gram)
 
 
-@helper
-def _evaluate(
-    packed: Array, starts: Array, theta: Array, nobs: int, known: bool, white: Array
-) -> tuple[float, float, Array, Array]:
-    """As `Profile`: the value less its constant, rᵀΩ⁻¹r, (−β, 1), and the factor of XᵀΩ⁻¹X."""
-    q = len(theta)
-    gamma = np.zeros((q, q))
-    for j in range(q):
-        gamma[j, j] = theta[j]
-    log_det = kernels.whiten(packed, starts, gamma, white)
-    contrast, root, log_det_fixed = linalg.least_squares(
-        kernels.products(white[q:], white[q:], True)
-    )
-    rss = kernels.combine(contrast, white[q:], np.empty((1, white.shape[1])))
-    value = 0.5 * (log_det + (rss if known else nobs * (np.log(rss / nobs) + 1.0)))
-    return value if abs(value + log_det_fixed) < np.inf else np.inf, rss, contrast, root
-
-
 @kernel(
-    "Tuple((f8[::1], f8, f8, f8[:, ::1]))(f8[:, ::1], i8[::1], i8, i8[::1], i8[::1], f8[::1], i8, b1, f8)"
+    "Tuple((f8[::1], f8, f8, f8[:, ::1]))"
+    "(f8[:, ::1], i8[::1], i8, i8[::1], i8[::1], f8[::1], i8, b1, f8)"
 )
 def _climb(
-    whole: Array,
-    starts: Array,
-    width: int,
-    fixed: Array,
-    random: Array,
-    theta: Array,
-    nobs: int,
-    known: bool,
-    needed: float,
+    whole: Array, starts: Array, width: int, fixed: Array, random: Array, start: Array, nobs: int, known: bool, needed: float,
 ) -> tuple[Array, float, float, Array]:
+    """`restrict`, `Profile` and `climb` in one. Each pass of the loop evaluates one trial point."""
     q, p, length = len(random), len(fixed), whole.shape[1]
+    size = q if known else q + 1
     packed, white = np.empty((q + p + 1, length)), np.empty((q + p + 1, length))
     for j in range(q + p + 1):
         source = random[j] if j < q else width + fixed[j - q] if j < q + p else len(whole) - 1
         for row in range(length):
             packed[j, row] = white[j, row] = whole[source, row]
-    pairs = np.empty((q, 2), np.int64)
+    pairs, theta, move = np.empty((q, 2), np.int64), np.empty(q), np.zeros(size)
     for j in range(q):
-        pairs[j, 0] = pairs[j, 1] = j
-    size = q + (not known)
-    gradient, limits = np.empty(size), np.empty(size)
+        pairs[j, 0], pairs[j, 1], theta[j] = j, j, start[j]
+    gamma, gradient, limits = np.zeros((q, q)), np.empty(size), np.empty(size)
     information, hessian = np.empty((size, size)), np.empty((size, size))
+    columns, residual, gram = white[q:], np.empty((1, length)), gamma
 
-    value, rss, contrast, root = _evaluate(packed, starts, theta, nobs, known, white)
-    gain = np.inf if q or value == np.inf else 0.0
-    for _ in range(_MAX_ITER if q and value < np.inf else 0):
-        trace, quadratic, fisher, average, cross = kernels.small_moments(
-            white, starts, q, contrast, pairs
-        )
-        average, scale = linalg.schur_complement(average, cross, root), 1.0
+    value, gain, share, scale = np.inf, np.inf, 0.0, 1.0
+    for _ in range(_MAX_TRIALS):
+        for j in range(q):
+            gamma[j, j] = (theta[j] + share * move[j]) / (1.0 if known else 1.0 + share * move[q])
+        log_det = kernels.whiten(packed, starts, gamma, white)
+        gram = kernels.products(columns, columns, True)
+        contrast, root, log_det_fixed = linalg.least_squares(gram)
+        rss = kernels.combine(contrast, columns, residual)
+        scale = 1.0 if known else rss / nobs
+        trial = 0.5 * (log_det + nobs * np.log(scale) + rss / scale)
+        enough = value + 1e-14 * (nobs + abs(value)) - 0.1 * share * gain if share else np.inf
+        if not (abs(trial + log_det_fixed) < np.inf and trial <= enough):
+            share *= 0.4
+            if share > 1e-9:
+                continue
+            gain = 0.0 if gain <= NOISY_TOLERANCE else gain
+            break
+        value, share, largest = trial, 1.0, 0.0
+        for j in range(q):
+            theta[j], largest = gamma[j, j], max(largest, gamma[j, j])
+        if largest > RUNAWAY:
+            break
+
+        trace, quadratic, fisher, average, cross = kernels.small_moments(white, starts, q, contrast, pairs)
+        average = linalg.schur_complement(average, cross, root)
         if not known:
             trace, fisher = linalg.append_noise(theta, float(nobs), trace, fisher)
             quadratic, average = linalg.append_noise(theta, rss, quadratic, average)
-            scale = rss / nobs
         for i in range(size):
             gradient[i] = 0.5 * (trace[i] - quadratic[i] / scale)
             limits[i] = 0.0 - theta[i] if i < q else NOISE_LIMIT
             for j in range(size):
                 information[i, j] = 0.5 * fisher[i, j]
                 hessian[i, j] = average[i, j] / scale - information[i, j]
-        move, gain = linalg.active_set_step(
-            gradient, hessian if gain < 1.0 else information, limits, 1e-12
-        )
-        ridge = 1e-12
+        matrix, ridge, gain = hessian if gain < 1.0 else information, 1e-12, np.nan
         while gain != gain and ridge < 1e7:
-            move, gain = linalg.active_set_step(gradient, information, limits, ridge)
-            ridge *= 1e3
+            move, gain = linalg.active_set_step(gradient, matrix, limits, ridge)
+            matrix, ridge = information, ridge * 100.0
         if not gain > _TOLERANCE or value - 4.0 * gain - 1.0 > needed:
             break
-
-        share, trial, enough = 1.0, np.empty(q), value + 1e-14 * (nobs + abs(value))
-        while share > 1e-9:
-            for j in range(q):
-                trial[j] = (theta[j] + share * move[j]) / (1.0 if known else 1.0 + share * move[q])
-            new_value, rss, contrast, root = _evaluate(packed, starts, trial, nobs, known, white)
-            if new_value <= enough - 0.1 * share * gain:
-                break
-            share *= 0.4
-        if share <= 1e-9:
-            gain = 0.0 if gain <= 1e-7 else gain
-            break
-        theta, value = trial, new_value
-        if theta.max() > RUNAWAY:
-            break
-    gram = kernels.products(white[q:], white[q:], True)
-    for i in range(0 if known else p + 1):
+    for i in range(p + 1):
         for j in range(p + 1):
-            gram[i, j] *= nobs / rss
+            gram[i, j] /= scale
     return theta, value, gain, gram

@@ -36,11 +36,14 @@ class Regularizer:
     def sizes(self, x: Array) -> Array:
         return np.sqrt(np.bincount(self._owners, x * x)) if self._grouped else np.abs(x)
 
+    def _total(self, sizes: Array) -> float:
+        total = 0.0
+        for penalty, terms, lam in self._parts:
+            total += np.add.reduce(penalty.value(sizes[terms], lam), None)
+        return total
+
     def value(self, w: Array) -> float:
-        sizes = self.sizes(w)
-        return float(
-            sum(np.add.reduce(p.value(sizes[terms], lam), None) for p, terms, lam in self._parts)
-        )
+        return self._total(self.sizes(w))
 
     def _shrink(self, sizes: Array, step: float) -> Array:
         result = sizes.copy()
@@ -48,13 +51,22 @@ class Regularizer:
             result[terms] = penalty.prox(sizes[terms], lam, step)
         return result
 
-    def prox(self, x: Array, step: float) -> Array:
+    def _prox(self, x: Array, step: float) -> tuple[Array, Array]:
         x = np.maximum(x, self._floor)
         sizes = self.sizes(x)
         shrunk = self._shrink(sizes, step)
         if self._grouped:
-            return x * (shrunk / np.maximum(sizes, 1e-300))[self._owners] + 0.0
-        return np.copysign(shrunk, x) + 0.0  # Adding zero turns −0 into 0.
+            return x * (shrunk / np.maximum(sizes, 1e-300))[self._owners], shrunk
+        return np.copysign(shrunk, x), shrunk
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self._prox(x, step)[0]
+
+    def envelope(self, x: Array, eta: float) -> tuple[Array, float]:
+        """The w that minimises η/2 ‖x − w‖² + R(w), and that minimum."""
+        w, sizes = self._prox(x, 1.0 / eta)
+        gap = x - w
+        return w, 0.5 * eta * gap.dot(gap) + self._total(sizes)
 
     def prox_jacobian(self, x: Array, w: Array, step: float) -> Array:
         """The derivative of w = prox(x), from a difference in each term's size."""

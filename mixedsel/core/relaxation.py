@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ModelError, OptionError
-from .linalg import descent_step
+from .linalg import bounded_step, descent_step
 from .objective import Evaluation, Objective
 from .regularizer import Regularizer
 from .types import Array
@@ -33,7 +33,7 @@ def backtrack(
 ) -> tuple[Evaluation, float]:
     """Shorten a step until `merit` falls by Armijo's rule; a share of 0 means that none does."""
     target = merit(here) + here.rounding()
-    for _ in range(30):
+    for _ in range(22):
         trial = here.objective.at(here.x + share * move)
         if merit(trial) <= target + 1e-2 * share * slope:
             return trial, share
@@ -54,9 +54,8 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
 
     def merit(point: Evaluation) -> float:
         if point not in known:
-            w = regularizer.prox(point.x, 1.0 / eta)
-            gap = point.x - w
-            known[point] = w, point.value + 0.5 * eta * gap.dot(gap) + regularizer.value(w)
+            w, envelope = regularizer.envelope(point.x, eta)
+            known[point] = w, point.value + envelope
         return known[point][1]
 
     share, gain = 1.0, np.inf
@@ -74,9 +73,11 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
         if not objective.likelihood.known:
             limits[-1] = max(limits[-1], -0.99 * objective.scale(x))
         newton = curvature.hessian() + coupling if gain < 1.0 else None
-        scoring = curvature.fisher() + coupling
-        scoring.flat[:: len(x) + 1] -= np.minimum(coupling.diagonal(), 0.0)
-        move, gain = descent_step(gradient, newton, scoring, limits)
+        move, gain = (x, np.nan) if newton is None else bounded_step(gradient, newton, limits)
+        if gain != gain:
+            scoring = curvature.fisher() + coupling
+            scoring.flat[:: len(x) + 1] -= np.minimum(coupling.diagonal(), 0.0)
+            move, gain = descent_step(gradient, None, scoring, limits)
         if gain != gain:
             return
         here, share = backtrack(here, move, 1.0, gradient.dot(move), merit)

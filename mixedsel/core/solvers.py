@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .linalg import descent_step
+from .interior import InteriorPoint
 from .objective import Evaluation, Objective
 from .regularizer import Regularizer
-from .relaxation import Iterate, ValueFunction, backtrack, barrier, follow_prox
+from .relaxation import Iterate, ValueFunction, follow_prox
 from .types import Array
 
-_SETTLED = 4  # Prox steps that leave the support as it was, before the tail is accelerated.
+# The tail is accelerated once this many prox steps in a row have kept the support, or at the latest
+# after `_LONGEST` of them.
+_SETTLED, _LONGEST = 2, 10
 
 
 @dataclass(frozen=True)
@@ -41,64 +43,11 @@ class Solution(NamedTuple):
     history: list[tuple[float, float, float, float, float]]
 
 
-class InteriorPoint:
-    """Primal-dual Newton steps on the paper's G(β, γ, v) = 0, where v ⊙ γ = μ."""
-
-    def __init__(self, here: Evaluation, settings: Settings) -> None:
-        self.here, self._p, self._exact = here, here.objective.p, settings.exact_hessian
-        self._coupling = here.objective.coupling(settings.eta)
-        self._unbounded = np.full(len(here.x), -np.inf)
-        self.v = np.ones(len(here.x) - self._p)
-        self.mu, self.step = self._gap() / 10, 1.0
-
-    def _gap(self) -> float:
-        return float(self.v.dot(self.here.x[self._p :])) / max(len(self.v), 1)
-
-    def gradient(self, w: Array) -> Array:
-        return self.here.curvature().gradient + self._coupling * (self.here.x - w)
-
-    def newton_step(self, w: Array) -> None:
-        here, p, v, mu = self.here, self._p, self.v, self.mu
-        gamma = here.x[p:]
-        # Eliminating dv from the Newton equation leaves a symmetric system in (dβ, dγ).
-        gradient, diagonal = self.gradient(w), self._coupling.copy()
-        gradient[p:] -= mu / gamma
-        diagonal[p:] += v / gamma
-        bend = np.diag(diagonal)
-        exact = here.hessian() + bend if self._exact else None
-        semidefinite = here.curvature().semidefinite + bend
-        move, _ = descent_step(gradient, exact, semidefinite, self._unbounded)
-        dv = (mu - v * move[p:]) / gamma - v
-
-        def merit(point: Evaluation) -> float:
-            coupling = 0.5 * self._coupling.dot((point.x - w) ** 2)
-            return point.value + coupling + barrier(point.x[p:], mu)
-
-        # γ and v take their own step lengths, so that neither can bring the other to a halt.
-        longest = _to_boundary(gamma, move[p:])
-        self.here, self.step = backtrack(here, move, longest, gradient.dot(move), merit)
-        self.v = v + _to_boundary(v, dv) * dv
-
-    def near_central_path(self) -> bool:
-        gap = self._gap()
-        spread = self.v * self.here.x[self._p :] - gap
-        return bool(spread.dot(spread) <= 0.25 * gap * gap)
-
-    def reduce_mu(self, residual: float) -> None:
-        """A tenth of the gap; but a barrier far below the residual would pin γ to its bound."""
-        self.mu = max(self._gap() / 10, min(self.mu, 1e-4 * residual**2), 1e-100)
-
-    def iterate(self, regularizer: Regularizer, eta: float) -> Iterate:
-        """The current x with its own prox, which is what a stationary pair must be."""
-        x = self.here.x
-        w = regularizer.prox(x, 1.0 / eta)
-        value = self.here.value + 0.5 * eta * (x - w).dot(x - w) + regularizer.value(w)
-        return Iterate(x, w, value, self.here.residual(self.gradient(w)), self.step, self.mu)
-
-
-def _to_boundary(values: Array, move: Array) -> float:
-    """0.99 of the longest step, up to 1, that keeps `values` positive."""
-    return 0.99 / max(1.0, (-move / values).max(initial=0.0))
+def _with_prox(state: InteriorPoint, regularizer: Regularizer, eta: float) -> Iterate:
+    """The current x with its own prox, which is what a stationary pair must be."""
+    x = state.here.x
+    w, envelope = regularizer.envelope(x, eta)
+    return Iterate(x, w, state.here.value + envelope, state.residual(w), state.step, state.mu)
 
 
 class _Patience:
@@ -111,16 +60,16 @@ class _Patience:
         support = (w != 0).tobytes()
         self._repeats = self._repeats + 1 if support == self._support else 0
         self._support, self._calls = support, self._calls + 1
-        return self._repeats >= _SETTLED or self._calls >= 10 * _SETTLED
+        return self._repeats >= _SETTLED or self._calls >= _LONGEST
 
 
 def msr3_fast(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Iterator[Iterate]:
     """One Newton step at a time, with a prox step whenever it ends near the central path."""
-    state, w, patience = InteriorPoint(start, settings), start.x, _Patience()
+    state, w, patience = InteriorPoint(start, settings.eta, settings.exact_hessian), start.x, _Patience()
     while state.step:
         state.newton_step(w)
-        yield (now := state.iterate(regularizer, settings.eta))
-        if state.near_central_path():
+        yield (now := _with_prox(state, regularizer, settings.eta))
+        if state.near_central_path:
             w = now.w
             state.reduce_mu(now.residual)
             if settings.accelerate and patience.settled(w):
@@ -136,14 +85,14 @@ def msr3(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Ite
         # Each solve starts afresh from v = 1, so γ must first come off its bound.
         x, p = here.x.copy(), here.objective.p
         x[p:] = np.maximum(x[p:], 1e-3 / here.curvature().units[p:])
-        state = InteriorPoint(here.objective.at(x), settings)
+        state = InteriorPoint(here.objective.at(x), settings.eta, settings.exact_hessian)
         for _ in range(200):
             state.newton_step(w)
-            yield (now := state.iterate(regularizer, settings.eta))
-            residual = state.here.residual(state.gradient(w))
+            yield (now := _with_prox(state, regularizer, settings.eta))
+            residual = state.residual(w)
             if residual <= 0.5 * settings.tol or not state.step:
                 break
-            if state.near_central_path():
+            if state.near_central_path:
                 state.reduce_mu(residual)
         here, w = state.here, now.w
     yield from islice(follow_prox(here, regularizer, settings.eta), 1, None)

@@ -91,7 +91,7 @@ class Scaling:
     def beta(self, working: Array) -> Array:
         """Coefficients (along the last axis) in the data's units."""
         contrast = np.append(working, -np.ones((*working.shape[:-1], 1)), axis=-1)
-        return (self.fixed @ contrast.T).T[..., :-1] * self.y_unit + 0.0
+        return (self.fixed @ contrast.T).T[..., :-1] * self.y_unit + 0.0  # −0 becomes 0.
 
     def gamma(self, working: Array) -> Array:
         """Γ in the data's units."""
