@@ -98,3 +98,52 @@ def published(path: str | Path) -> Iterator[Problem]:
 DESIGNS: dict[str, Callable[[int], Problem]] = {
     design.__name__: design for design in (stated, authors, untied, typical, null)
 }
+
+
+def wide(seed: int, candidates: int = 2000) -> tuple[pd.DataFrame, set[str]]:
+    """50 groups of 8 with a random intercept, and the 10 candidates that are real."""
+    rng = np.random.default_rng(seed)
+    x, groups = rng.standard_normal((400, candidates)), np.repeat(np.arange(50), 8)
+    real = rng.choice(candidates, 10, replace=False)
+    y = x[:, real] @ rng.choice([-1.0, 1.0], 10) + rng.standard_normal(50)[groups]
+    labels = pd.DataFrame({"g": groups, "y": y + rng.standard_normal(400)})
+    return pd.concat([pd.DataFrame(x).add_prefix("x"), labels], axis=1), {f"x{j}" for j in real}
+
+
+def tall(rows: int, groups: int, fixed: int, slopes: int, seed: int = 0) -> pd.DataFrame:
+    """Rows in random order. The first third of x1, x2, ... are real, as are half of the slopes."""
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(groups, size=rows)
+    data = {f"x{j}": rng.standard_normal(rows) for j in range(1, fixed + 1)}
+    y = 1 + rng.standard_normal(groups)[codes] + rng.standard_normal(rows)
+    for j in range(1, max(fixed // 3, 1) + 1):
+        y += data[f"x{j}"] / j
+    for j in range(1, (slopes + 1) // 2 + 1):
+        y += 0.5 * rng.standard_normal(groups)[codes] * data[f"x{j}"]
+    return pd.DataFrame({**data, "g": codes, "y": y}, copy=False)
+
+
+FACTORIAL = ("a", "b", "c", "ab", "ac", "bc", "abc")
+
+
+def experiment(
+    seed: int, subjects: int = 40, items: int = 32
+) -> tuple[pd.DataFrame, dict[str, set[str]]]:
+    """Subjects crossed with items in a 2 × 2 × 2 Latin square, and the real terms of each side.
+
+    The contrasts are ±1 columns. Each fixed effect and each slope is real with probability ½.
+    """
+    rng = np.random.default_rng(seed)
+    subject, item = np.divmod(np.arange(subjects * items), items)
+    cell = (subject + item) % 8
+    signs = {name: 2.0 * (cell >> bit & 1) - 1 for bit, name in enumerate("abc")}
+    data = pd.DataFrame({term: np.prod([signs[f] for f in term], axis=0) for term in FACTORIAL})
+    real = {
+        side: {t for t in FACTORIAL if rng.random() < 0.5} for side in ("fixed", "subject", "item")
+    }
+    y = rng.standard_normal(len(data)) + sum(0.25 * data[term] for term in sorted(real["fixed"]))
+    for side, codes in (("subject", subject), ("item", item)):
+        y += 0.7 * rng.standard_normal(codes.max() + 1)[codes]
+        for term in sorted(real[side]):
+            y += 0.3 * rng.standard_normal(codes.max() + 1)[codes] * data[term]
+    return data.assign(subject=subject, item=item, y=y), real

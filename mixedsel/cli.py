@@ -196,7 +196,8 @@ def _fit(options: dict[str, Any]) -> str:
         options["formula"], lambda *_: [], options.get("groups"), options.get("re_formula")
     )
     data = _read(options, [key for bar in parsed.bars for key in bar.keys])
-    given = {key: value for key, value in options.items() if key not in _OWN} | {"context": {}}
+    given = {key: value for key, value in options.items() if key not in _OWN}
+    given["context"] = {}
     results: Any
     if options["command"] == "select":
         results = mixedsel.from_formula(options["formula"], data, **given)

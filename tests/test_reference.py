@@ -19,7 +19,11 @@ CASES = {case["name"]: case for case in json.loads((FOLDER / "reference.json").r
 def fitted(name):
     case = CASES[name]
     shipped = case["data"] in mixedsel.datasets.names()
-    data = mixedsel.datasets.load(case["data"]) if shipped else pd.read_csv(FOLDER / "data" / f"{case['data']}.csv.gz")
+    data = (
+        mixedsel.datasets.load(case["data"])
+        if shipped
+        else pd.read_csv(FOLDER / "data" / f"{case['data']}.csv.gz")
+    )
     model = mixedsel.MixedModel.from_formula(case["formula"], data, **(case["options"] or {}))
     return model.fit(reml=case["reml"])
 
@@ -38,7 +42,9 @@ def check_estimates(results, case):
     assert list(results.varcorr) == list(case["varcorr"])
     for group, expected in case["varcorr"].items():
         own = results.varcorr[group].loc[expected["names"], expected["names"]]
-        assert_allclose(own, expected["cov"], rtol=1e-3, atol=1e-5 * max(np.max(expected["cov"]), case["scale"]))
+        assert_allclose(
+            own, expected["cov"], rtol=1e-3, atol=1e-5 * max(np.max(expected["cov"]), case["scale"])
+        )
 
 
 def check_tests(results, case):
@@ -58,10 +64,24 @@ def check_random_effects(results, case):
         names = case["varcorr"][group]["names"]
         unit = max(np.max(case["varcorr"][group]["cov"]), 1e-2 * case["scale"])
         labels = {str(level): level for level in results.ranef[group].index}
-        for level, mean, cov in zip(expected["levels"], expected["values"], expected["cov"], strict=True):
-            assert_allclose(results.ranef[group].loc[labels[level], names], mean, rtol=1e-3, atol=1e-4 * unit**0.5)
-            assert_allclose(results.ranef_cov[group][labels[level]].loc[names, names], cov, rtol=1e-3, atol=1e-4 * unit)
-    assert_allclose(results.fittedvalues.loc[case["fitted_rows"]], case["fitted"], rtol=1e-4, atol=1e-5)
+        for level, mean, cov in zip(
+            expected["levels"], expected["values"], expected["cov"], strict=True
+        ):
+            assert_allclose(
+                results.ranef[group].loc[labels[level], names],
+                mean,
+                rtol=1e-3,
+                atol=1e-4 * unit**0.5,
+            )
+            assert_allclose(
+                results.ranef_cov[group][labels[level]].loc[names, names],
+                cov,
+                rtol=1e-3,
+                atol=1e-4 * unit,
+            )
+    assert_allclose(
+        results.fittedvalues.loc[case["fitted_rows"]], case["fitted"], rtol=1e-4, atol=1e-5
+    )
     if case.get("r2"):
         assert_allclose(results.rsquared[list(case["r2"])], list(case["r2"].values()), atol=1e-4)
 
@@ -77,5 +97,11 @@ def test_profile_intervals_agree_with_lme4(name):
     table = fitted(name).conf_int_re()
     assert len(table) == len(CASES[name]["profile"])
     for row in CASES[name]["profile"]:
-        label = "sigma" if row["kind"] == "sigma" else f"{row['kind']}({', '.join(row['names'])} | {row['factor']})"
-        assert_allclose(table.loc[label, ["lower", "upper"]], [row["lower"], row["upper"]], rtol=2e-3, atol=1e-3)
+        label = (
+            "sigma"
+            if row["kind"] == "sigma"
+            else f"{row['kind']}({', '.join(row['names'])} | {row['factor']})"
+        )
+        assert_allclose(
+            table.loc[label, ["lower", "upper"]], [row["lower"], row["upper"]], rtol=2e-3, atol=1e-3
+        )

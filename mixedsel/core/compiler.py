@@ -34,7 +34,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Declare a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True})(function)
 
 
 class _Announcer(event.Listener):

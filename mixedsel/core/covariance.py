@@ -116,11 +116,14 @@ class Covariance:
 
         if self.diagonal:
             return Step(to, decrease, False)
-        if self._interior(theta) and self._interior(to(1.0)):
+        if self.interior(theta) and self.interior(to(1.0)):
             return Step(to, decrease, False)
         return Chart(self, theta, derivatives).step(newton)
 
-    def _interior(self, theta: Array) -> bool:
+    def interior(self, theta: Array) -> bool:
+        """Whether Γ has full rank."""
+        if self.diagonal:
+            return bool(theta.all())
         gamma = self.matrix(theta)
         return not any(_null(np.linalg.eigvalsh(gamma[b, b])).any() for b in self.blocks)
 

@@ -1,10 +1,12 @@
 """The likelihood of a model with one grouping factor. Its cost does not depend on n."""
 
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import add
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,14 +14,16 @@ from scipy.linalg import solve_triangular
 from . import kernels
 from .lanes import WIDTH
 from .likelihood import Moments
-from .packing import Packing, pack
+from .packing import Packing, group_order, pack
 from .threads import spread
 from .types import Array, Data
+from .workspace import aligned, give_back
 
 _ROUNDING = 1e-14  # A column of Zᵢ this small, relative to what it was, is rounding error.
 _RANK_TOLERANCE = 1e-8
 _SMALL = 2**16  # Numbers below which Python costs more than the arithmetic.
-_PART = 2**19  # Numbers in the piece of a large problem that one thread takes.
+_NARROW = 200  # Fixed columns up to which their whole Gram matrix is always formed.
+_PART = 2**18  # Numbers in the piece of a large problem that one thread takes.
 
 
 @dataclass(slots=True)
@@ -32,8 +36,8 @@ class GroupedLikelihood:
     n_fixed: int
     known: bool
     log_det_noise: float
-    widths: tuple[int]
-    n_levels: tuple[int]
+    widths: Sequence[int]
+    n_levels: Sequence[int]
     exact_fisher: bool = True
 
     @classmethod
@@ -42,16 +46,14 @@ class GroupedLikelihood:
         columns = [*grouping.columns, *data.fixed, data.response]
         q, sizes = len(grouping.columns), np.bincount(grouping.codes)
         bounds = np.concatenate([[0], np.cumsum(sizes)])
-        order = None
-        if (grouping.codes[1:] < grouping.codes[:-1]).any():
-            order = kernels.order_by_group(grouping.codes.astype(np.int64), bounds.copy())
+        order = group_order(grouping.codes)
 
         def read(first: int, last: int) -> Array:
             span = slice(bounds[first], bounds[last])
             rows = span if order is None else order[span]
             chunk = np.empty((len(columns), span.stop - span.start))
             for target, column in zip(chunk, columns, strict=True):
-                target[:] = column[rows]
+                target[:] = column[rows] if column.strides[0] else column[0]
             if noise.blocks is not None:
                 parts = np.split(chunk, bounds[first + 1 : last] - span.start, axis=1)
                 for part, block in zip(parts, noise.blocks[first:last], strict=True):
@@ -82,24 +84,34 @@ class GroupedLikelihood:
         return [self.packed[: self.widths[0]]]
 
     def restrict(self, fixed: Array, random: Array) -> Self:
+        if len(fixed) == self.n_fixed and len(random) == self.widths[0]:
+            return self
         rows = np.concatenate([random, fixed + self.widths[0], [-1]])
         return self._holding(self.packed.take(rows, axis=0), len(random))
 
     def transform(self, fixed: Any, random: Array) -> Self:
-        parts = random.T @ self.random_columns()[0], fixed.T @ self.columns()
-        return self._holding(np.ascontiguousarray(np.vstack(parts)), random.shape[1])
+        q, packed = self.widths[0], np.empty_like(self.packed)
+        packed[:q], packed[q:] = random.T @ self.packed[:q], fixed.T @ self.packed[q:]
+        return self._holding(packed, q)
 
-    def _by_group(self) -> tuple[Array, Array]:
-        """[R U] with each group's rows together, and where each group begins."""
-        bounds = np.concatenate([[0], np.cumsum(self.packing.depths)])
-        return self.packed.take(self.packing.positions(), axis=1), bounds
+    def reduced_rows(self) -> tuple[Array, Array]:
+        """[R U] group by group and then the pooled rows, which count as group 0; and each's group."""
+        depths = self.packing.depths
+        owners, positions = np.repeat(np.arange(len(depths)), depths), self.packing.positions()
+        needed = np.count_nonzero(self.packed, axis=0)[positions] > 0
+        needed[np.cumsum(depths) - depths] = True
+        tail = np.arange(self.packing.length, self.packed.shape[1])
+        rows = self.packed.take(np.append(positions[needed], tail), axis=1)
+        return rows, np.append(owners[needed], 0 * tail)
 
     def within(self) -> tuple[int, Array]:
-        q, (rows, bounds) = self.widths[0], self._by_group()
-        depths, scratch = self.packing.depths, np.empty_like(self.packed)
-        slots = self.packing.slots()[depths > 0]
-        rank = kernels.project_out(rows, q, np.unique(bounds), slots, _RANK_TOLERANCE, scratch)
-        return self.nobs - rank, np.hstack([rows[q:], self.packed[q:, self.packing.length :]])
+        q, packing = self.widths[0], self.packing
+        if not q:
+            return self.nobs, self.packed
+        rows, scratch = self.packed.take(packing.positions(), axis=1), np.empty_like(self.packed)
+        bounds = np.append(0, np.cumsum(packing.depths))
+        rank = kernels.project_out(rows, q, bounds, packing.slots(), _RANK_TOLERANCE, scratch)
+        return self.nobs - rank, np.hstack([rows[q:], self.packed[q:, packing.length :]])
 
     def small_form(self) -> tuple[Array, Array, int] | None:
         small = self.packed.shape[1] <= _SMALL // 16
@@ -117,31 +129,40 @@ class GroupedLikelihood:
 
 
 class GroupedPoint:
-    """L⁻¹[R U] at one Γ, where LLᵀ = I + RΓRᵀ; its inner products are those under Ω⁻¹."""
+    """L⁻¹[R U] at one Γ, where LLᵀ = I + RΓRᵀ; its inner products are those under Ω⁻¹.
 
-    __slots__ = ("_gram", "_packing", "_parts", "_q", "_white", "log_det")
+    The work goes part by part, each small enough to stay in cache from one use to the next.
+    """
 
     def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
-        self._packing, self._q = likelihood.packing, len(gamma)
-        self._gram: Array | None = None
-        self.log_det = self._whiten(likelihood.packed, gamma)
+        packed, packing, q = likelihood.packed, likelihood.packing, len(gamma)
+        self._packing, self._q, self._parts = packing, q, _split(packing.starts, packed.shape)
+        white = self._white = aligned(*packed.shape)
+        weakref.finalize(self, give_back, white)
+        white[:, packing.length :] = packed[:, packing.length :]
+        narrow = likelihood.n_fixed <= _NARROW
 
-    def _whiten(self, packed: Array, gamma: Array) -> float:
-        white, tail = np.empty_like(packed), self._packing.length
-        white[:, tail:] = packed[:, tail:]
-        self._white, self._parts = white, _split(self._packing.starts, packed.shape)
-        return sum(spread(lambda part: kernels.whiten(packed, part[0], gamma, white), self._parts))
+        def factor(part: _Part) -> tuple[float, Any]:
+            log_det, columns = (
+                kernels.whiten(packed, part.starts, gamma, white),
+                white[q:, part.span],
+            )
+            return log_det, columns @ columns.T if narrow else 0.0
+
+        self.log_det, gram = self._total(factor)
+        self._gram: Array | None = gram if narrow else None
+
+    def _total(self, function: Callable[["_Part"], Sequence[Any]]) -> list[Any]:
+        return [reduce(add, terms) for terms in zip(*spread(function, self._parts), strict=True)]
 
     def gram(self) -> Array:
-        def product(part: tuple[Array, slice]) -> Array:
-            columns = self._white[self._q :, part[1]]
-            return columns @ columns.T
-
         if self._gram is None:
-            self._gram = reduce(add, spread(product, self._parts))
+            self._gram = self._white[self._q :] @ self._white[self._q :].T
         return self._gram
 
     def gram_rows(self, columns: Array) -> tuple[Array, Array]:
+        if self._gram is not None:
+            return self._gram[columns], self._gram.diagonal()
         white = self._white[self._q :]
         return white[columns] @ white.T, np.einsum("ij,ij->i", white, white)
 
@@ -151,32 +172,38 @@ class GroupedPoint:
 
     def moments(self, contrast: Array, pairs: Array) -> Moments:
         white, q, count = self._white, self._q, len(pairs)
-        residual = contrast.dot(white[q:])
-        directions = np.empty((count, white.shape[1]))
+        residual, directions = aligned(1, white.shape[1]), aligned(count, white.shape[1])
         directions[:, self._packing.length :] = 0.0
 
-        def sums(part: tuple[Array, slice]) -> Moments:
+        def sums(part: _Part) -> Moments:
             starts, span = part
-            traces = kernels.variance_moments(white, residual[None], starts, q, pairs, directions)
+            own = np.matmul(contrast, white[q:, span], out=residual[0, span])
+            traces = kernels.variance_moments(white, residual, starts, q, pairs, directions)
             mine = directions[:, span]
-            products = mine @ residual[span], mine @ mine.T, mine @ white[q:-1, span].T
+            products = mine @ own, mine @ mine.T, mine @ white[q:-1, span].T
             return Moments(traces[count], products[0], traces[:count], *products[1:])
 
-        return reduce(lambda a, b: Moments(*map(add, a, b)), spread(sums, self._parts))
+        moments = Moments._make(self._total(sums))
+        give_back(directions)
+        return moments
 
     def level_products(self) -> list[Array]:
         products = kernels.group_products(self._white, self._packing.starts, self._q)
         return [products.take(self._packing.lanes, axis=2)]
 
+    def sum_over_levels(self, function: Callable[[int, Array], Sequence[Array]]) -> Sequence[Array]:
+        return self._total(
+            lambda part: function(0, kernels.group_products(self._white, part.starts, self._q))
+        )
+
 
 class SmallPoint(GroupedPoint):
     """The same, without the threads and BLAS calls that only pay on large problems."""
 
-    __slots__ = ()
-
-    def _whiten(self, packed: Array, gamma: Array) -> float:
-        self._white = packed.copy()
-        return kernels.whiten(packed, self._packing.starts, gamma, self._white)
+    def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
+        packing = self._packing = likelihood.packing
+        self._q, self._parts, self._gram = len(gamma), [_Part(packing.starts, slice(None))], None
+        self._white, self.log_det = kernels.whitened(likelihood.packed, packing.starts, gamma)
 
     def gram(self) -> Array:
         if self._gram is None:
@@ -189,15 +216,20 @@ class SmallPoint(GroupedPoint):
         return Moments._make(kernels.small_moments(self._white, starts, self._q, contrast, pairs))
 
 
-def _split(starts: Array, shape: tuple[int, ...]) -> list[tuple[Array, slice]]:
-    """Cut a packed matrix into parts: their packs' starts and their span. The last has the tail."""
-    count = min(shape[0] * shape[1] // _PART, len(starts) - 1, 16) // 2 * 2
-    if count < 2:
-        return [(starts, slice(None))]
+class _Part(NamedTuple):
+    """Some packs, and their span of the packed rows. The last part has the pooled rows too."""
+
+    starts: Array
+    span: slice
+
+
+def _split(starts: Array, shape: tuple[int, ...]) -> list[_Part]:
+    count = min(shape[0] * shape[1] // _PART, len(starts) - 1)
+    if count < 2 or not starts[-1]:
+        return [_Part(starts, slice(None))]
     cuts = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)))
-    cuts = np.append(cuts[:-1] if len(cuts) > 1 else cuts, len(starts) - 1)
     edges = [*(starts[cuts[:-1]] * WIDTH), shape[1]]
     return [
-        (starts[first : last + 1], slice(*span))
+        _Part(starts[first : last + 1], slice(*span))
         for (first, last), span in zip(pairwise(cuts), pairwise(edges), strict=True)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from .compiler import kernel
 from .linalg import descent_step
 from .objective import Evaluation
-from .relaxation import backtrack
+from .relaxation import Iterate, backtrack
 from .types import Array
 
 
@@ -23,10 +23,13 @@ class InteriorPoint:
         self._gap, self.near_central_path = _centrality(here.x, self.v)
         self.mu, self.step = self._gap / 10, 1.0
 
-    def residual(self, w: Array) -> float:
-        """How far x is from minimising the relaxed problem at μ = 0."""
-        here = self.here
-        return here.residual(here.curvature().gradient + self._coupling * (here.x - w))
+    def iterate(self, w: Array, penalty: float, paired: bool = False) -> Iterate:
+        """The state of the relaxed problem at μ = 0, for a w whose R(w) is `penalty`."""
+        here, gap = self.here, self.here.x - w
+        pull = self._coupling * gap
+        residual = here.residual(here.curvature().gradient + pull)
+        value = here.value + 0.5 * pull.dot(gap) + penalty
+        return Iterate(here, w, value, residual, self.step, self.mu, paired)
 
     def newton_step(self, w: Array) -> None:
         here, coupling, v, mu = self.here, self._coupling, self.v, self.mu

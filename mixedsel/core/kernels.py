@@ -63,6 +63,14 @@ def project_out(
 
 
 @helper
+def scratch(rows: int, columns: int) -> Array:
+    """An empty matrix that starts on a cache line, so that no vector load straddles two."""
+    block = np.empty(rows * columns + WIDTH)
+    skip = -np.int64(block.ctypes.data) // 8 % WIDTH
+    return block[skip : skip + rows * columns].reshape(rows, columns)
+
+
+@helper
 def _dot(left: Array, a: int, right: Array, b: int, start: int, stop: int) -> float:
     result = splat(0.0)
     for row in range(np.uint64(start), np.uint64(stop)):
@@ -76,7 +84,7 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     source, target = as_lanes(packed), as_lanes(out)
     q, width = len(gamma), len(packed)
     deepest = starts[1] - starts[0]
-    root = as_lanes(np.empty((deepest, deepest * WIDTH)))
+    root = as_lanes(scratch(deepest, deepest * WIDTH))
     scaled = as_lanes(np.empty(deepest * WIDTH))
     half_log_det = splat(0.0)
     for pack in range(len(starts) - 1):
@@ -126,6 +134,16 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     return 2.0 * total(half_log_det)
 
 
+@kernel("Tuple((f8[:, ::1], f8))(f8[:, ::1], i8[::1], f8[:, ::1])")
+def whitened(packed: Array, starts: Array, gamma: Array) -> tuple[Array, float]:
+    """`whiten` into a new matrix, the pooled rows included."""
+    white = scratch(len(packed), packed.shape[1])
+    for a in range(len(packed)):
+        for row in range(starts[-1] * WIDTH, packed.shape[1]):
+            white[a, row] = packed[a, row]
+    return white, whiten(packed, starts, gamma, white)
+
+
 @kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], i8[::1], i8, i8[:, ::1], f8[:, ::1])")
 def variance_moments(
     white: Array, residual: Array, starts: Array, q: int, pairs: Array, directions: Array
@@ -137,7 +155,7 @@ def variance_moments(
     """
     z, r, out = as_lanes(white), as_lanes(residual), as_lanes(directions)
     count = len(pairs)
-    information = as_lanes(np.empty((q, q * WIDTH)))
+    information = as_lanes(scratch(q, q * WIDTH))
     score = as_lanes(np.empty(q * WIDTH))
     sums = as_lanes(np.zeros((count + 1, count * WIDTH)))
     for pack in range(len(starts) - 1):
@@ -223,7 +241,10 @@ def small_moments(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """All of `Moments` in one call."""
     count, length = len(pairs), white.shape[1]
-    residual, directions = np.empty((1, length)), np.zeros((count, length))
+    residual, directions = scratch(1, length), scratch(count, length)
+    for k in range(count):
+        for row in range(starts[-1] * WIDTH, length):
+            directions[k, row] = 0.0
     combine(contrast, white[q:], residual)
     traces = variance_moments(white, residual, starts, q, pairs, directions)
     return (

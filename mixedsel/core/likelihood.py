@@ -4,7 +4,7 @@ The rows are whitened by the noise, so that y has covariance σ²Ω with Ω = I 
 the noise is known. Γ is q × q over the random columns of all grouping factors, side by side.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -53,6 +53,9 @@ class Point(Protocol):
 
     def level_products(self) -> list[Array]:
         """For each grouping factor, ZₗᵀΩ⁻¹[Zₗ X y] with its levels l along the last axis."""
+
+    def sum_over_levels(self, function: Callable[[int, Array], Sequence[Array]]) -> Sequence[Array]:
+        """Add up `function(factor, products)` over batches of `level_products`, in any order."""
 
 
 class Likelihood(Protocol):

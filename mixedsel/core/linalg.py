@@ -1,10 +1,14 @@
 """Small dense linear algebra, compiled: at these sizes the call to LAPACK costs more than it."""
 
+import itertools
+
 import numpy as np
 from scipy.linalg import lapack
 
 from .compiler import helper, kernel
 from .types import Array
+
+BLENDS = (0.0, 0.05, 0.3)
 
 
 @helper
@@ -179,22 +183,27 @@ def append_noise(theta: Array, whole: float, vector: Array, matrix: Array) -> tu
 def _clipped_step(
     gradient: Array, hessian: Array, limits: Array, ridge: float
 ) -> tuple[Array, float]:
-    """`bounded_step` for many variables: hold all that pass their limits at once."""
+    """`bounded_step` for many variables: hold all that pass their limits at once.
+
+    Releasing them all at once too can cycle, so after a few rounds variables are only held.
+    """
     pressed = (limits <= 0.0) & (-limits * np.abs(hessian.diagonal()) <= 0.1 * gradient)
     step, free = np.where(pressed, limits, 0.0), ~pressed
-    while free.any():
-        block = hessian[np.ix_(free, free)]
-        block.flat[:: len(block) + 1] *= 1.0 + ridge
+    inward = np.where(limits > 0.0, -1.0, 1.0)
+    for rounds in itertools.count():
         step[free] = 0.0
-        _, move, failed = lapack.dposv(block.T, -(gradient + hessian @ step)[free], overwrite_a=1)
-        if failed:
-            return step, np.nan
-        step[free] = move
-        beyond = np.where(limits > 0.0, step > limits, step < limits)
-        if not beyond.any():
+        if free.any():
+            block, pull = hessian[np.ix_(free, free)], -(gradient + hessian @ step)[free]
+            block.flat[:: len(block) + 1] *= 1.0 + ridge
+            _, step[free], failed = lapack.dposv(block.T, pull, overwrite_a=1)
+            if failed:
+                return step, np.nan
+        beyond = inward * (step - limits) < 0.0
+        released = ~free & (inward * (gradient + hessian @ step) < 0.0) & (rounds < 6)
+        if not (beyond.any() or released.any()):
             break
-        step[beyond], free[beyond] = limits[beyond], False
-    decrease = -step @ (gradient + 0.5 * hessian @ step)
+        step[beyond], free = limits[beyond], free & ~beyond | released
+    decrease = float(-step @ (gradient + 0.5 * hessian @ step))
     return (
         (step, decrease) if decrease >= 0.0 else active_set_step(gradient, hessian, limits, ridge)
     )
@@ -215,11 +224,16 @@ def bounded_step(
 def descent_step(
     gradient: Array, preferred: Array | None, semidefinite: Array, limits: Array
 ) -> tuple[Array, float]:
-    """`bounded_step` with the preferred matrix if it is definite, or else with the other one."""
+    """`bounded_step` with the preferred matrix, mixed with the other until it is definite.
+
+    The other alone would crawl where the true curvature is slightly negative.
+    """
     if preferred is not None:
-        step, decrease = bounded_step(gradient, preferred, limits)
-        if decrease == decrease:
-            return step, decrease
+        for share in BLENDS:
+            blend = preferred + share * (semidefinite - preferred) if share else preferred
+            step, decrease = bounded_step(gradient, blend, limits)
+            if decrease == decrease:
+                return step, decrease
     step, decrease = bounded_step(gradient, semidefinite, limits)
     if decrease != decrease:
         diagonal = np.abs(semidefinite.diagonal())

@@ -1,14 +1,15 @@
 """The likelihood of a model with several grouping factors, crossed or nested."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
+from operator import add
 from typing import Any, Self
 
 import numpy as np
 
-from .elimination import CrossedSystem, Factor, Factorisation, NestedSystem, chain
+from .elimination import CrossedSystem, Factor, Factorisation, NestedSystem, chain, parents
 from .grouped import GroupedLikelihood
 from .likelihood import Moments, paired_traces
 from .types import Array, Data, Grouping, Noise, stack
@@ -16,33 +17,43 @@ from .types import Array, Data, Grouping, Noise, stack
 
 @dataclass
 class MultiFactorLikelihood:
-    """`rows` is the whitened [X y], one column of the model in each row."""
+    """`rows` is the whitened [X y], one column of the model in each row, perhaps reduced."""
 
     rows: Array
     factors: Sequence[Factor]
+    nobs: int
     known: bool
     log_det_noise: float
     exact_fisher: bool = False
 
     def __post_init__(self) -> None:
-        self.n_fixed, self.nobs = len(self.rows) - 1, self.rows.shape[1]
-        self.widths = [len(factor.columns) for factor in self.factors]
-        self.n_levels = [factor.n_levels for factor in self.factors]
+        self.n_fixed = len(self.rows) - 1
+        self.widths: Sequence[int] = [len(factor.columns) for factor in self.factors]
+        self.n_levels: Sequence[int] = [factor.n_levels for factor in self.factors]
         self.spans = [slice(*edges) for edges in pairwise(np.cumsum([0, *self.widths]))]
         self.active = [f for f, width in enumerate(self.widths) if width]
 
     @classmethod
     def from_data(cls, data: Data) -> Self:
-        deviations = np.sqrt(data.noise.diagonal(data.nobs))
+        """Rows that share all their levels are reduced as one group's are, if there are enough."""
+        groupings, noise = data.groupings, data.noise
+        random = [column for grouping in groupings for column in grouping.columns]
+        cells, count = _cells(groupings)
+        if 0 < 2 * count * len(random) <= data.nobs:
+            whole = replace(data, groupings=[Grouping(cells, count, random)])
+            columns, owners = GroupedLikelihood.from_data(whole).reduced_rows()
+            sample = np.empty(count, dtype=np.int64)
+            sample[cells] = np.arange(data.nobs)
+            codes = [grouping.codes[sample[owners]] for grouping in groupings]
+        else:
+            columns = stack([*random, *data.fixed, data.response], data.nobs)
+            columns /= np.sqrt(noise.diagonal(data.nobs))
+            codes = [grouping.codes for grouping in groupings]
+        *parts, rows = np.split(columns, np.cumsum([len(g.columns) for g in groupings]))
         factors = [
-            Factor(
-                grouping.codes, grouping.n_levels, stack(grouping.columns, data.nobs) / deviations
-            )
-            for grouping in data.groupings
+            Factor(c, g.n_levels, z) for c, g, z in zip(codes, groupings, parts, strict=True)
         ]
-        rows = stack([*data.fixed, data.response], data.nobs)
-        rows /= deviations
-        return cls(rows, factors, data.noise.known, data.noise.log_det())
+        return cls(rows, factors, data.nobs, noise.known, noise.log_det())
 
     @cached_property
     def system(self) -> NestedSystem | CrossedSystem:
@@ -104,7 +115,8 @@ class MultiFactorLikelihood:
         largest = max(self.factors, key=lambda factor: factor.size)
         grouping = Grouping(largest.codes, largest.n_levels, list(largest.columns))
         data = Data(self.rows[-1], list(self.rows[:-1]), [grouping], Noise())
-        return GroupedLikelihood.from_data(data).within()
+        spare, columns = GroupedLikelihood.from_data(data).within()
+        return spare + self.nobs - data.nobs, columns
 
     def small_form(self) -> None:
         return None
@@ -165,10 +177,14 @@ class MultiFactorPoint:
     def level_products(self) -> list[Array]:
         return self._products
 
+    def sum_over_levels(self, function: Callable[[int, Array], Sequence[Array]]) -> Sequence[Array]:
+        parts = [function(f, products) for f, products in enumerate(self._products)]
+        return [reduce(add, terms) for terms in zip(*parts, strict=True)]
+
     def moments(self, contrast: Array, pairs: Array) -> Moments:
         likelihood, count = self._likelihood, len(pairs)
         trace, fisher = np.empty(count), np.zeros((count, count))
-        directions = np.empty((count, likelihood.nobs))
+        directions = np.empty((count, likelihood.rows.shape[1]))
         for f in likelihood.active:
             factor, span, q = likelihood.factors[f], likelihood.spans[f], likelihood.widths[f]
             (mine,) = np.nonzero((pairs[:, 0] >= span.start) & (pairs[:, 0] < span.stop))
@@ -187,6 +203,16 @@ class MultiFactorPoint:
             average -= total.reshape(-1, count).T @ effect.reshape(-1, count)
         cross = directions @ self._solved.T
         return Moments(trace, cross @ contrast, fisher, average, cross[:, :-1].copy())
+
+
+def _cells(groupings: Sequence[Grouping]) -> tuple[Array, int]:
+    """Each row's combination of levels, and how many combinations there are."""
+    first, *others = sorted(groupings, key=lambda grouping: -grouping.n_levels)
+    cells = first.codes
+    for other in others:
+        if parents(cells, other.codes) is None:
+            cells = np.unique(cells * other.n_levels + other.codes, return_inverse=True)[1]
+    return cells, int(cells.max()) + 1
 
 
 def _roots(gamma: Array) -> tuple[Array, Array]:

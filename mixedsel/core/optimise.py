@@ -85,25 +85,22 @@ def _unbounded(optimum: Optimum) -> bool:
 
 
 def _restarts(likelihood: Likelihood, covariance: Covariance, first: Optimum) -> Iterator[Array]:
-    q = covariance.q
-    sparse = any(
-        levels < 8 * width
-        for levels, width in zip(likelihood.n_levels, likelihood.widths, strict=True)
-    )
-    thin = likelihood.nobs < min(200, 4 * np.dot(likelihood.n_levels, likelihood.widths))
-    if not q or (first.converged and not sparse and not thin):
+    """A second optimum needs scant data, and is likeliest if the first is on the boundary."""
+    q, theta = covariance.q, first.profile.theta
+    pairs = [pair for pair in zip(likelihood.n_levels, likelihood.widths, strict=True) if pair[1]]
+    few_levels = any(levels < 8 * width for levels, width in pairs)
+    few_rows = likelihood.nobs < min(200, 4 * sum(levels * width for levels, width in pairs))
+    cheap = likelihood.small_form() is not None or likelihood.nobs <= 200
+    if not q or (first.converged and not (cheap and (few_levels or few_rows))):
         return
-    work = covariance.size * q * sum(likelihood.n_levels)
-    count = 12 if likelihood.exact_fisher and work < 2000 else 2
-    if first.converged and not likelihood.exact_fisher and work > 2000:
-        return
-    rng = np.random.default_rng(0)
-    size = max(covariance.matrix(first.profile.theta).trace() / q, 1.0)
-    size = min(size, 1e6)
-    yield np.zeros(covariance.size)
-    for attempt in range(count):
+    suspect = not covariance.interior(theta) or min(pairs)[0] < 6 or not first.converged
+    size, rng = min(max(covariance.matrix(theta).trace() / q, 1.0), 1e6), np.random.default_rng(0)
+    yield covariance.parameters(100.0 * size * np.eye(q))
+    for attempt in range(0 if not suspect else 10 if cheap and q <= 6 else 2):
         factor = rng.standard_normal((q, 1 + attempt % q))
         gamma = factor @ factor.T
         if covariance.diagonal:
             gamma *= rng.random(q) < 0.6
         yield covariance.parameters(gamma * size * 10.0 ** (attempt % 4 - 1))
+    if suspect:
+        yield np.zeros(covariance.size)

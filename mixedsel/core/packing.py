@@ -51,11 +51,28 @@ class Packing:
         return np.repeat(self.slots() - first * WIDTH, self.depths) + steps
 
 
+def _stride(width: int) -> int:
+    return max(_CHUNK // width, 4 * width)
+
+
+def group_order(codes: Array) -> Array | None:
+    """The rows sorted by group, or None if they are so already."""
+    if not (codes[1:] < codes[:-1]).any():
+        return None
+    sizes = np.bincount(codes)
+    return kernels.order_by_group(codes.astype(np.int64), np.cumsum(sizes) - sizes)
+
+
 def triangular_root(columns: Array) -> Array:
     """A lower-triangular matrix whose rows have the same inner products as those of `columns`."""
     width, length = columns.shape
     if not width or not length:
         return columns[:, :0]
+    if length > 4 * (stride := _stride(width)):
+        starts = range(0, length, stride)
+        return triangular_root(
+            np.hstack([triangular_root(columns[:, a : a + stride]) for a in starts])
+        )
     factored = lapack.dgeqrt(min(width, length, 16), columns.T)[0]
     return np.tril(factored[:width].T)
 
@@ -70,8 +87,7 @@ def pack(
     packing = Packing.of(np.minimum(sizes, q))
     packed, slots = np.zeros((width, packing.length)), packing.slots()
     bounds = np.concatenate([[0], np.cumsum(sizes)])
-    stride = max(_CHUNK // width, 4 * width)
-    cuts = np.unique([*np.searchsorted(bounds, range(0, bounds[-1], stride)), len(sizes)])
+    cuts = np.unique([*np.searchsorted(bounds, range(0, bounds[-1], _stride(width))), len(sizes)])
 
     def reduce(groups: Sequence[int]) -> tuple[Array, int]:
         first, last = groups

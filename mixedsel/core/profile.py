@@ -81,13 +81,12 @@ class Profile:
         """XᵀΩ⁻¹VₖΩ⁻¹X for each entry k of Γ, and what estimating β takes off the Fisher sums."""
         pairs, halves = self.covariance.pairs, self.covariance.halves
         p, count = len(cov), len(pairs)
-        losses, overlap = np.empty((count, p, p)), np.zeros((count, count))
-        offset = 0
-        for products in self.point.level_products():
-            q = len(products)
+
+        def sums(factor: int, products: Array) -> tuple[Array, Array]:
+            q, offset = len(products), sum(self.likelihood.widths[:factor])
             (mine,) = np.nonzero((pairs[:, 0] >= offset) & (pairs[:, 0] < offset + q))
             a, b = (pairs[mine] - offset).T
-            offset += q
+            losses, overlap = np.zeros((count, p, p)), np.zeros((count, count))
             between = products[:, q:-1]
             product = between[a] @ between[b].swapaxes(1, 2)
             losses[mine] = halves[mine, None, None] * (product + product.swapaxes(1, 2))
@@ -96,6 +95,9 @@ class Profile:
             if not self.likelihood.exact_fisher:
                 weight -= leverage  # Each level's own block of ZᵀPZ, which stays semi-definite.
             overlap[mine[:, None], mine] = paired_traces(weight, leverage, a, b)
+            return losses, overlap
+
+        losses, overlap = self.point.sum_over_levels(sums)
         return losses, overlap
 
     def derivatives(self) -> Derivatives:

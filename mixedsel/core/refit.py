@@ -67,12 +67,20 @@ def refit(
     "(f8[:, ::1], i8[::1], i8, i8[::1], i8[::1], f8[::1], i8, b1, f8)"
 )
 def _climb(
-    whole: Array, starts: Array, width: int, fixed: Array, random: Array, start: Array, nobs: int, known: bool, needed: float,
+    whole: Array,
+    starts: Array,
+    width: int,
+    fixed: Array,
+    random: Array,
+    start: Array,
+    nobs: int,
+    known: bool,
+    needed: float,
 ) -> tuple[Array, float, float, Array]:
     """`restrict`, `Profile` and `climb` in one. Each pass of the loop evaluates one trial point."""
     q, p, length = len(random), len(fixed), whole.shape[1]
     size = q if known else q + 1
-    packed, white = np.empty((q + p + 1, length)), np.empty((q + p + 1, length))
+    packed, white = kernels.scratch(q + p + 1, length), kernels.scratch(q + p + 1, length)
     for j in range(q + p + 1):
         source = random[j] if j < q else width + fixed[j - q] if j < q + p else len(whole) - 1
         for row in range(length):
@@ -81,7 +89,7 @@ def _climb(
     for j in range(q):
         pairs[j, 0], pairs[j, 1], theta[j] = j, j, start[j]
     gamma, gradient, limits = np.zeros((q, q)), np.empty(size), np.empty(size)
-    information, hessian = np.empty((size, size)), np.empty((size, size))
+    matrix = np.empty((size, size))
     columns, residual, gram = white[q:], np.empty((1, length)), gamma
 
     value, gain, share, scale = np.inf, np.inf, 0.0, 1.0
@@ -107,7 +115,9 @@ def _climb(
         if largest > RUNAWAY:
             break
 
-        trace, quadratic, fisher, average, cross = kernels.small_moments(white, starts, q, contrast, pairs)
+        trace, quadratic, fisher, average, cross = kernels.small_moments(
+            white, starts, q, contrast, pairs
+        )
         average = linalg.schur_complement(average, cross, root)
         if not known:
             trace, fisher = linalg.append_noise(theta, float(nobs), trace, fisher)
@@ -115,13 +125,19 @@ def _climb(
         for i in range(size):
             gradient[i] = 0.5 * (trace[i] - quadratic[i] / scale)
             limits[i] = 0.0 - theta[i] if i < q else NOISE_LIMIT
-            for j in range(size):
-                information[i, j] = 0.5 * fisher[i, j]
-                hessian[i, j] = average[i, j] / scale - information[i, j]
-        matrix, ridge, gain = hessian if gain < 1.0 else information, 1e-12, np.nan
-        while gain != gain and ridge < 1e7:
-            move, gain = linalg.active_set_step(gradient, matrix, limits, ridge)
-            matrix, ridge = information, ridge * 100.0
+        # As `descent_step`: the Hessian, then blends with the Fisher information, then ridges.
+        attempt, gain = 0 if gain < 1.0 else len(linalg.BLENDS), np.nan
+        while gain != gain and attempt < len(linalg.BLENDS) + 7:
+            beyond = attempt - len(linalg.BLENDS)
+            blend = linalg.BLENDS[attempt] if beyond < 0 else 1.0
+            for i in range(size):
+                for j in range(size):
+                    observed = average[i, j] / scale - 0.5 * fisher[i, j]
+                    matrix[i, j] = observed + blend * (0.5 * fisher[i, j] - observed)
+            move, gain = linalg.active_set_step(
+                gradient, matrix, limits, 1e-12 * 1e3 ** max(beyond, 0)
+            )
+            attempt += 1
         if not gain > _TOLERANCE or value - 4.0 * gain - 1.0 > needed:
             break
     for i in range(p + 1):

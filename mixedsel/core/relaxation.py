@@ -15,12 +15,17 @@ from .types import Array
 class Iterate(NamedTuple):
     """A solver's state: the dense x, the sparse w, and how near they are to stationary."""
 
-    x: Array
+    at: Evaluation
     w: Array
     objective: float
     residual: float
     step: float
     mu: float
+    paired: bool = True  # Whether w is the prox of x; if not, `residual` speaks for x alone.
+
+    @property
+    def x(self) -> Array:
+        return self.at.x
 
 
 def barrier(gamma: Array, mu: float) -> float:
@@ -64,7 +69,7 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
         w = known[here][0]
         known = {here: known[here]}
         gradient = curvature.gradient + eta * (x - w)
-        yield Iterate(x, w, value, here.residual(gradient), share, 0.0)
+        yield Iterate(here, w, value, here.residual(gradient), share, 0.0)
 
         coupling = eta * (identity - regularizer.prox_jacobian(x, w, 1.0 / eta))
         # A selected coefficient stops at zero, where the penalty's slope turns round.
@@ -77,7 +82,7 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
         if gain != gain:
             scoring = curvature.fisher() + coupling
             scoring.flat[:: len(x) + 1] -= np.minimum(coupling.diagonal(), 0.0)
-            move, gain = descent_step(gradient, None, scoring, limits)
+            move, gain = descent_step(gradient, newton, scoring, limits)
         if gain != gain:
             return
         here, share = backtrack(here, move, 1.0, gradient.dot(move), merit)

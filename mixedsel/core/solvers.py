@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .interior import InteriorPoint
-from .objective import Evaluation, Objective
+from .objective import Evaluation
 from .regularizer import Regularizer
 from .relaxation import Iterate, ValueFunction, follow_prox
 from .types import Array
@@ -43,13 +43,6 @@ class Solution(NamedTuple):
     history: list[tuple[float, float, float, float, float]]
 
 
-def _with_prox(state: InteriorPoint, regularizer: Regularizer, eta: float) -> Iterate:
-    """The current x with its own prox, which is what a stationary pair must be."""
-    x = state.here.x
-    w, envelope = regularizer.envelope(x, eta)
-    return Iterate(x, w, state.here.value + envelope, state.residual(w), state.step, state.mu)
-
-
 class _Patience:
     """Tells when the support has stopped changing."""
 
@@ -65,15 +58,19 @@ class _Patience:
 
 def msr3_fast(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Iterator[Iterate]:
     """One Newton step at a time, with a prox step whenever it ends near the central path."""
-    state, w, patience = InteriorPoint(start, settings.eta, settings.exact_hessian), start.x, _Patience()
+    state, patience = InteriorPoint(start, settings.eta, settings.exact_hessian), _Patience()
+    w, penalty = start.x, regularizer.value(start.x)
     while state.step:
         state.newton_step(w)
-        yield (now := _with_prox(state, regularizer, settings.eta))
-        if state.near_central_path:
-            w = now.w
-            state.reduce_mu(now.residual)
-            if settings.accelerate and patience.settled(w):
-                break
+        if not state.near_central_path:
+            yield state.iterate(w, penalty)
+            continue
+        w = regularizer.prox(state.here.x, 1.0 / settings.eta)
+        penalty = regularizer.value(w)
+        yield (now := state.iterate(w, penalty, paired=True))
+        state.reduce_mu(now.residual)
+        if settings.accelerate and patience.settled(w):
+            break
     if settings.accelerate:
         yield from islice(follow_prox(state.here, regularizer, settings.eta), 1, None)
 
@@ -86,15 +83,17 @@ def msr3(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Ite
         x, p = here.x.copy(), here.objective.p
         x[p:] = np.maximum(x[p:], 1e-3 / here.curvature().units[p:])
         state = InteriorPoint(here.objective.at(x), settings.eta, settings.exact_hessian)
+        penalty = regularizer.value(w)
         for _ in range(200):
             state.newton_step(w)
-            yield (now := _with_prox(state, regularizer, settings.eta))
-            residual = state.residual(w)
-            if residual <= 0.5 * settings.tol or not state.step:
+            now = state.iterate(w, penalty)
+            if now.residual <= 0.5 * settings.tol or not state.step:
                 break
+            yield now
             if state.near_central_path:
-                state.reduce_mu(residual)
-        here, w = state.here, now.w
+                state.reduce_mu(now.residual)
+        here, w = state.here, regularizer.prox(state.here.x, 1.0 / settings.eta)
+        yield state.iterate(w, regularizer.value(w), paired=True)
     yield from islice(follow_prox(here, regularizer, settings.eta), 1, None)
 
 
@@ -134,7 +133,7 @@ def _proximal_gradient(
         change = there.gradient - here.gradient
         slope = np.maximum(np.abs(change - move / step), 1e-16 * np.abs(w) / step)
         residual = max(float((slope / there.at.curvature().units).max(initial=0.0)), there.error)
-        yield Iterate(there.at.x, new, new_value, residual, step, settings.mu)
+        yield Iterate(there.at, new, new_value, residual, step, settings.mu)
         if not settings.step:  # Barzilai and Borwein's estimate is the next first trial.
             bend = move.dot(change)
             step = max(move.dot(move) / bend if bend > 0 else 2.0 * step, safe_step)
@@ -179,9 +178,8 @@ SOLVERS = {
 
 
 def solve(
-    objective: Objective,
+    start: Evaluation,
     regularizer: Regularizer,
-    start: Array,
     settings: Settings,
     warm: bool = False,
 ) -> Solution:
@@ -191,27 +189,35 @@ def solve(
     so the interior-point solvers go on from their last phase.
     """
     algorithm, limit = SOLVERS[settings.solver]
-    here, limit = objective.at(start), settings.max_iter or limit
+    objective, limit = start.objective, settings.max_iter or limit
     if warm and algorithm in (msr3, msr3_fast):
-        iterates = follow_prox(here, regularizer, settings.eta)
+        iterates = follow_prox(start, regularizer, settings.eta)
     else:
-        iterates = algorithm(here, regularizer, settings)
+        iterates = algorithm(start, regularizer, settings)
     gamma = slice(objective.p, objective.p + objective.q)
-    now, history = Iterate(start, start, np.inf, np.inf, 0.0, 0.0), []
+    now, history = Iterate(start, start.x, np.inf, np.inf, 0.0, 0.0), []
     message = "no step lowers the objective, yet the point is not stationary"
     for following in iterates:
-        movement, now = float(np.abs(following.w - now.w).max(initial=0.0)), following
+        movement = 0.0 if following.w is now.w else np.abs(following.w - now.w).max(initial=0.0)
+        now = following
         history.append((now.objective, now.residual, movement, now.step, now.mu))
-        if settings.gamma_max is not None and (now.w[gamma] > settings.gamma_max).any():
-            message = "a variance passed gamma_max, so the model is poorly posed"
+        if (
+            settings.gamma_max is not None
+            and now.paired
+            and (now.w[gamma] > settings.gamma_max).any()
+        ):
+            message = "the model is poorly posed: a variance passed gamma_max"
             break
         collapsed = not objective.likelihood.known and now.x[-1] <= objective.floor
         if collapsed and not settings.allow_floor and now.residual <= max(settings.tol, 1e-3):
             message = "the residual variance went to zero, as the model can fit y exactly"
             break
-        if now.residual <= settings.tol:
+        if now.paired and now.residual <= settings.tol:
             return Solution(now, True, "converged", history)
         if len(history) >= limit:
             message = f"it reached max_iter={limit}"
             break
+    if not now.paired:
+        w, envelope = regularizer.envelope(now.x, settings.eta)
+        now = now._replace(w=w, objective=now.at.value + envelope)
     return Solution(now, False, message, history)

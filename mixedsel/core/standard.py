@@ -101,7 +101,4 @@ class Standard:
 
     def singular(self, profile: Profile) -> bool:
         """Whether a block of Γ has lost rank, or σ² has gone to zero."""
-        gamma = self.covariance.matrix(profile.theta)
-        spectra = [np.linalg.eigvalsh(gamma[block, block]) for block in self.covariance.blocks]
-        lost = any(values[0] <= 1e-13 * max(values[-1], 1.0) for values in spectra)
-        return lost or profile.noise_vanished()
+        return not self.covariance.interior(profile.theta) or profile.noise_vanished()

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from .workspace import keep_spares
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -33,12 +35,17 @@ _holders: list[Any] = []
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread: our matrices are thin, and its idle threads spin on our cores."""
+    """Keep BLAS to one thread, and large work arrays for reuse, while the block runs.
+
+    Our matrices are thin, and BLAS's idle threads would spin on the cores that `spread` uses.
+    """
+    nested = keep_spares(True)
     with _lock:
         _holders.append(None if _holders else _blas().limit(limits=1))
     try:
         yield
     finally:
+        keep_spares(nested)
         with _lock:
             limiter = _holders.pop()
             if limiter is not None:

@@ -19,9 +19,9 @@ class Grouping:
     columns: Sequence[Array]
 
     def take(self, rows: Array) -> Self:
-        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        codes, present = renumber(self.codes[rows])
         columns = [column[rows] for column in self.columns]
-        return replace(self, codes=codes, n_levels=len(levels), columns=columns)
+        return replace(self, codes=codes, n_levels=len(present), columns=columns)
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,19 @@ class Data:
         return len(self.response)
 
     def take(self, rows: Array) -> Self:
-        """Keep the given rows, which must be ascending and, with noise blocks, whole groups."""
+        """Keep the given rows, which with noise blocks must be whole groups, in order."""
         return type(self)(
             self.response[rows],
             [column[rows] for column in self.fixed],
             [grouping.take(rows) for grouping in self.groupings],
             self.noise.take(rows, self.groupings[0].codes),
         )
+
+
+def renumber(codes: Array) -> tuple[Array, Array]:
+    """Non-negative codes with their gaps closed, and the old codes that occur."""
+    present = np.bincount(codes) > 0
+    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
 
 
 def stack(columns: Sequence[Array], nobs: int) -> Array:

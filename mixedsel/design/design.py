@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array, Data, Grouping, Noise
+from ..core.types import Array, Data, Grouping, Noise, renumber
 from ..errors import DataError, FormulaError, OptionError, check_choice, listing
 from . import table
 from .encoding import Column, Variable, learn, materialise
@@ -61,7 +61,7 @@ class Design:
         """The same model, coded in the same way, on some whole groups."""
         codes, levels = {}, {}
         for name, old in self.spec.levels.items():
-            present, codes[name] = np.unique(self.codes[name][rows], return_inverse=True)
+            codes[name], present = renumber(self.codes[name][rows])
             levels[name] = replace(old, codes=old.codes[:, present])
         return replace(
             self,

@@ -91,7 +91,8 @@ def _outline(text: str) -> str:
     masked = _QUOTED.sub(lambda match: "_" * len(match.group()), text)
     if stray := re.search("[`\"']", masked):
         raise FormulaError(f"The quote {stray.group()} in {text!r} is never closed.")
-    pieces, expected, done = [], [], 0
+    expected: list[str] = []
+    pieces, done = [], 0
     for match in re.finditer(r"[][(){}]", masked):
         if match.group() in _CLOSERS:
             if not expected:
@@ -235,6 +236,8 @@ def parse(
     sides = _split(formula, "~") if isinstance(formula, str) else []
     if len(sides) != 3 or not sides[0] or not sides[2]:
         raise FormulaError(f"A formula looks like 'y ~ x1 + x2 + (x1 | g)', not {formula!r}.")
+    if "|" in _outline(sides[2]):
+        raise FormulaError(f"Put each random part of {formula!r} in its own brackets, as (x | g).")
     left = [term for _, piece in _summands(sides[0]) for term in _piece_terms(piece, list)]
     if len(left) != 1 or len(left[0]) != 1:
         raise FormulaError(

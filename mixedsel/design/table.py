@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array
+from ..core.types import Array, renumber
 from ..errors import DataError
 from .expressions import missing_column
 
@@ -177,9 +177,8 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
     if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values):
-            shifted = values.astype(np.int64) - low
-            present = np.bincount(shifted) > 0
-            return (np.cumsum(present) - 1)[shifted], pd.Index(np.flatnonzero(present) + low)
+            codes, present = renumber(values.astype(np.int64) - low)
+            return codes, pd.Index(present + low)
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:

@@ -1,5 +1,7 @@
 """Comparing fitted models."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -54,7 +56,7 @@ def compare(*results: MixedResults) -> pd.DataFrame:
         }
     ).sort_values("n_params", kind="stable")
     order, df = list(table.index), table["n_params"].diff()
-    nested = np.array([False, *(_within(specs[a], specs[b]) for a, b in zip(order, order[1:]))]) & (
+    nested = np.array([False, *(_within(specs[a], specs[b]) for a, b in pairwise(order))]) & (
         df > 0
     )
     table["statistic"] = (2 * table["llf"].diff()).clip(lower=0).where(nested)

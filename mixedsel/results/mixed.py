@@ -56,7 +56,7 @@ class MixedResults:
         """The model that was fitted; None if it was loaded without its training rows."""
         from ..model import MixedModel
 
-        return self._fit.design and MixedModel._of(self._fit.design)
+        return None if self._fit.design is None else MixedModel._of(self._fit.design)
 
     @property
     def formula(self) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.linalg import descent_step
-from ..core.objective import Evaluation, Objective
+from ..core.objective import Objective
 from ..core.types import Array
 from .scoring import Scorer
 
@@ -43,8 +43,7 @@ class Smoothed:
             x = objective.pack(start.beta[self.columns], start.variances[self.places], start.scale)
         rate, unbounded = objective.coupling(k)[p:], np.full(len(x), -np.inf)
         for _ in range(steps):
-            self.last: Evaluation = objective.at(x)
-            curvature = self.last.curvature()
+            curvature = objective.at(x).curvature()
             gradient = curvature.gradient + np.concatenate([k * x[:p], rate - 1.0 / x[p:]])
             information = curvature.fisher()
             information.flat[:: len(x) + 1] += np.concatenate([np.full(p, k), x[p:] ** -2])
@@ -53,7 +52,7 @@ class Smoothed:
             x = x + move
             if not gain > 0.1:
                 break
-        self.x = x
+        self.x, self.units = x, curvature.units
 
     def estimates(self, x: Array) -> Estimates:
         """A point of this sub-model's objective, spread over all terms."""

@@ -19,9 +19,18 @@ from .backward import Estimates, Smoothed
 from .penalising import Penalised
 from .scoring import Scored, Scorer
 
-_STEPS = 16  # A step aims to drop one in this many of the terms,
-_STRIDE = 3.0  # and raises λ by at most this factor.
 _LADDER = np.geomspace(1.0, 1e12, 160)
+
+
+class Pace(NamedTuple):
+    """A step aims to drop one in `steps` of the terms, and raises λ by at most `stride` times."""
+
+    etas: tuple[float, ...]
+    steps: int
+    stride: float
+
+
+FINE, COARSE = Pace((0.1, 1.0), 16, 3.0), Pace((1.0,), 8, 30.0)
 
 
 class Step(NamedTuple):
@@ -39,11 +48,12 @@ class Path:
     """The penalised problem on the terms of a pilot fit."""
 
     def __init__(
-        self, scorer: Scorer, pilot: Smoothed, penalty: Penalty, settings: Settings
+        self, scorer: Scorer, pilot: Smoothed, penalty: Penalty, settings: Settings, pace: Pace
     ) -> None:
         self._scorer, self._pilot, self._settings = scorer, pilot, settings
+        self._pace = pace
         self._entries = [entry for entry in scorer.space.entries if entry.bit & pilot.support]
-        objective, information = pilot.objective, pilot.last.curvature().units
+        objective, information = pilot.objective, pilot.units
         p, q, covariance = objective.p, objective.q, objective.covariance
         widths = [1 if entry.side else len(entry.columns) for entry in self._entries]
         # Sums of squares over a term's columns do not depend on how the term is coded.
@@ -69,34 +79,28 @@ class Path:
         lams = np.outer(ladder, penalised.weights)
         shrunk = penalised.penalty.prox(np.tile(sizes, len(ladder)), lams.ravel(), 1.0 / eta)
         left = np.count_nonzero(np.reshape(shrunk, lams.shape), axis=1)
-        wanted = max(left[0] - ceil(len(sizes) / _STEPS), left[-1])
+        wanted = max(left[0] - ceil(len(sizes) / self._pace.steps), left[-1])
         return None if left[0] <= wanted else float(ladder[np.argmax(left <= wanted)])
 
     def steps(
         self, eta: float, lams: Sequence[float] | None, tick: Callable[[], object]
     ) -> Iterator[Step]:
         """From the pilot fit to the smallest model."""
-        scorer, penalised, x = self._scorer, self._penalised, self._pilot.x * self._units
+        scorer, penalised, units = self._scorer, self._penalised, self._units
         settings = replace(self._settings, eta=eta, allow_floor=True)
-        given = iter(sorted(lams or ()))
-        lam: float | None = (
-            next(given) if lams else (self._next_lam(x, 1e-4 * eta, eta) or 0.0) / _STRIDE
-        )
-        for number in range(len(lams) if lams else 4 * _STEPS):
-            if lam is None:
-                return
+        here, given = self._objective.at(self._pilot.x * units), iter(sorted(lams or ()))
+        lam = next(given) if lams else (self._next_lam(here.x, 1e-4 * eta, eta) or 0.0) / 3
+        for number in range(len(lams) if lams else 4 * self._pace.steps):
             tick()
-            solution = solve(
-                self._objective, penalised.regularizer(lam, lam), x, settings, warm=number > 0
-            )
-            x, w = solution.last.x, solution.last.w
-            present = np.bincount(penalised.owners, w != 0).tolist()
-            support = sum(
-                entry.bit for entry, there in zip(self._entries, present, strict=False) if there
-            )
-            _, variances, scale = self._pilot.estimates(x / self._units)
-            refit = scorer.score(scorer.space.close(support | scorer.space.kept), variances / scale)
-            sparse = self._pilot.estimates(w / self._units)
+            solution = solve(here, penalised.regularizer(lam, lam), settings, warm=number > 0)
+            here, w = solution.last.at, solution.last.w
+            present = zip(self._entries, np.bincount(penalised.owners, w != 0), strict=False)
+            support = sum(entry.bit for entry, there in present if there) | scorer.space.kept
+            _, variances, scale = self._pilot.estimates(here.x / units)
+            refit = scorer.score(scorer.space.close(support), variances / scale)
+            sparse = self._pilot.estimates(w / units)
             yield Step(eta, lam, sparse, solution.converged, len(solution.history), refit)
-            following = next(given, None) if lams else self._next_lam(x, lam, eta)
-            lam = following if lams or following is None else min(following, _STRIDE * lam)
+            following = next(given, None) if lams else self._next_lam(here.x, lam, eta)
+            if following is None:
+                return
+            lam = following if lams else min(following, self._pace.stride * lam)

@@ -31,7 +31,7 @@ class Penalised:
         self.terms = np.flatnonzero(weights)
         self._uniform = bool((weights[self.terms] == 1).all())
         self.weights = (weights * penalty.group_weight(np.array(widths, dtype=float)))[self.terms]
-        self._random = np.array([entries[j].side > 0 for j in self.terms], dtype=bool)
+        self._random = np.array([entry.side for entry in entries])[self.terms] > 0
 
     def sizes(self, x: Array) -> Array:
         """Of the penalised terms."""
@@ -63,7 +63,7 @@ class Penalised:
 
 
 def _given_weights(penalty: Penalty, space: Space) -> dict[int, float]:
-    result = {}
+    result: dict[int, float] = {}
     random = range(1, len(space.spec.random) + 1)
     for option, sides in (("weights", range(1)), ("weights_re", random)):
         for name, weight in dict(getattr(penalty, option) or {}).items():

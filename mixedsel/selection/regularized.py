@@ -126,4 +126,4 @@ class Problem:
             settings = replace(settings, gamma_max=limits / self.gamma_units)
             gamma = start[objective.p : objective.p + objective.q]
             np.minimum(gamma, 0.5 * limits / self.gamma_units, out=gamma)
-        return solve(objective, penalised.regularizer(*strength), start, settings)
+        return solve(objective.at(start), penalised.regularizer(*strength), settings)

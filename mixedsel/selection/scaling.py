@@ -106,8 +106,8 @@ def _orthonormalise(
     targets: list[Array] = []
     entries: list[Array] = []
     by_holders: dict[tuple[int, ...], list[list[int]]] = {}
-    for own, holders in runs:
-        by_holders.setdefault(tuple(holders), []).append(own)
+    for term, holders in runs:
+        by_holders.setdefault(tuple(holders), []).append(term)
     last = 0.0
     for key, terms in by_holders.items():
         held, own = np.array(key, dtype=np.int64), np.concatenate(terms)

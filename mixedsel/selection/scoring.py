@@ -90,7 +90,7 @@ class Scorer:
         space = self.space
         members, places = space.members(support)
         fixed, random = columns_of(space.fixed, members), columns_of(space.random, places)
-        if self._unbounded(fixed, random):
+        if self._unbounded(support, fixed, random):
             return Scored(support, np.nan, start, inf)
         needed = inf
         if self.name in CHARGES:
@@ -114,7 +114,7 @@ class Scorer:
             ]
         ):
             support = space.close(support & ~zeros | space.kept)
-            if self._unbounded(*self.columns(support)):
+            if self._unbounded(support, *self.columns(support)):
                 return Scored(support, np.nan, start, inf)
         deviance = 2 * fit.value + self._shift
         if not space.within_caps(support):
@@ -127,15 +127,19 @@ class Scorer:
         model = Scored(support, deviance, variances, inf)
         return replace(model, score=self.criteria(model, [self.name])[0])
 
-    def _unbounded(self, fixed: Array, random: Array) -> bool:
+    def _unbounded(self, support: int, fixed: Array, random: Array) -> bool:
+        """Whether X has as many columns as Z leaves rows, so that y may be fitted exactly.
+
+        The count errs on the safe side, so the smallest model is excluded only if it really is.
+        """
         likelihood = self.likelihood
         if likelihood.known or likelihood.nobs - self._levels[random].sum() > len(fixed):
             return False
+        if support == self.space.kept:
+            return fits_exactly(likelihood.restrict(fixed, random))
         if (key := random.tobytes()) not in self._spare:
             self._spare[key] = likelihood.restrict(fixed[:0], random).within()[0]
-        return 0 < self._spare[key] <= len(fixed) and fits_exactly(
-            likelihood.restrict(fixed, random)
-        )
+        return 0 < self._spare[key] <= len(fixed)
 
     def criteria(self, model: Scored, names: Sequence[str]) -> list[float]:
         if np.isnan(model.deviance):

@@ -64,7 +64,8 @@ class Search:
         """The bits to add, the bits to drop, and the change in deviance if it is not their sum."""
         entries = self._space.entries
         worth = np.bincount(self._family_of, np.abs(forecast.toggles), len(self._families) + 1)
-        inside, outside = [], []
+        inside: list[list[int]] = []
+        outside: list[list[int]] = []
         for number in np.argsort(-worth[:-1], kind="stable").tolist():
             family = self._families[number]
             if support & sum(family):

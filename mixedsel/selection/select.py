@@ -13,7 +13,7 @@ from ..errors import ModelError
 from .backward import Smoothed, eliminate
 from .fitting import Assessed, Place
 from .options import Options
-from .path import Path, Step
+from .path import COARSE, FINE, Path, Step
 from .resampling import partition, resampled_factor, rows_of
 from .scoring import Scored, Scorer
 from .screening import screen
@@ -22,7 +22,6 @@ from .space import Space
 
 _FOLDS = 5
 _STARTS = 3
-_AMPLE = 50  # With this many levels for each random column, all values of η give much the same.
 _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 
 
@@ -73,20 +72,14 @@ def search(
 def _paths(
     scorer: Scorer, pilot: Smoothed, options: Options, tick: Callable[[], object]
 ) -> list[Step]:
-    likelihood = scorer.likelihood
-    pairs = zip(likelihood.n_levels, likelihood.widths, strict=True)
-    one_will_do = not likelihood.exact_fisher or all(
-        levels >= _AMPLE * width for levels, width in pairs
-    )
-    etas = options.etas or ((1.0,) if one_will_do else (0.1, 1.0))
+    # Where evaluations are dear, the data are ample and the local search needs less help.
+    pace = COARSE if scorer.likelihood.small_form() is None else FINE
     limit = 200 if options.solver == "msr3-fast" else 2000
-    path = Path(
-        scorer,
-        pilot,
-        options.penalty,
-        Settings(options.solver, tol=_PATH_TOLERANCE, max_iter=limit),
-    )
-    return [step for eta in etas for step in path.steps(eta, options.lams, tick)]
+    settings = Settings(options.solver, tol=_PATH_TOLERANCE, max_iter=limit)
+    path = Path(scorer, pilot, options.penalty, settings, pace)
+    return [
+        step for eta in options.etas or pace.etas for step in path.steps(eta, options.lams, tick)
+    ]
 
 
 def chosen_model(searched: Searched, name: str) -> Assessed:

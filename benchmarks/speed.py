@@ -1,0 +1,250 @@
+"""Time mixedsel beside its peers on the same data, and print ratios of medians."""
+
+import statistics
+import subprocess
+import sys
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixedsel
+from benchmarks import designs, peers
+from benchmarks.common import accuracy_of, arguments, duration, header, model_of, row, timed
+from mixedsel.core.threads import serial_blas
+
+DATA = Path(__file__).parents[1] / "tests" / "reference" / "data"
+TALL = "y ~ x1 + x2 + x3 + (x1 | g)"
+
+
+def report(work: str, ours: float, peer: str, theirs: float, target: str, check: str) -> None:
+    ratio = ours / theirs if target.startswith("≤") else theirs / ours
+    row(work, duration(ours), peer, duration(theirs), f"{ratio:.3g}×", target, check)
+
+
+def against_fits(
+    work: str, formula: str, data: pd.DataFrame, targets: dict[str, float], repeats: int
+) -> None:
+    for peer, target in targets.items():
+        if not peers.available(peer):
+            row(work, "", peer, "not installed", "", "", "")
+            continue
+        theirs = peers.fit(
+            peer, data, formula, repeats=repeats if peer == "mixedlm-rs" else min(repeats, 3)
+        )
+        ours, results = timed(
+            lambda: mixedsel.MixedModel.from_formula(formula, data).fit(), max(repeats, 3)
+        )
+        gap = results.llf - theirs.llf
+        if gap < -1e-4 or not results.converged:
+            raise SystemExit(f"{work}: our log-likelihood is {-gap:.2g} below {peer}'s.")
+        report(work, ours, peer, theirs.median, f"≥ {target}×", f"log-likelihood {gap:+.0e}")
+
+
+def one_fit() -> None:
+    ours, theirs, gaps = [], [], []
+    for problem in map(designs.stated, range(10)):
+        peer, model = peers.pysr3_fit(problem, lam=1.0, eta=1.0, tol=1e-5), model_of(problem)
+        seconds, results = timed(
+            lambda m=model: m.fit_regularized("l1", 1.0, standardize=False, tol=1e-5), 21
+        )
+        w = np.r_[peer.beta, peer.gamma]
+        gaps.append(results.objective - model.value_function(1.0).value(w) - np.abs(w).sum())
+        ours.append(seconds)
+        theirs.append(peer.median)
+    check = f"Φ {np.mean(gaps):+.2f} on average"
+    report(
+        "One MSR3-fast fit, `stated`",
+        *(statistics.median(ours), "pysr3", statistics.median(theirs)),
+        "≥ 30×",
+        check,
+    )
+
+
+def selection() -> None:
+    ours, theirs, scores = [], [], []
+    for problem in map(designs.stated, range(7)):
+        [peer] = peers.pysr3_tune([problem])
+        seconds, results = timed(lambda p=problem: model_of(p).select())
+        ours.append(seconds)
+        theirs.append(peer.median)
+        scores.append([accuracy_of(problem, results), problem.accuracy(peer.fixed, peer.random)])
+    check = "accuracy {:.3f} against {:.3f}".format(*np.mean(scores, axis=0))
+    report(
+        "Whole selection, `stated`",
+        statistics.median(ours),
+        "pysr3's L0 tuning",
+        statistics.median(theirs),
+        "≥ 100×",
+        check,
+    )
+
+
+def fits() -> None:
+    sleep, chem = mixedsel.datasets.load("sleepstudy"), pd.read_csv(DATA / "chem97.csv.gz")
+    against_fits("sleepstudy", "Reaction ~ Days + (Days | Subject)", sleep, {"mixedlm-rs": 1}, 51)
+    formula = "score ~ gcsecnt + gender + age + (gcsecnt | school)"
+    against_fits("Chem97", formula, chem, {"mixedlm-rs": 4, "statsmodels": 100}, 11)
+    data = designs.tall(1_000_000, 100_000, 3, 1)
+    against_fits("1,000,000 rows, 100,000 groups", TALL, data, {"mixedlm-rs": 1.5, "lme4": 50}, 5)
+
+
+def factors() -> None:
+    chem, lectures = pd.read_csv(DATA / "chem97.csv.gz"), pd.read_csv(DATA / "insteval.csv.gz")
+    against_fits(
+        "Chem97, nested", "score ~ gcsecnt + gender + age + (1 | lea/school)", chem, {"lme4": 4}, 11
+    )
+    against_fits("InstEval, crossed", "y ~ service + (1 | s) + (1 | d)", lectures, {"lme4": 4}, 3)
+
+
+def peak_memory(work: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def tall_selection() -> None:
+    data = designs.tall(1_000_000, 10_000, 50, 10)
+    formula = "y ~ . + (" + " + ".join(f"x{j}" for j in range(1, 11)) + " | g)"
+    full, _ = timed(
+        lambda: mixedsel.MixedModel.from_formula(formula, data, re_cov="diagonal").fit(), 3
+    )
+    ours, results = timed(lambda: mixedsel.from_formula(formula, data), 3)
+    size = data.memory_usage().sum()
+    memory = 1 + peak_memory(lambda: mixedsel.from_formula(formula, data)) / size
+    exact = (len(results.selected_fixed), len(results.selected_random["g"])) == (17, 6)
+    check = f"{'true' if exact else 'WRONG'} model; peak memory {memory:.1f}× the table, itself included"
+    report("Selection, 1,000,000 rows", ours, "our full fit", full, "≤ 5×", check)
+
+
+def wide_selection() -> None:
+    from sklearn.linear_model import lasso_path
+
+    data, real = designs.wide(0)
+    x, y = np.asfortranarray(data.filter(like="x")), data["y"].to_numpy()
+    theirs, _ = timed(lambda: lasso_path(x, y))
+    ours, results = timed(lambda: mixedsel.from_formula("y ~ .", data, groups="g"))
+    exact = set(results.selected_fixed) == real | {"Intercept"}
+    report(
+        "Selection, 2,000 candidates",
+        ours,
+        "`lasso_path`",
+        theirs,
+        "≤ 20×",
+        f"{'true' if exact else 'WRONG'} model",
+    )
+
+
+def resampling() -> None:
+    results = model_of(designs.typical(0)).select()
+    ours, first = timed(lambda: results.stability(100, n_jobs=2), 3)
+    theirs, second = timed(lambda: results.stability(100, n_jobs=1), 3)
+    check = "same answer" if first.equals(second) else "DIFFERENT answers"
+    report("100 stability resamples, 2 workers", ours, "1 worker", theirs, "≥ 1.6×", check)
+
+
+def scaling() -> None:
+    def cost(rows: int, groups: int, formula: str) -> tuple[float, int]:
+        data = designs.tall(rows, groups, 3, 1).eval("outer = g // 10")
+
+        def work() -> Any:
+            return mixedsel.MixedModel.from_formula(formula, data).fit()
+
+        return timed(work)[0], peak_memory(work)
+
+    nested = "y ~ x1 + x2 + x3 + (1 | outer/g)"
+    for work, small, large in (
+        ("10× the rows", (100_000, 1_000, TALL), (1_000_000, 1_000, TALL)),
+        ("10× the groups and rows", (100_000, 10_000, TALL), (1_000_000, 100_000, TALL)),
+        (
+            "10× the groups and rows, nested",
+            (100_000, 10_000, nested),
+            (1_000_000, 100_000, nested),
+        ),
+    ):
+        (before, memory_before), (after, memory_after) = cost(*small), cost(*large)
+        report(
+            work,
+            after,
+            "the smaller",
+            before,
+            "≤ 12×",
+            f"memory {memory_after / memory_before:.1f}×",
+        )
+
+
+def kernel() -> None:
+    """The rate of the whitening kernel, which dominates an evaluation, against that of BLAS."""
+    from mixedsel.core import kernels
+
+    q, width, packs = 10, 61, 32
+    rng = np.random.default_rng(0)
+    packed, starts = rng.standard_normal((width, packs * q * 8)), np.arange(packs + 1) * q
+    out, square = np.empty_like(packed), rng.standard_normal((500, 500))
+    model_of(designs.stated(0)).fit_regularized("l1", 1.0)
+    with serial_blas():
+        ours = timed(lambda: kernels.whiten(packed, starts, np.eye(q), out), 201)[0]
+        theirs = timed(lambda: square @ square, 21)[0]
+    rates = 8 * packs * (4 * q**3 / 3 + q * q * width) / ours / 1e9, 2 * 500**3 / theirs / 1e9
+    row(
+        "Main kernel, one core",
+        f"{rates[0]:.0f} GFlop/s",
+        "BLAS",
+        f"{rates[1]:.0f} GFlop/s",
+        f"{rates[0] / rates[1]:.0%}",
+        "",
+        "",
+    )
+
+
+def start_up() -> None:
+    import os
+    import tempfile
+    import time
+
+    script = Path(__file__).parent / "demo.py"
+    with tempfile.TemporaryDirectory() as cache:
+        for run, target in (("First", "< 20 s"), ("Second", "< 3 s")):
+            start = time.perf_counter()
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            done = subprocess.run(
+                [sys.executable, script], env=environment, capture_output=True, check=True
+            )
+            said = "compiles" if b"compiling" in done.stderr else "compiles nothing"
+            row(
+                f"{run} run of the README's example",
+                duration(time.perf_counter() - start),
+                "",
+                "",
+                "",
+                target,
+                said,
+            )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        one_fit,
+        selection,
+        fits,
+        factors,
+        tall_selection,
+        wide_selection,
+        resampling,
+        scaling,
+        kernel,
+        start_up,
+    )
+}
+
+if __name__ == "__main__":
+    chosen = arguments(__doc__, PARTS).parse_args().parts
+    header("Work", "mixedsel", "Against", "Its time", "Ratio", "Target", "Check")
+    for name in chosen:
+        PARTS[name]()

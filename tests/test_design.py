@@ -1,0 +1,258 @@
+"""Formulas, column types, missing values and bad input."""
+
+import re
+
+import formulaic
+import numpy as np
+import oracles
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import mixedsel
+from mixedsel import MixedModel
+
+FORMULA = "y ~ x1 + f + (x1 | g)"
+
+
+@pytest.fixture
+def data():
+    return oracles.study(groups=12, size=8)
+
+
+def params(data, formula=FORMULA, **options):
+    return MixedModel.from_formula(formula, data, **options).fit().params
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x1 * x2", "f * h * x1", "f:h", "0 + f:h", "0 + f + h", "x1:f", "x1 + x1:f - 1", "f / x1", "f / h",
+        "(x1 + x2 + f)**2 - x1:x2", "C(f, contr.sum) * h", "C(f, contr.treatment('b'))", "C(h, contr.poly)",
+        "C(f, levels=['c', 'a', 'b'])", "C(h, Helmert)", "bs(x1, df=4) + f", "bs(x1, df=5, include_intercept=True)",
+        "cr(x1, df=3)", "poly(x1, 3):f", "scale(x1) + center(x2)", "I(x1**2) + {x1 - x2}", "np.log(v) + log(`a b`)",
+        "`a b`:x1 + Q('a b')", "I(x1 > 0)", "C(g)", "-1 + x1 + 1",
+    ],
+)  # fmt: skip
+def test_columns_are_formulaics(data, terms):
+    data["a b"] = data.v + 1
+    expected = formulaic.model_matrix(terms, data)
+    model = MixedModel.from_formula(f"y ~ {terms} + (1 | g)", data)
+    assert model.exog_names == list(expected.columns)
+    assert_allclose(model.exog, expected.to_numpy(dtype=float), atol=1e-12)
+    assert_allclose(MixedModel.from_formula(model.formula, data).exog, model.exog)
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [
+        ("y ~ (x1 | g) + x1", "y ~ x1 + (1 + x1 | g)"),
+        ("y~x1+(x1-1||g)", "y ~ x1 + (0 + x1 || g)"),
+        ("y ~ (1 | g/f)", "y ~ 1 + (1 | g) + (1 | g:f)"),
+        ("y ~ (1 | C(g)) + (0 + x1 | g)", "y ~ 1 + (1 | g) + (0 + x1 | g)"),
+        (
+            "y ~ I((x1 > 0) | (f == '|')) + (1 | `g|(`)",
+            "y ~ I((x1 > 0) | (f == '|')) + (1 | `g|(`)",
+        ),
+        ("scale(y) ~ . - `g|(` - h + (1 | g)", "scale(y) ~ x1 + x2 + x3 + x4 + f + (1 | g)"),
+    ],
+)
+def test_bars_and_the_dot(data, written, read):
+    assert (
+        MixedModel.from_formula(written, data.assign(**{"g|(": data.g}), obs_var="v").formula
+        == read
+    )
+
+
+def test_the_callers_functions_constants_and_vectors(data):
+    power, extra = 2, data.x2.to_numpy()  # noqa: F841
+
+    def bend(x):
+        return np.tanh(x)
+
+    expected = params(data.assign(a=bend(data.x1), b=data.x3**2), "y ~ a + b + x2 + (1 | g)")
+    results = MixedModel.from_formula("y ~ bend(x1) + I(x3**power) + extra + (1 | g)", data).fit()
+    assert_allclose(results.params, expected)
+
+
+def test_a_column_may_share_a_transforms_name(data):
+    assert_allclose(
+        params(data.rename(columns={"x1": "scale", "f": "C"}), "y ~ scale(scale) + C(C) + (1 | g)"),
+        params(data, "y ~ scale(x1) + f + (1 | g)"),
+    )
+
+
+@pytest.mark.parametrize("column", ["y", "x1", "x2", "f", "g", "v", "x4"])
+@pytest.mark.parametrize("index", ["shuffled", "repeated"])
+def test_one_mask_of_missing_rows(data, column, index):
+    data.index = np.random.default_rng(0).permutation(len(data)) // (
+        1 if index == "shuffled" else 3
+    )
+    gaps = np.isin(np.arange(len(data)), [3, 40])
+    holed = data.assign(**{column: data[column].where(~gaps)})
+    before, formula = holed.copy(), "y ~ scale(x1) + f + (x2 | g)"
+    results = MixedModel.from_formula(formula, holed, weights="v").fit()
+    kept = data if column == "x4" else data[~gaps]
+    assert_allclose(results.params, params(kept, formula, weights="v"))
+    assert results.resid.index.equals(kept.index)
+    assert re.search(rf"Rows dropped \(missing\) +{len(data) - len(kept)} ", str(results.summary()))
+    pd.testing.assert_frame_equal(holed, before)
+
+
+def test_later_changes_to_the_table_do_not_reach_the_model(data):
+    model, expected = MixedModel.from_formula(FORMULA, data), params(data)
+    data.loc[:, ["y", "x1"]] = 0.0
+    assert_allclose(model.fit().params, expected)
+
+
+def test_groups_as_a_series_match_by_index_and_as_an_array_by_position(data):
+    data = data.sample(frac=1, random_state=0)
+    expected = params(data)
+    for groups in (
+        data.g.sort_index(),
+        data.g.to_numpy(),
+        list(data.g * 2),
+        data.g.sort_index().rename(None),
+    ):
+        assert_allclose(params(data, "y ~ x1 + f", re_formula="~x1", groups=groups), expected)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.assign(f=d.f.astype("string"), g=d.g.astype(str)),
+        lambda d: d.assign(f=d.f.astype(object), x1=d.x1.astype(object)),
+        lambda d: d.assign(
+            f=pd.Categorical(d.f, ["never", "a", "b", "c"]), g=pd.Categorical(d.g, range(20))
+        ),
+        lambda d: d.convert_dtypes(),
+        lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+        lambda d: d.assign(g=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.g, "D")),
+        lambda d: d.assign(x1=pd.Timestamp(0) + pd.to_timedelta(d.x1, "D")),
+        lambda d: d.to_dict("list"),
+        lambda d: d.to_records(index=False),
+        pa.Table.from_pandas,
+        pl.from_pandas,
+        lambda d: pl.from_pandas(d).lazy().with_columns(pl.col("f").cast(pl.Categorical)),
+    ],
+)
+def test_column_and_table_types(data, change):
+    results = MixedModel.from_formula(FORMULA, change(data)).fit()
+    pd.testing.assert_series_equal(results.params, params(data), rtol=1e-6)
+    assert_allclose(results.predict(change(data)), results.fittedvalues)
+
+
+@pytest.mark.parametrize("dtype", [bool, "boolean", object])
+def test_booleans_are_numbers(data, dtype):
+    flag = data.x3 > 0
+    assert_allclose(params(data.assign(x1=flag.astype(dtype))), params(data.assign(x1=flag * 1.0)))
+
+
+def test_nullable_columns_with_gaps(data):
+    data["k"] = pd.array(np.arange(len(data)) % 5, dtype="Int64")
+    holed = data.convert_dtypes()
+    holed.loc[0, "k"] = holed.loc[1, "f"] = pd.NA
+    formula = "y ~ I(k**2) + f + (1 | g)"
+    assert_allclose(params(holed, formula), params(data[2:], formula))
+    assert_allclose(params(pl.from_pandas(holed), formula), params(data[2:], formula))
+
+
+def with_cell(data, name, value):
+    return data.assign(**{name: data[name].astype(object).where(data.index != 4, value)})
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "options", "message"),
+    [
+        ("y ~ x11 + (1 | g)", None, {}, "no column 'x11'. Did you mean 'x1'"),
+        ("y ~ log(vv) + (1 | g)", None, {}, "no column 'vv'"),
+        ("y ~ x1 + (1 | G)", None, {}, "Did you mean 'g'"),
+        ("y ~ lgo(v) + (1 | g)", None, {}, "function 'lgo'"),
+        ("y ~ I(x1^2) + (1 | g)", None, {}, r"\*\*"),
+        ("y ~ log(x1) + (1 | g)", None, {}, "not a number in row"),
+        ("y ~ x1", None, {}, "no grouping factor"),
+        ("y ~ x1 + x1 | g", None, {}, "own brackets"),
+        ("y ~ x1 + (1 | g", None, {}, "never closed"),
+        ("y ~ x1 + ", None, {"groups": "g"}, "missing at the end"),
+        ("x1 + (1 | g)", None, {}, "looks like"),
+        ("y ~ y + (1 | g)", None, {}, "also a predictor"),
+        ("y ~ (1 | g) + (x1 | g)", None, {}, "twice"),
+        ("y ~ x1 x2 + (1 | g)", None, {}, "backticks"),
+        ("f ~ x1 + (1 | g)", None, {}, "'f' holds text"),
+        (FORMULA, None, {"re_formula": "~x2"}, "not both"),
+        (FORMULA, lambda d: d[:0], {}, "empty"),
+        (FORMULA, lambda d: "data.csv", {}, "read_table"),
+        (FORMULA, lambda d: d.assign(x1=np.nan), {}, "Every row.*'x1'"),
+        (FORMULA, lambda d: with_cell(d, "x1", np.inf), {}, "'x1' is infinite in row 4"),
+        (FORMULA, lambda d: with_cell(d, "y", -np.inf), {}, "'y' is infinite in row 4"),
+        (FORMULA, lambda d: with_cell(d, "x1", "n/a"), {}, r"'x1' holds text \('n/a' in row 4\)"),
+        (FORMULA, lambda d: with_cell(d.astype({"x1": str}), "x1", "12,5"), {}, "'12,5' in row 4"),
+        (FORMULA, lambda d: d.astype({"x1": str}), {}, "numbers stored as text"),
+        (
+            FORMULA,
+            lambda d: with_cell(d, "x1", None),
+            {"missing": "raise"},
+            "'x1' is missing in row 4",
+        ),
+        (FORMULA, lambda d: with_cell(d, "v", 0.0), {"obs_var": "v"}, "positive.*row 4"),
+        (FORMULA, None, {"obs_se": -1}, "positive"),
+        (FORMULA, None, {"weights": [1, 2]}, "one value for each"),
+        (FORMULA, None, {"weights": "v", "obs_var": "v"}, "only one"),
+        (FORMULA, None, {"obs_cov": {0: np.eye(8)}}, "no matrix for the group"),
+        (
+            FORMULA,
+            None,
+            {"obs_cov": dict.fromkeys(range(12), np.ones((8, 8)))},
+            "positive definite",
+        ),
+        (FORMULA, None, {"obs_cov": dict.fromkeys(range(12), np.eye(3))}, "shape"),
+        (FORMULA, lambda d: d.assign(g=7), {}, "single group"),
+        (FORMULA, lambda d: d.assign(y=3.0), {}, "constant"),
+        (FORMULA, lambda d: d.rename(columns={"x2": "x1"}), {}, "several columns"),
+        ("y ~ x1", None, {"groups": pd.Series(range(96), range(1, 97))}, "index of groups"),
+        (FORMULA, None, {"re_cov": "diag"}, "Did you mean 'diagonal'"),
+        (FORMULA, None, {"group": "g"}, "Did you mean 'groups'"),
+    ],
+)
+@pytest.mark.parametrize("verb", ["fit", "select"])
+def test_bad_input_gets_a_clear_error(data, formula, change, options, message, verb):
+    with pytest.raises(mixedsel.MixedSelError, match=message) as caught:
+        getattr(
+            MixedModel.from_formula(formula, change(data) if change else data, **options), verb
+        )()
+    assert isinstance(caught.value, ValueError)
+
+
+def test_models_that_cannot_be_fitted(data):
+    data["id"] = [f"row{j}" for j in range(len(data))]
+    for formula, message in [
+        ("y ~ x1 + id + (1 | g)", "'id' looks like an identifier"),
+        ("y ~ x1 + (1 | id)", "one row"),
+    ]:
+        with pytest.raises(mixedsel.ModelError, match=message):
+            MixedModel.from_formula(formula, data).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("y ~ C(id) + (1 | g)", r"'C\(id\)' is a factor with 50,000 levels"),
+        ("y ~ 1 + (1 | a) + (1 | b)", "crossed"),
+        ("y ~ 1 + (C(g) | c)", "among the slopes"),
+    ],
+)
+def test_a_problem_too_large_is_refused_with_its_size(formula, cause, monkeypatch):
+    monkeypatch.setenv("MIXEDSEL_MEMORY_GB", "1")
+    rows = np.arange(50_000)
+    table = {
+        "y": np.sin(rows),
+        "id": rows,
+        "g": rows % 80,
+        "a": rows // 5,
+        "b": rows % 9973,
+        "c": rows % 7,
+    }
+    with pytest.raises(mixedsel.TooLargeError, match=rf"about [\d.,]+ GB.*{cause}"):
+        MixedModel.from_formula(formula, table).fit()
