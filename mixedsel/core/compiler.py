@@ -11,21 +11,25 @@ from numba.core import event
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc"},
+    "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
 _pending: list[tuple[Any, str]] = []
 _lock = threading.Lock()
 
 
-def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
-    """Declare a compiled function with the one signature that it is ever compiled for."""
+def kernel(signature: str, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Declare a compiled function with the one signature that it is ever compiled for.
+
+    With `reorder`, sums may be vectorised, which pays only on long ones.
+    """
+    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if reorder else _OPTIONS
 
     def declare(function: Callable[..., Any]) -> Any:
         try:
-            compiled = numba.njit(cache=True, **_OPTIONS)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # No folder is writable, so each process compiles for itself.
-            compiled = numba.njit(**_OPTIONS)(function)
+            compiled = numba.njit(**options)(function)
         _pending.append((compiled, signature))
         return compiled
 

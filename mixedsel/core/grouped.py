@@ -203,7 +203,8 @@ class SmallPoint(GroupedPoint):
     def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
         packing = self._packing = likelihood.packing
         self._q, self._parts, self._gram = len(gamma), [_Part(packing.starts, slice(None))], None
-        self._white, self.log_det = kernels.whitened(likelihood.packed, packing.starts, gamma)
+        self._white = likelihood.packed.copy()
+        self.log_det = kernels.whiten(likelihood.packed, packing.starts, gamma, self._white)
 
     def gram(self) -> Array:
         if self._gram is None:

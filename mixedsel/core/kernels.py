@@ -22,7 +22,7 @@ def order_by_group(codes: Array, first_row: Array) -> Array:
     return order
 
 
-@helper
+@kernel("f8(f8[:, ::1], i8, i8, i8, i8)", reorder=True)
 def _inner(matrix: Array, a: int, b: int, start: int, stop: int) -> float:
     result = 0.0
     for row in range(np.uint64(start), np.uint64(stop)):
@@ -63,14 +63,6 @@ def project_out(
 
 
 @helper
-def scratch(rows: int, columns: int) -> Array:
-    """An empty matrix that starts on a cache line, so that no vector load straddles two."""
-    block = np.empty(rows * columns + WIDTH)
-    skip = -np.int64(block.ctypes.data) // 8 % WIDTH
-    return block[skip : skip + rows * columns].reshape(rows, columns)
-
-
-@helper
 def _dot(left: Array, a: int, right: Array, b: int, start: int, stop: int) -> float:
     result = splat(0.0)
     for row in range(np.uint64(start), np.uint64(stop)):
@@ -84,7 +76,7 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     source, target = as_lanes(packed), as_lanes(out)
     q, width = len(gamma), len(packed)
     deepest = starts[1] - starts[0]
-    root = as_lanes(scratch(deepest, deepest * WIDTH))
+    root = as_lanes(np.empty((deepest, deepest * WIDTH)))
     scaled = as_lanes(np.empty(deepest * WIDTH))
     half_log_det = splat(0.0)
     for pack in range(len(starts) - 1):
@@ -134,16 +126,6 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     return 2.0 * total(half_log_det)
 
 
-@kernel("Tuple((f8[:, ::1], f8))(f8[:, ::1], i8[::1], f8[:, ::1])")
-def whitened(packed: Array, starts: Array, gamma: Array) -> tuple[Array, float]:
-    """`whiten` into a new matrix, the pooled rows included."""
-    white = scratch(len(packed), packed.shape[1])
-    for a in range(len(packed)):
-        for row in range(starts[-1] * WIDTH, packed.shape[1]):
-            white[a, row] = packed[a, row]
-    return white, whiten(packed, starts, gamma, white)
-
-
 @kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], i8[::1], i8, i8[:, ::1], f8[:, ::1])")
 def variance_moments(
     white: Array, residual: Array, starts: Array, q: int, pairs: Array, directions: Array
@@ -155,7 +137,7 @@ def variance_moments(
     """
     z, r, out = as_lanes(white), as_lanes(residual), as_lanes(directions)
     count = len(pairs)
-    information = as_lanes(scratch(q, q * WIDTH))
+    information = as_lanes(np.empty((q, q * WIDTH)))
     score = as_lanes(np.empty(q * WIDTH))
     sums = as_lanes(np.zeros((count + 1, count * WIDTH)))
     for pack in range(len(starts) - 1):
@@ -165,14 +147,14 @@ def variance_moments(
             for b in range(a + 1):
                 information[a, b] = information[b, a] = _dot(z, a, z, b, top, bottom)
         for k in range(count):
-            a, b = pairs[k, 0], pairs[k, 1]
+            a, b = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
             half = 0.5 if a == b else 1.0
             sums[count, k] += 2.0 * half * information[a, b]
             left, right = half * score[b], half * score[a]
             for row in range(top, bottom):
                 out[k, row] = z[a, row] * left + z[b, row] * right
             for other in range(k + 1):
-                c, d = pairs[other, 0], pairs[other, 1]
+                c, d = np.uint64(pairs[other, 0]), np.uint64(pairs[other, 1])
                 sums[k, other] += (half if c == d else 2.0 * half) * (
                     information[a, c] * information[b, d] + information[a, d] * information[b, c]
                 )
@@ -241,10 +223,7 @@ def small_moments(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """All of `Moments` in one call."""
     count, length = len(pairs), white.shape[1]
-    residual, directions = scratch(1, length), scratch(count, length)
-    for k in range(count):
-        for row in range(starts[-1] * WIDTH, length):
-            directions[k, row] = 0.0
+    residual, directions = np.empty((1, length)), np.zeros((count, length))
     combine(contrast, white[q:], residual)
     traces = variance_moments(white, residual, starts, q, pairs, directions)
     return (

@@ -14,17 +14,24 @@ BLENDS = (0.0, 0.05, 0.3)
 @helper
 def _cholesky(matrix: Array, size: int, floor: float) -> bool:
     """Factor the leading block in place; False if a pivot falls below `floor` of its entry."""
-    for i in range(size):
-        for j in range(i + 1):
-            value = matrix[i, j]
+    for j in range(size):
+        pivot = matrix[j, j]
+        for k in range(j):
+            pivot -= matrix[j, k] * matrix[j, k]
+        if not pivot > floor * abs(matrix[j, j]):
+            return False
+        matrix[j, j] = np.sqrt(pivot)
+        reciprocal = 1.0 / matrix[j, j]
+        for a in range(j + 1, size, 4):  # Four rows at a time, whose sums run side by side.
+            b, c, d = min(a + 1, size - 1), min(a + 2, size - 1), min(a + 3, size - 1)
+            first, second, third, fourth = matrix[a, j], matrix[b, j], matrix[c, j], matrix[d, j]
             for k in range(j):
-                value -= matrix[i, k] * matrix[j, k]
-            if j < i:
-                matrix[i, j] = value / matrix[j, j]
-            elif value > floor * abs(matrix[i, i]):
-                matrix[i, i] = np.sqrt(value)
-            else:
-                return False
+                first -= matrix[a, k] * matrix[j, k]
+                second -= matrix[b, k] * matrix[j, k]
+                third -= matrix[c, k] * matrix[j, k]
+                fourth -= matrix[d, k] * matrix[j, k]
+            matrix[a, j], matrix[b, j] = first * reciprocal, second * reciprocal
+            matrix[c, j], matrix[d, j] = third * reciprocal, fourth * reciprocal
     return True
 
 

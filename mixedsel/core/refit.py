@@ -80,7 +80,7 @@ def _climb(
     """`restrict`, `Profile` and `climb` in one. Each pass of the loop evaluates one trial point."""
     q, p, length = len(random), len(fixed), whole.shape[1]
     size = q if known else q + 1
-    packed, white = kernels.scratch(q + p + 1, length), kernels.scratch(q + p + 1, length)
+    packed, white = np.empty((q + p + 1, length)), np.empty((q + p + 1, length))
     for j in range(q + p + 1):
         source = random[j] if j < q else width + fixed[j - q] if j < q + p else len(whole) - 1
         for row in range(length):

@@ -16,7 +16,7 @@ from .space import Space
 
 # These depend only on which terms are in: the charge for k parameters and n rows.
 CHARGES: dict[str, Callable[[int, int, Space, int], float]] = {
-    "adaptive_bic": lambda k, n, space, support: k * log(n) - 2.0 * space.log_prior(support),
+    "adaptive_bic": lambda k, n, space, support: k * log(n) - 2.0 * space.log_prior(support, n),
     "bic": lambda k, n, space, support: k * log(n),
     "aic": lambda k, n, space, support: 2.0 * k,
     "aicc": lambda k, n, space, support: 2.0 * k * n / (n - k - 1) if n > k + 1 else inf,

@@ -9,6 +9,7 @@ from .forecast import Forecast, Forecaster
 from .scoring import Scored, Scorer
 from .space import bits
 
+_STARTS, _CLOSE = 3, 2.0
 _SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
 _REFITS = 25  # or this many with better forecasts have already failed.
 _RIVALS = 6.0  # Fits this close to the current one are finished, to be listed as candidates.
@@ -26,7 +27,17 @@ class Search:
         for number, family in enumerate(self._families):
             self._family_of[[space.position[bit] for bit in family]] = number
 
-    def descend(self, current: Scored) -> None:
+    def run(self) -> None:
+        """Descend from the best few models, and then from any close rival of the best."""
+        starts = self._scorer.ranked()[:_STARTS]
+        while starts:
+            for start in starts:
+                self._descend(start)
+            best, *rivals = self._scorer.ranked()[:_STARTS]
+            close = (model for model in [best, *rivals] if model.score <= best.score + _CLOSE)
+            starts = [model for model in close if model.support not in self._left]
+
+    def _descend(self, current: Scored) -> None:
         while current.support not in self._left:
             self._left.add(current.support)
             self._tick()
@@ -76,6 +87,9 @@ class Search:
             whole = sum(family)
             for flips in {*family, whole & support, whole & ~support, whole} - {0}:
                 yield flips & ~support, flips & support, None
+        # The prior likes terms to share a state, which walls off optima from single moves.
+        for flips in self._space.mass_moves(support, _ADDITIONS):
+            yield flips & ~support, flips & support, None
         for change, leaving, coming in forecast.swaps:
             yield entries[coming].bit, entries[leaving].bit, change
         for weak in inside[-3:]:

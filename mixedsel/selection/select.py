@@ -21,7 +21,6 @@ from .search import Search
 from .space import Space
 
 _FOLDS = 5
-_STARTS = 3
 _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 
 
@@ -58,9 +57,7 @@ def search(
             shared = any(len(family) > 1 for family in space.families.values())
             for together in (False, True)[: 1 + shared]:
                 eliminate(scorer, pilot, together, tick)
-        local = Search(scorer, tick)
-        for start in scorer.ranked()[:_STARTS]:
-            local.descend(start)
+        Search(scorer, tick).run()
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No model on offer can be estimated: even the terms that must stay fit the response "

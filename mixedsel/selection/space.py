@@ -14,6 +14,8 @@ from ..design.formula import Term, find_terms, term_name
 from ..design.spec import Spec
 from ..errors import OptionError, did_you_mean
 
+_LOG_GAMMA_HALF = lgamma(0.5)
+
 
 class Entry(NamedTuple):
     """A term on one side: 0 for the fixed effects, and then each grouping factor."""
@@ -176,18 +178,40 @@ class Space:
         }
         return [entry.term for entry in inside if not entry.side], random
 
-    def log_prior(self, support: int) -> float:
-        """The Dirichlet-multinomial probability of the candidates' states, with weights of ½."""
-        total = 0.0
+    def _states(self, support: int) -> Iterator[tuple[tuple[int, ...], list[int]]]:
+        """For each pool of terms that are candidates on the same sides: where those sides' bits
+        begin, and the terms in each state. The last state is that of being out."""
         for shifts, pool in self._pools.items():
             states = [pool]
             for shift in shifts:
                 present = support >> shift
                 states = [part for state in states for part in (state & present, state & ~present)]
-            total += lgamma(0.5 * len(states)) - lgamma(pool.bit_count() + 0.5 * len(states))
-            for state in states:
-                total += lgamma(state.bit_count() + 0.5) - lgamma(0.5)
+            yield shifts, states
+
+    def log_prior(self, support: int, nobs: int) -> float:
+        """The Dirichlet-multinomial probability of the candidates' states, with weights of ½.
+
+        If a pool has more terms than there are rows, most must be out, and that state's weight is
+        the size of the pool, as Castillo and van der Vaart propose for sparse models.
+        """
+        total = 0.0
+        for _, states in self._states(support):
+            *counts, out = map(int.bit_count, states)
+            size = sum(counts) + out
+            weight = size if size > nobs else 0.5
+            whole = 0.5 * len(counts) + weight
+            total += lgamma(whole) - lgamma(whole + size) + lgamma(out + weight) - lgamma(weight)
+            for count in counts:
+                total += lgamma(count + 0.5) - _LOG_GAMMA_HALF
         return total
+
+    def mass_moves(self, support: int, most: int) -> Iterator[int]:
+        """The bits to flip that take all the terms in one state, up to `most`, to another."""
+        for shifts, states in self._states(support):
+            for state in states:
+                if 1 < state.bit_count() <= most:
+                    flips = [state << shift for shift in shifts]
+                    yield from {*flips, sum(flips)}
 
     def log_choices(self, support: int) -> float:
         """The log of the number of supports with as many fixed and as many random candidates."""
