@@ -118,7 +118,7 @@ def tall_selection() -> None:
     size = data.memory_usage().sum()
     memory = 1 + peak_memory(lambda: mixedsel.from_formula(formula, data)) / size
     exact = (len(results.selected_fixed), len(results.selected_random["g"])) == (17, 6)
-    check = f"{'true' if exact else 'WRONG'} model; peak memory {memory:.1f}× the table, itself included"
+    check = f"{'true' if exact else 'WRONG'} model; peak memory {memory:.1f}× the table"
     report("Selection, 1,000,000 rows", ours, "our full fit", full, "≤ 5×", check)
 
 

@@ -88,7 +88,8 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         for column in [columns] if isinstance(columns, str) else () if columns is None else columns:
             if column not in (names if isinstance(column, str) else range(len(names))):
                 raise OptionError(
-                    f"{option} names {column!r}, which is no column of X.{did_you_mean(column, names)}"
+                    f"{option} names {column!r}, which is no column of X."
+                    f"{did_you_mean(column, names)}"
                 )
             result.append(quote(column if isinstance(column, str) else names[column]))
         return result

@@ -29,13 +29,34 @@ def params(data, formula=FORMULA, **options):
 @pytest.mark.parametrize(
     "terms",
     [
-        "x1 * x2", "f * h * x1", "f:h", "0 + f:h", "0 + f + h", "x1:f", "x1 + x1:f - 1", "f / x1", "f / h",
-        "(x1 + x2 + f)**2 - x1:x2", "C(f, contr.sum) * h", "C(f, contr.treatment('b'))", "C(h, contr.poly)",
-        "C(f, levels=['c', 'a', 'b'])", "C(h, Helmert)", "bs(x1, df=4) + f", "bs(x1, df=5, include_intercept=True)",
-        "cr(x1, df=3)", "poly(x1, 3):f", "scale(x1) + center(x2)", "I(x1**2) + {x1 - x2}", "np.log(v) + log(`a b`)",
-        "`a b`:x1 + Q('a b')", "I(x1 > 0)", "C(g)", "-1 + x1 + 1",
+        "x1 * x2",
+        "f * h * x1",
+        "f:h",
+        "0 + f:h",
+        "0 + f + h",
+        "x1:f",
+        "x1 + x1:f - 1",
+        "f / x1",
+        "f / h",
+        "(x1 + x2 + f)**2 - x1:x2",
+        "C(f, contr.sum) * h",
+        "C(f, contr.treatment('b'))",
+        "C(h, contr.poly)",
+        "C(f, levels=['c', 'a', 'b'])",
+        "C(h, Helmert)",
+        "bs(x1, df=4) + f",
+        "bs(x1, df=5, include_intercept=True)",
+        "cr(x1, df=3)",
+        "poly(x1, 3):f",
+        "scale(x1) + center(x2)",
+        "I(x1**2) + {x1 - x2}",
+        "np.log(v) + log(`a b`)",
+        "`a b`:x1 + Q('a b')",
+        "I(x1 > 0)",
+        "C(g)",
+        "-1 + x1 + 1",
     ],
-)  # fmt: skip
+)
 def test_columns_are_formulaics(data, terms):
     data["a b"] = data.v + 1
     expected = formulaic.model_matrix(terms, data)

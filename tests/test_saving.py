@@ -23,14 +23,24 @@ KNOTS = [-0.5, 0.5]
 MAKERS = {
     "transforms": lambda: MixedModel.from_formula(
         "y ~ scale(x1) + bs(x2, knots=KNOTS) + poly(x3, 2) + cr(x4, df=3, constraints='center') + "
-        "C(f, contr.sum) + np.log(v) + (center(x1) | g)", DATA, weights="v",
+        "C(f, contr.sum) + np.log(v) + (center(x1) | g)",
+        DATA,
+        weights="v",
     ).fit(),
-    "selected": lambda: mixedsel.from_formula("y ~ x1 * f + x2 + x3 + (x1 + x3 | g)", DATA, obs_var="v"),
-    "labels": lambda: MixedModel.from_formula("y ~ bin + (1 | day)", DATA.set_index(["h", "f"])).fit(),
-    "crossed": lambda: mixedsel.from_formula("y ~ x1 + x3 + (x1 | g) + (1 | f:h)", DATA, criterion="cv", resample_by="g"),
-    "blocks": lambda: MixedModel.from_formula("y ~ x1 + (1 | g)", DATA, obs_cov=oracles.noise_blocks(DATA)[0]).fit(),
+    "selected": lambda: mixedsel.from_formula(
+        "y ~ x1 * f + x2 + x3 + (x1 + x3 | g)", DATA, obs_var="v"
+    ),
+    "labels": lambda: MixedModel.from_formula(
+        "y ~ bin + (1 | day)", DATA.set_index(["h", "f"])
+    ).fit(),
+    "crossed": lambda: mixedsel.from_formula(
+        "y ~ x1 + x3 + (x1 | g) + (1 | f:h)", DATA, criterion="cv", resample_by="g"
+    ),
+    "blocks": lambda: MixedModel.from_formula(
+        "y ~ x1 + (1 | g)", DATA, obs_cov=oracles.noise_blocks(DATA)[0]
+    ).fit(),
     "arrays": lambda: MixedModel(DATA.y, DATA[["x1", "x2"]], DATA.g).fit(),
-}  # fmt: skip
+}
 
 
 def rewrite(path, change):
@@ -177,7 +187,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["version1.mixedsel", "version1_rows.mixedsel", "version1.pickle"])
 def test_version_1_still_opens(name, sleep):
-    """Each holds the selection from `scale(Days) + I(Days**2) + (Days | Subject)`; values are lme4's."""
+    """Each holds a selection on the sleep study; the expected values are lme4's."""
     path = FIXTURES / name
     results = pickle.loads(path.read_bytes()) if name.endswith("pickle") else mixedsel.load(path)
     assert results.formula == "Reaction ~ scale(Days) + (1 + Days || Subject)"

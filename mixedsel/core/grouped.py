@@ -95,7 +95,7 @@ class GroupedLikelihood:
         return self._holding(packed, q)
 
     def reduced_rows(self) -> tuple[Array, Array]:
-        """[R U] group by group and then the pooled rows, which count as group 0; and each's group."""
+        """[R U] group by group, then the pooled rows as group 0; and the group of each row."""
         depths = self.packing.depths
         owners, positions = np.repeat(np.arange(len(depths)), depths), self.packing.positions()
         needed = np.count_nonzero(self.packed, axis=0)[positions] > 0

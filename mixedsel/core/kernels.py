@@ -216,7 +216,8 @@ def combine(weights: Array, matrix: Array, out: Array) -> float:
 
 
 @kernel(
-    "Tuple((f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1]))(f8[:, ::1], i8[::1], i8, f8[::1], i8[:, ::1])"
+    "Tuple((f8[::1], f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1]))"
+    "(f8[:, ::1], i8[::1], i8, f8[::1], i8[:, ::1])"
 )
 def small_moments(
     white: Array, starts: Array, q: int, contrast: Array, pairs: Array

@@ -189,7 +189,7 @@ def as_penalty(penalty: str | Penalty) -> Penalty:
         return penalty
     if not isinstance(penalty, str):
         raise OptionError(
-            f"penalty must be a name or an instance of a mixedsel.Penalty subclass, not {penalty!r}."
+            f"penalty must be a name or an instance of mixedsel.Penalty, not {penalty!r}."
         )
     check_choice("penalty", penalty, PENALTIES)
     return PENALTIES[penalty]()

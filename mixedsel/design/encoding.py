@@ -50,7 +50,8 @@ class Variable:
         if (codes < 0).any():
             unseen = pd.unique(np.asarray(labels, dtype=object)[codes < 0])
             raise DataError(
-                f"{name!r} has the level {listing(unseen)} ({table.where(index, int(codes.argmin()))}), "
+                f"{name!r} has the level {listing(unseen)} "
+                f"({table.where(index, int(codes.argmin()))}), "
                 f"which the model has not seen; it knows {listing(self.levels)}."
             )
         return codes

@@ -322,7 +322,7 @@ def find_terms(text: str, terms: Sequence[Term]) -> list[Term]:
 
 
 def syntax_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
-    """The expression with each `quoted name` replaced by an identifier, and what those stand for."""
+    """The expression with identifiers for its `quoted names`, and what those stand for."""
     aliases: dict[str, str] = {}
 
     def replace(match: re.Match[str]) -> str:

@@ -81,7 +81,8 @@ def block_noise(obs_cov: Any, groups: pd.Series, complete: Array, levels: pd.Ind
             block = block[np.ix_(kept, kept)]
         elif block.shape != (kept.sum(), kept.sum()):
             raise DataError(
-                f"obs_cov[{level!r}] has the shape {block.shape}, but the group has {len(rows)} rows."
+                f"obs_cov[{level!r}] has the shape {block.shape}, "
+                f"but the group has {len(rows)} rows."
             )
         if not _positive_definite(block):
             raise DataError(f"obs_cov[{level!r}] must be finite, symmetric and positive definite.")

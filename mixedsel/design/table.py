@@ -79,7 +79,7 @@ def aligned(frame: pd.DataFrame, values: Any, option: str) -> pd.Series:
         )
     if np.shape(values) != (len(frame),):
         raise DataError(
-            f"{option} must be a column name or have one value for each of the {len(frame):,} rows, "
+            f"{option} must be a column name or have one value for each of {len(frame):,} rows, "
             f"but has the shape {np.shape(values)}."
         )
     return values if isinstance(values, pd.Series) else pd.Series(values, index=frame.index)

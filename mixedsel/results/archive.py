@@ -77,7 +77,7 @@ class _Writer:
         if value is pd.NA:
             return "float", "nan"
         raise FileError(
-            f"The model holds {value!r}, of the type {type(value).__name__}, which cannot be saved. "
+            f"The model holds {value!r}, of type {type(value).__name__}, which cannot be saved. "
             "Use text or numbers for labels, or pickle the results."
         )
 
@@ -170,5 +170,5 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -
         raise
     except Exception as error:
         raise FileError(
-            f"{name} is truncated or damaged, or is not a saved mixedsel model; save the model again."
+            f"{name} is truncated or damaged, or is not a saved mixedsel model; save it again."
         ) from error

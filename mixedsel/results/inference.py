@@ -86,7 +86,7 @@ def anova_table(fit: Fit) -> pd.DataFrame:
 
 
 def _type_three(spec: Spec) -> dict[str, Array]:
-    """Each term's effect, averaged equally over the levels of the factors that it interacts with."""
+    """Each term's effect, averaged equally over the levels of the factors it interacts with."""
     place = {frozenset(column.parts): j for j, column in enumerate(spec.fixed)}
     matrix = np.eye(len(spec.fixed))
     terms = list(dict.fromkeys(column.term for column in spec.fixed if column.term))

@@ -41,7 +41,7 @@ class MixedResults:
     def _design(self, purpose: str) -> Design:
         if self._fit.design is None:
             raise ModelError(
-                f"{purpose} needs the training rows, and this model was saved without them; save it "
+                f"{purpose} needs the training rows, but the model was saved without them; save it "
                 "with include_data=True."
             )
         return self._fit.design

@@ -71,8 +71,8 @@ def _encode(
             unseen = frame[list(part.keys)][rows.complete][levels < 0].drop_duplicates()
             labels = [":".join(map(table.label, row)) for row in unseen.itertuples(index=False)]
             raise DataError(
-                f"{part.name!r} has the new group {listing(labels)}; pass new_groups='population' to "
-                "predict such rows from the fixed effects."
+                f"{part.name!r} has the new group {listing(labels)}; pass new_groups='population' "
+                "to predict such rows from the fixed effects."
             )
     return rows
 

@@ -38,7 +38,7 @@ class Tables(Protocol):
     def candidates(self) -> pd.DataFrame: ...
     @property
     def columns(self) -> pd.DataFrame:
-        """For each column of those two: its `effect`, whether `chosen`, and a standardising `unit`."""
+        """For each of their columns: its `effect`, whether `chosen`, a standardising `unit`."""
 
 
 @dataclass(frozen=True)

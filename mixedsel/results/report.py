@@ -53,7 +53,7 @@ def problems(fit: Fit) -> list[str]:
         return [UNBOUNDED + " What is shown is a local optimum." * estimates.converged]
     if not estimates.converged:
         return [
-            f"The fit did not converge in {estimates.iterations} iterations (the next step promised "
+            f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
         ]
     return []

@@ -139,7 +139,7 @@ class SelectionResults(MixedResults):
             raise ModelError("No model can be estimated on half of the groups.")
         if len(done) < count:
             warn(
-                f"{count - len(done)} of {count} resamples had no estimable model and are left out.",
+                f"{count - len(done)} of {count} resamples could not be fitted and are left out.",
                 ConvergenceWarning,
             )
 

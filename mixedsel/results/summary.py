@@ -8,6 +8,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 _WIDTH = 80
+_CAPTION = "text-align:left;caption-side:top;font-weight:bold"
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -80,7 +81,7 @@ class Summary:
             left = range(table.labels)
             parts += [
                 begin,
-                f'<caption style="text-align:left;caption-side:top;font-weight:bold">{_html(table.title)}</caption>',
+                f'<caption style="{_CAPTION}">{_html(table.title)}</caption>',
             ]
             parts += [
                 f'<thead style="border-bottom:1px solid">{row(table.headers, "th", left)}</thead>'

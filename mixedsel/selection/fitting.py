@@ -142,15 +142,15 @@ def _check_estimable(reduced: Reduced) -> None:
         ]
         cause = f" {listing(many)} looks like an identifier used as a factor." if many else ""
         raise ModelError(
-            f"With {p:,} fixed columns and {n:,} rows the model can fit the response exactly, so it "
+            f"With {p:,} fixed columns and {n:,} rows the model fits any response exactly, so it "
             f"cannot be estimated.{cause} Use fewer terms, or let select() choose among them."
         )
     equal_noise = not likelihood.known and reduced.design.noise.variances is None
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
         if equal_noise and levels == n and any(not column.term for column in part.columns):
             raise ModelError(
-                f"Every level of {part.name!r} has one row, so its variance cannot be told from the "
-                "noise. Group by another column, or give known variances with obs_var."
+                f"Every level of {part.name!r} has one row, so its variance cannot be told from "
+                "the noise. Group by another column, or give known variances with obs_var."
             )
     size = sum(block * (block + 1) // 2 for block in spec.blocks)
     check_memory(

@@ -66,7 +66,7 @@ class Problem:
         p, q = likelihood.n_fixed, sum(likelihood.widths)
         check_memory(
             8.0 * 12 * (p + q) ** 2,
-            f"A penalised fit of {p + q:,} columns needs their Hessian; select() screens them first.",
+            f"A penalised fit of {p + q:,} columns needs their Hessian; select() screens them.",
         )
         scaling = Scaling.identity(likelihood)
         if standardize:

@@ -101,7 +101,7 @@ class Scaling:
 def _orthonormalise(
     columns: Array, runs: Sequence[tuple[list[int], list[int]]]
 ) -> tuple[Any, float]:
-    """The sparse map for these (columns, columns to be orthogonal to), and the last one's length."""
+    """The sparse map for (columns, columns to be orthogonal to), and the last one's length."""
     rows: list[Array] = []
     targets: list[Array] = []
     entries: list[Array] = []

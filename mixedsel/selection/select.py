@@ -61,7 +61,7 @@ def search(
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No model on offer can be estimated: even the terms that must stay fit the response "
-            "exactly, or leave too few rows. Keep fewer terms, or give known variances with obs_var."
+            "exactly, or leave too few rows. Keep fewer terms, or give known variances."
         )
     return Searched(scorer, steps, ranked, held_out)
 

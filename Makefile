@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint site benchmark accuracy paper
+
+demo: $(VENV)/.has-run
+	$(BIN)/python benchmarks/demo.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+site: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+accuracy paper: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-run: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+.PRECIOUS: $(VENV)/.has-%
