@@ -246,6 +246,12 @@ def test_bad_input_gets_a_clear_error(data, formula, change, options, message, v
     assert isinstance(caught.value, ValueError)
 
 
+def test_a_long_identifier_is_refused_before_any_work():
+    rows = np.arange(3000)
+    with pytest.raises(mixedsel.TooLargeError, match="3,000 levels"):
+        MixedModel.from_formula("y ~ C(id) + (1 | g)", {"y": rows, "id": rows, "g": rows % 7})
+
+
 def test_models_that_cannot_be_fitted(data):
     data["id"] = [f"row{j}" for j in range(len(data))]
     for formula, message in [

@@ -123,7 +123,9 @@ def test_a_crowded_model_is_charged_its_marginal_likelihood():
         gammaln(np.bincount(states, minlength=4) + 0.5).sum() - 4 * gammaln(0.5) - gammaln(22)
     )
     marginal = oracles.log_likelihood(y, x[:, :0], cov + (x * prior) @ x.T)
-    expected = -2 * marginal + z.shape[1] * np.log(78) - 2 * log_prior
+    information = np.linalg.eigvals((x.T @ np.linalg.solve(cov, x)) * prior).real
+    floor = np.log((np.e**2 + information) / (1 + information)).sum()
+    expected = -2 * marginal + floor + z.shape[1] * np.log(78) - 2 * log_prior
     assert_allclose(
         [results.ic["adaptive_bic"], results.candidates["adaptive_bic"][0]], expected, atol=1e-3
     )

@@ -147,14 +147,14 @@ def variance_moments(
             for b in range(a + 1):
                 information[a, b] = information[b, a] = _dot(z, a, z, b, top, bottom)
         for k in range(count):
-            a, b = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
+            a, b = pairs[k, 0], pairs[k, 1]
             half = 0.5 if a == b else 1.0
             sums[count, k] += 2.0 * half * information[a, b]
             left, right = half * score[b], half * score[a]
             for row in range(top, bottom):
                 out[k, row] = z[a, row] * left + z[b, row] * right
             for other in range(k + 1):
-                c, d = np.uint64(pairs[other, 0]), np.uint64(pairs[other, 1])
+                c, d = pairs[other, 0], pairs[other, 1]
                 sums[k, other] += (half if c == d else 2.0 * half) * (
                     information[a, c] * information[b, d] + information[a, d] * information[b, c]
                 )

@@ -34,7 +34,7 @@ class Objective:
         columns, n = self.likelihood.columns(), self.likelihood.nobs
         residual = columns[-1]
         if 0 < 2 * self.p < n:
-            residual = residual - np.linalg.lstsq(columns[:-1].T, residual)[0] @ columns[:-1]
+            residual = residual - np.linalg.lstsq(columns[:-1].T, residual, None)[0] @ columns[:-1]
         return float(residual @ residual) / n
 
     def at(self, x: Array) -> "Evaluation":

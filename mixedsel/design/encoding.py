@@ -17,6 +17,8 @@ from .expressions import Categorical, Expression
 from .formula import INTERCEPT_NAME, Factor, Term
 from .limits import check_memory
 
+_MANY_LEVELS = 1000  # From here on, it takes long to find that an identifier fits y exactly.
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -132,6 +134,7 @@ def _categorical(
         8.0 * size * (len(index) + 3 * size),
         f"{name!r} is a factor with {size:,} levels. If it identifies rows or groups, take it out "
         f"of the predictors or make it a grouping factor, (1 | {name}).",
+        hopeless=size > max(_MANY_LEVELS, 0.9 * len(index)),
     )
     names = tuple(f"{name}[{level}]" for level in levels)
     if contrasts is None:

@@ -21,15 +21,16 @@ def _machine_memory() -> float:
     return float(min(sizes, default=16e9))
 
 
-def check_memory(needed: float, cause: str) -> None:
-    """Raise if `needed` bytes are above 80% of the memory, or above MIXEDSEL_MEMORY_GB."""
+def check_memory(needed: float, cause: str, hopeless: bool = False) -> None:
+    """Raise if `needed` bytes are above 80% of the memory, or above MIXEDSEL_MEMORY_GB.
+
+    A `hopeless` problem is refused whatever the memory.
+    """
     if needed < _SMALL:
         return
     limit = 0.8 * _machine_memory()
     with suppress(KeyError, ValueError):
         limit = 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
-    if needed > limit:
-        raise TooLargeError(
-            f"This would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit / 1e9:,.1f} GB. {cause}"
-        )
+    if needed > limit or hopeless:
+        reason = f"the limit is {limit / 1e9:,.1f} GB" if needed > limit else "could not be estimated"
+        raise TooLargeError(f"This would need about {needed / 1e9:,.2f} GB of memory, and {reason}. {cause}")

@@ -55,14 +55,14 @@ def forest(tests: pd.DataFrame, alpha: float, given: Axes | None) -> Axes:
 
 
 def caterpillar(means: pd.Series, margins: Array, given: Axes | None) -> Axes:
-    order, few = np.argsort(-means.to_numpy(), kind="stable"), len(means) <= 80
+    order, few = np.argsort(-means.to_numpy(), kind="stable"), len(means) <= _LABELS
     ax = _rows(given, list(means.index[order])) if few else _axes(given, 1, (7.0, 6.0))
     values, rows = means.to_numpy()[order], np.arange(len(means))
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(
-        rows, values - margins[order], values + margins[order], color=_BLUE, alpha=1 if few else 0.2
+        rows, values - margins[order], values + margins[order], color=_BLUE, alpha=min(1, 0.1 + 50 / len(means))
     )
-    ax.plot(values, rows, "o", color=_BLUE, markersize=4 if few else 1)
+    ax.plot(values, rows, "o", color=_BLUE, markersize=4 if few else 2)
     ax.set_ylim(len(means) - 0.4, -0.6)
     ax.set_xlabel(f"Random effect of {_text(means.name)}")
     ax.set_ylabel(_text(means.index.name) + ("" if few else ", by rank"))
@@ -129,11 +129,14 @@ def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:
     axes = _axes(given, 3, (14.0, max(4.0, 1.4 + 0.16 * names)))
     fixed, random, score = np.ravel(axes)
     lams = steps["lam"].to_numpy()
+    # The local search may have left the path, and then its best step is marked instead.
+    on_path = steps["chosen"].any()
+    marked = np.argmax(steps["chosen"]) if on_path else np.argmin(steps[criterion].fillna(np.inf))
+    style, label = ("--", None) if on_path else (":", "best step on the path")
     for ax in (fixed, random, score):
         ax.set_xscale("log" if (lams > 0).all() else "symlog")
         ax.set_xlabel(f"λ (η = {eta:g})")
-        if steps["chosen"].any():
-            ax.axvline(lams[steps["chosen"]][0], color=_RED, linewidth=1, linestyle="--")
+        ax.axvline(lams[marked], color=_RED, linewidth=1, linestyle=style, label=label)
     _traces(fixed, lams, *sides[0])
     _traces(random, lams, *sides[1])
     fixed.set_title("Fixed effects, standardised")

@@ -185,7 +185,7 @@ def restore(state: State, context: Mapping[str, Any], trusted: bool) -> MixedRes
 def for_pickle(results: MixedResults) -> tuple[Any, ...]:
     """Pickles hold the same plain data as files, so they outlive changes to the private classes."""
     return restore, (
-        _state(results, True, pickling=True),
+        {**_state(results, True, pickling=True), "version": archive.VERSION},
         results._spec.context,
         results._spec.trusted,
     )

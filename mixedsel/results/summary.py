@@ -121,7 +121,7 @@ class Summary:
                 + tabular(columns, [table.headers], table.rows)
             )
         body = "\n\n\\medskip\n".join([*parts, "\n\n".join(map(_latex, self.notes))])
-        return f"\\begin{{flushleft}}\\small\n{body}\n\\end{{flushleft}}\n"
+        return f"\\begin{{flushleft}}\\small\\tabcolsep=3.5pt\n{body}\n\\end{{flushleft}}\n"
 
     def __repr__(self) -> str:
         return self.as_text()

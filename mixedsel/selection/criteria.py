@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import inf, log, pi
+from math import e, inf, log, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -81,12 +81,19 @@ def measured_charge(gram: Array, k: int, n: int) -> float:
     well if the slopes leave little noise. This integrates the coefficients out instead, under a
     normal prior in which the k effects share the variance of y equally. `gram` is [X y]ᵀΩ⁻¹[X y]
     in coordinates where y and the columns have unit variance.
+
+    The integral charges log|I + XᵀΩ⁻¹X / k|, which lets in for nothing a coefficient that the data
+    say nothing about. With e²I in place of I, each costs at least the 2 that AIC charges.
     """
     p, k = len(gram) - 1, max(k, 1)
-    ridged = gram.copy()
-    ridged.flat[:: p + 2] += k
-    shrunk, _, log_det = least_squares(ridged)
-    return log_det - p * log(k * n) + k * (shrunk.dot(least_squares(gram)[0]) - 1.0)
+
+    def ridge(weight: float) -> tuple[Array, Array, float]:
+        ridged = gram.copy()
+        ridged.flat[:: p + 2] += weight
+        return least_squares(ridged)
+
+    shrinkage = k * (ridge(k)[0].dot(least_squares(gram)[0]) - 1.0)
+    return ridge(e**2 * k)[2] - p * log(k * n) + shrinkage
 
 
 class Setting(NamedTuple):

@@ -1,0 +1,49 @@
+site_name: mixedsel
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - formulas.md
+      - selection.md
+      - inference.md
+      - meta-analysis.md
+      - crossed.md
+      - coming-from.md
+      - files.md
+      - saving.md
+      - command-line.md
+      - scikit-learn.md
+  - Background:
+      - method.md
+      - paper.md
+      - accuracy.md
+      - performance.md
+      - limits.md
+      - architecture.md
+  - api.md
