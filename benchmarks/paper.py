@@ -27,7 +27,7 @@ PAPER = {
     "ALASSO": [(0.88, 34.55), (0.92, 65.19), (0.91, 0.12)],
     "SCAD": [(0.71, 77.62), (0.93, 84.67), (0.92, 0.17)],
 }
-ETAS, LAMS, BUDGETS = np.logspace(-2, 1, 10), np.logspace(-2, 4, 25), range(1, 19)
+ETAS, POWERS, BUDGETS = np.logspace(-2, 1, 10), range(-2, 5), range(1, 19)
 
 
 def jones_bic(problem: Problem) -> Callable[[Any], float]:
@@ -53,29 +53,27 @@ def jones_bic(problem: Problem) -> Callable[[Any], float]:
 def tuned(problem: Problem, penalty: str, solver: str) -> tuple[float, float, bool]:
     """The accuracy, time and convergence of the fit with the lowest criterion."""
     model, criterion, fits = model_of(problem), jones_bic(problem), []
-    strengths = (
-        [{"k": k, "k_re": k} for k in BUDGETS]
-        if penalty == "L0"
-        else [{"lam": lam} for lam in LAMS]
-    )
+
+    def score(eta: float, **strength: Any) -> float:
+        start = time.perf_counter()
+        options = {"solver": SOLVERS[solver], "standardize": False, "tol": 1e-5, "max_iter": 1000}
+        results = model.fit_regularized(PENALTIES[penalty], eta=eta, **strength, **options)
+        seconds = time.perf_counter() - start
+        fits.append((criterion(results), seconds, results))
+        return fits[-1][0]
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mixedsel.ConvergenceWarning)
         for eta in ETAS[:1] if solver == "PGD" else ETAS:
-            for strength in strengths:
-                start = time.perf_counter()
-                results = model.fit_regularized(
-                    PENALTIES[penalty],
-                    **strength,
-                    eta=eta,
-                    solver=SOLVERS[solver],
-                    standardize=False,
-                    tol=1e-5,
-                    max_iter=2000,
-                )
-                seconds = time.perf_counter() - start
-                fits.append((criterion(results), seconds, results))
-                if not results.selected_fixed and not results.selected_random["g"]:
-                    break  # A larger λ leaves nothing either.
+            if penalty == "L0":
+                for k in BUDGETS:
+                    score(eta, k=k, k_re=k)
+                continue
+            scores = {power: score(eta, lam=10.0**power) for power in POWERS}
+            for gap in (0.5, 0.25, 0.125):  # Close in on the best power of ten.
+                centre = min(scores, key=scores.get)
+                nearby = (power for power in (centre - gap, centre + gap) if -2 < power < 4)
+                scores |= {power: score(eta, lam=10.0**power) for power in nearby}
     _, seconds, best = min(fits, key=lambda fit: fit[0])
     return accuracy_of(problem, best), seconds, best.converged
 

@@ -260,5 +260,5 @@ def test_parquet(read):
 
 def test_parquet_without_pyarrow(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(MissingDependencyError, match=r"mixedsel\[parquet\]"):
+    with pytest.raises(MissingDependencyError, match="pip install pyarrow"):
         read(b"PAR1\x15\x04")

@@ -101,7 +101,7 @@ class _Smooth(NamedTuple):
     """A smooth function at one point, for proximal gradient descent."""
 
     value: float
-    gradient: Array
+    gradient: Callable[[], Array]  # Not needed at a point that backtracking rejects.
     at: Evaluation
     error: float  # The residual left in finding the value itself.
 
@@ -115,11 +115,11 @@ def _proximal_gradient(
 ) -> Iterator[Iterate]:
     """w ← prox(w − t∇f(w)). Steps up to `safe_step` are known to descend."""
     here = smooth(w)
-    value = here.value + regularizer.value(w)
+    value, gradient = here.value + regularizer.value(w), here.gradient()
     step = settings.step or safe_step or 1.0 / here.at.curvature().units.max() ** 2
     while True:
         for _ in range(200):
-            new = regularizer.prox(w - step * here.gradient, step)
+            new = regularizer.prox(w - step * gradient, step)
             there, move = smooth(new), new - w
             new_value = there.value + regularizer.value(new)
             wanted = value - 1e-4 * move.dot(move) / step + here.at.rounding()
@@ -130,14 +130,14 @@ def _proximal_gradient(
             return
         # A subgradient of the objective at the new point; unlike the move, it does not vanish
         # just because the step is short.
-        change = there.gradient - here.gradient
+        change = there.gradient() - gradient
         slope = np.maximum(np.abs(change - move / step), 1e-16 * np.abs(w) / step)
         residual = max(float((slope / there.at.curvature().units).max(initial=0.0)), there.error)
         yield Iterate(there.at, new, new_value, residual, step, settings.mu)
         if not settings.step:  # Barzilai and Borwein's estimate is the next first trial.
             bend = move.dot(change)
             step = max(move.dot(move) / bend if bend > 0 else 2.0 * step, safe_step)
-        w, here, value = new, there, new_value
+        w, here, value, gradient = new, there, new_value, there.gradient()
 
 
 def pgd(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Iterator[Iterate]:
@@ -145,7 +145,7 @@ def pgd(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Iter
 
     def likelihood(w: Array) -> _Smooth:
         at = start.objective.at(w)
-        return _Smooth(at.value, at.curvature().gradient if at.value < np.inf else w, at, 0.0)
+        return _Smooth(at.value, lambda: at.curvature().gradient, at, 0.0)
 
     return _proximal_gradient(likelihood, start.x, regularizer, settings, 0.0)
 
@@ -163,7 +163,7 @@ def pgd_relaxed(
 
     def relaxed(w: Array) -> _Smooth:
         at, error = u.minimiser(w[:size])
-        return _Smooth(u.value(w[:size]), coupling * (w - at.x), at, error)
+        return _Smooth(u.value(w[:size]), lambda: coupling * (w - at.x), at, error)
 
     return _proximal_gradient(relaxed, start.x, regularizer, settings, 1.0 / settings.eta)
 

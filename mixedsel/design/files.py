@@ -362,7 +362,7 @@ def _read_parquet(data: bytes, options: _Options) -> pd.DataFrame:
         import pyarrow.parquet as pq
     except ImportError as error:
         raise MissingDependencyError(
-            "Reading Parquet needs pyarrow; install it with: pip install 'mixedsel[parquet]'"
+            "Reading Parquet needs pyarrow; install it with pip install pyarrow."
         ) from error
     try:
         table = pq.ParquetFile(pa.BufferReader(data)).read()
