@@ -22,10 +22,11 @@ from .results import report
 from .results.fit import LiveFit
 from .results.mixed import MixedResults
 from .results.regularized import RegularizedResults
-from .results.selected import SelectionResults, run_selection
+from .results.selected import SelectionResults, results_of
 from .selection.fitting import Assessed
 from .selection.options import Options, grid, term_names
 from .selection.regularized import Problem, Strength
+from .selection.select import select
 from .selection.space import Rules
 
 Terms = str | Sequence[str]
@@ -269,10 +270,9 @@ class MixedModel:
             as_penalty(penalty), rules, criterion, solver, *grids, polish, resample_by
         )
         with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
-            rng, split = generator(random_state), inference == "split"
-            return run_selection(
-                self._reduced, options, split, bool(reml), rng, n_jobs, bar.advance
-            )
+            split, rng = inference == "split", generator(random_state)
+            outcome = select(self._reduced, options, split, rng, bar.advance)
+            return results_of(outcome, self._reduced.design, options, bool(reml), n_jobs)
 
     def fit_regularized(
         self,

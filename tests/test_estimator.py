@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import mixedsel
 
-DATA = oracles.study(seed=1)
+DATA = oracles.study().eval("v = v + 0.7")  # The factor f is not in X, so it counts as noise.
 X = DATA[["x1", "x2", "x3", "x4"]]
 
 

@@ -116,6 +116,7 @@ def test_no_random_effect_at_all_is_least_squares():
         ("x1 + twice", ["twice"]),
         ("x1 + constant", ["constant"]),
         ("x1 + zero", ["zero"]),
+        ("x1 + C(constant)", ["C(constant)"]),
         ("f * cell", ["f[T.c]:cell[T.on]"]),
         ("x1 + (0 + x1 + twice + zero | g)", ["twice | g", "zero | g"]),
     ],

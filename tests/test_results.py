@@ -195,3 +195,40 @@ def test_bootstrap_spreads_as_the_standard_errors_say(sleep):
         results.conf_int_re(method="bootstrap", n_resamples=300), results.conf_int_re(), rtol=0.15
     )
     pd.testing.assert_frame_equal(results.bootstrap(6, n_jobs=2), results.bootstrap(6))
+
+
+@pytest.mark.parametrize("terms", ["f * h", "f + f:h", "0 + f * h", "f * x1 * h"])
+def test_anova_does_not_depend_on_the_coding(terms):
+    data = oracles.study()
+    recoded = data.assign(
+        f=pd.Categorical(data.f, list("cab")), h=pd.Categorical(data.h, list("zwvu"))
+    )
+    old, new = (fit(f"y ~ {terms} + (1 | g)", own).anova() for own in (data, recoded))
+    assert_allclose(new.fvalue, old.fvalue, rtol=1e-6)
+    summed = fit(f"y ~ {terms.replace('h', 'C(h, contr.sum)')} + (1 | g)", data)
+    own = [name for name in summed.params.index if name.startswith("f[") and ":" not in name]
+    assert_allclose(old.fvalue["f"], summed.f_test(own).fvalue, rtol=1e-6)
+
+
+def test_anova_leaves_out_what_an_empty_cell_makes_untestable():
+    with pytest.warns(mixedsel.MixedSelWarning):
+        table = fit("y ~ f * h + x1 + (1 | g)", DATA[(DATA.f != "a") | (DATA.h != "u")]).anova()
+    assert list(table.fvalue.isna()) == [True, True, False, False]
+    assert table.df_num["f:h"] == 5
+
+
+def test_intervals_with_several_factors_survive_a_shift():
+    data = oracles.study(size=24)
+    old, new = (
+        fit("y ~ x1 + (x1 | g/f)", own).get_prediction()
+        for own in (data, data.eval("x1 = x1 + 1e5"))
+    )
+    assert_allclose(new.mean_se, old.mean_se, rtol=1e-3)
+
+
+def test_compare_gives_no_test_across_different_noise():
+    small, large = (
+        fit("y ~ x1 + (1 | g)", obs_var=DATA.v),
+        fit("y ~ x1 + x3 + (1 | g)", obs_var=DATA.v * 2),
+    )
+    assert mixedsel.compare(small, large).pvalue.isna().all()

@@ -194,7 +194,7 @@ def test_version_1_still_opens(name, sleep):
     assert_allclose(results.llf, -871.8346 + np.log(sleep.Days.std()), atol=1e-3)
     assert_allclose(results.predict(sleep[9:10], random=False), 251.405 + 9 * 10.4673, atol=1e-2)
     assert "Dropped fixed effects: I(Days ** 2)." in str(results.summary())
-    assert results.path.to_frame().chosen.any()
+    assert list(results.path.to_frame().n_fixed.agg(["max", "min"])) == [3, 1]
     if name != "version1.mixedsel":
         assert_allclose(results.fit(reml=False).llf, -876.0016, atol=1e-3)
         assert len(results.stability(2)) == 5

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 
 import joblib
 import numpy as np
@@ -374,3 +375,65 @@ def test_nested_resampling_holds_out_the_outermost_factor():
 def test_bad_options(options, message):
     with pytest.raises(mixedsel.OptionError, match=message):
         mixedsel.from_formula(FORMULA, DATA, **options)
+
+
+@pytest.mark.parametrize("slopes", [["x1"], ["x1", "x2", "x3"]])
+def test_an_off_centre_slope_is_reported_as_the_search_found_it(slopes):
+    rng, terms = np.random.default_rng(0), " + ".join(slopes)
+    data = DATA.assign(y=DATA.x1 + rng.standard_normal(30)[DATA.g] + 0.5 * rng.standard_normal(240))
+    for name in slopes:
+        data["y"] += 0.6 * rng.standard_normal(30)[data.g] * data[name]
+    moved = data.assign(x1=data.x1 + 40)
+    old, new = (mixedsel.from_formula(f"y ~ x1 + ({terms} | g)", own) for own in (data, moved))
+    assert new.selected_random == old.selected_random == {"g": ["Intercept", *slopes]}
+    assert_allclose(
+        [new.bse["x1"], new.cov_re.iloc[1, 1]], [old.bse["x1"], old.cov_re.iloc[1, 1]], rtol=0.03
+    )
+    assert ("centred(x1, " in new.formula) == (len(slopes) > 1)
+    assert_allclose(MixedModel.from_formula(new.formula, moved).fit().llf, new.llf)
+    assert_allclose(new.predict(moved[:3]), new.fittedvalues[:3])
+    split = mixedsel.from_formula(f"y ~ x1 + ({terms} | g)", moved, inference="split")
+    assert_allclose(split.predict(moved.loc[split.resid.index]), split.fittedvalues)
+
+
+def test_a_rare_level():
+    data = DATA.assign(f=DATA.f.where(DATA.index != 0, "rare"))
+    assert (
+        "f" in mixedsel.from_formula("y ~ x1 + f + (x1 | g)", data, criterion="cv").selected_fixed
+    )
+    # The level falls in one half or the other, and neither passes silently.
+    outcomes = set()
+    for seed in range(6):
+        with warnings.catch_warnings(), pytest.raises(Exception, match="cannot estimate") as caught:
+            warnings.simplefilter("error")
+            mixedsel.from_formula("y ~ f + (1 | g)", data, inference="split", random_state=seed)
+        outcomes.add(caught.type)
+    assert outcomes == {mixedsel.MixedSelWarning, mixedsel.ModelError}
+
+
+def test_a_factor_slope_that_varies_at_one_level_is_found():
+    rng, data = np.random.default_rng(0), oracles.study(size=16)
+    y = rng.standard_normal((2, 30))[:, data.g]
+    data["y"] = y[0] + 1.5 * y[1] * (data.h == "w") + rng.standard_normal(len(data))
+    assert chosen(mixedsel.from_formula("y ~ 1 + (h + f || g)", data))[1] == {"Intercept", "h"}
+
+
+def test_models_are_scored_as_their_formulas_code_them():
+    data = DATA.assign(y=DATA.y + 3 * (DATA.f == "b") * (DATA.h == "v"))
+    for options in ({"marginality": False}, {"select_intercepts": True}):
+        results = mixedsel.from_formula("y ~ f * h + (1 | g)", data, criterion="bic", **options)
+        assert results.selected_fixed == ["Intercept", "f", "h", "f:h"]
+        for row in results.candidates[:3].itertuples():
+            assert_allclose(MixedModel.from_formula(row.formula, data).fit().bic, row.bic)
+
+
+def test_what_a_selection_cannot_do_it_says():
+    with pytest.warns(mixedsel.MixedSelWarning, match="cannot apply to 'x1'"):
+        mixedsel.from_formula("y ~ x2 + (x1 | g)", DATA, random_needs_fixed=True)
+    rng, cell = np.random.default_rng(0), np.arange(240) // 4
+    y = DATA.x1 + rng.standard_normal(30)[DATA.g] + rng.standard_normal(60)[cell]
+    data = DATA.assign(y=y + 1e-6 * rng.standard_normal(240), cell=cell)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = mixedsel.from_formula("y ~ x1 + x2 + (1 | g/cell)", data)
+    assert "x1" in results.selected_fixed or any("passed over" in str(w.message) for w in caught)

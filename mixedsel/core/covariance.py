@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import ModelError
 from .likelihood import Moments
 from .linalg import descent_step
 from .types import Array
@@ -88,7 +89,10 @@ class Covariance:
     def fisher_by_differences(
         self, theta: Array, rough: Array, trace: Array, trace_at: Callable[[Array], Array]
     ) -> Array:
-        """`Moments.fisher` as minus the derivative of `Moments.trace`; `rough` sets the steps."""
+        """`Moments.fisher` as minus the derivative of `Moments.trace`.
+
+        `rough` is the approximate Fisher information, which sets the steps.
+        """
         spacing = 1e-5 / np.sqrt(np.maximum(rough.diagonal()[: self.size], 1e-300))
         moves = np.diag(spacing)
         if not self.diagonal:  # Move only along directions that stay in the cone.
@@ -97,7 +101,10 @@ class Covariance:
                 direction = np.zeros(self.q)
                 direction[pair] = units[pair]
                 moves[k] = self.parameters(np.outer(direction, direction))
-        changes = np.array([trace - trace_at(theta + move) for move in moves])
+        try:
+            changes = np.array([trace - trace_at(theta + move) for move in moves])
+        except ModelError:  # At the edge of what can be factored, the rough matrix must do.
+            return 2.0 * rough[: self.size, : self.size]
         fisher = np.linalg.solve(moves, changes.reshape(moves.shape))
         return 0.5 * (fisher + fisher.T)
 

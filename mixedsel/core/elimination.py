@@ -73,7 +73,7 @@ def chain(factors: Sequence[Factor]) -> tuple[list[int], list[Array]] | None:
 def _eliminate(grams: Array, root: Array) -> tuple[Array, float]:
     """For each level, H with HᵀH = K; and Σ log|I + TᵀS₁₁T|."""
     if len(root) == 1:
-        pivots = 1.0 + grams * root**2
+        pivots = 1.0 + np.maximum(grams, 0.0) * root**2  # Only rounding makes them negative.
         return root / np.sqrt(pivots), float(np.log(pivots).sum())
     lower = np.linalg.cholesky(np.eye(len(root)) + root.T @ grams @ root)
     return np.linalg.inv(lower) @ root.T, 2.0 * float(np.log(np.einsum("mii->mi", lower)).sum())

@@ -9,9 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..errors import ModelError
 from .elimination import CrossedSystem, Factor, Factorisation, NestedSystem, chain, parents
 from .grouped import GroupedLikelihood
-from .likelihood import Moments, paired_traces
+from .likelihood import Moments, Point, paired_traces
 from .types import Array, Data, Grouping, Noise, stack
 
 
@@ -168,6 +169,11 @@ class MultiFactorPoint:
     @cached_property
     def _products(self) -> list[Array]:
         likelihood = self._likelihood
+        if self.log_det == np.inf:
+            raise ModelError(
+                "The noise is too small beside the random effects of several grouping factors to "
+                "be resolved in double precision. Is the response a function of the groups?"
+            )
         result = [np.zeros((0, len(likelihood.rows), m)) for m in likelihood.n_levels]
         parts = self._factorisation.information(), likelihood.to_levels(self._solved)
         for f, own, shared in zip(likelihood.active, *parts, strict=True):
@@ -226,15 +232,13 @@ def _roots(gamma: Array) -> tuple[Array, Array]:
     return vectors * lengths, (vectors * inverses).T
 
 
-def effect_variances(
-    data: Data, gamma: Array, columns: Sequence[Array], levels: Sequence[Array]
-) -> Array:
+def effect_variances(point: Point, columns: Sequence[Array], levels: Sequence[Array]) -> Array:
     """The conditional variance, over σ², of the sum of each new row's random effects.
 
     For each factor, `columns` holds the rows' Z, and `levels` their level or −1 to leave it out.
     """
-    likelihood = MultiFactorLikelihood.from_data(replace(data, fixed=[]))
-    solve, count = likelihood.at(gamma)._factorisation.solve, len(levels[0])
+    assert isinstance(point, MultiFactorPoint)
+    likelihood, solve, count = point._likelihood, point._factorisation.solve, len(levels[0])
     result = np.zeros(count)
     stride = max(1, 2**22 // sum(factor.size for factor in likelihood.factors))
     for start in range(0, count, stride):

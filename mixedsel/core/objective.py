@@ -105,7 +105,7 @@ class Evaluation:
         moments = covariance.pool(self._point.moments(self._contrast, covariance.pairs))
         trace, quadratic, fisher, average, cross = moments
         if exact:
-            fisher = covariance.fisher_by_differences(theta, fisher, trace, self._trace_at)
+            fisher = covariance.fisher_by_differences(theta, 0.5 * fisher, trace, self._trace_at)
         if not likelihood.known:
             trace, fisher = append_noise(theta, likelihood.nobs, trace, fisher)
             quadratic, average = append_noise(theta, self._rss, quadratic, average)

@@ -69,9 +69,10 @@ def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Opti
     climb is then repeated from starts spread over the cone.
     """
     first = covariance.parameters(np.eye(covariance.q) / max(covariance.q, 1))
-    best = climb(Profile(likelihood, covariance, reml, first))
+    limit = 300 if likelihood.exact_fisher else 100  # The others' late steps are much dearer.
+    best = climb(Profile(likelihood, covariance, reml, first), max_iter=limit)
     for theta in _restarts(likelihood, covariance, best):
-        other = climb(Profile(likelihood, covariance, reml, theta))
+        other = climb(Profile(likelihood, covariance, reml, theta), max_iter=limit // 3)
         gain = best.profile.value - other.profile.value
         if other.converged > best.converged and not _unbounded(best) and gain < -1e-6:
             continue
@@ -95,8 +96,9 @@ def _restarts(likelihood: Likelihood, covariance: Covariance, first: Optimum) ->
         return
     suspect = not covariance.interior(theta) or min(pairs)[0] < 6 or not first.converged
     size, rng = min(max(covariance.matrix(theta).trace() / q, 1.0), 1e6), np.random.default_rng(0)
+    thorough = cheap and q <= (6 if likelihood.exact_fisher else 3)
     yield covariance.parameters(100.0 * size * np.eye(q))
-    for attempt in range(0 if not suspect else 10 if cheap and q <= 6 else 2):
+    for attempt in range(0 if not suspect else 10 if thorough else 2):
         factor = rng.standard_normal((q, 1 + attempt % q))
         gamma = factor @ factor.T
         if covariance.diagonal:

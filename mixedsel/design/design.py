@@ -57,6 +57,25 @@ class Design:
         codes = {name: self.codes[name] for name in spec.levels}
         return replace(self, spec=spec, values=values, codes=codes)
 
+    def centred(self, number: int, centres: Mapping[Factor, float]) -> Self:
+        """With these numeric factors less their centres in one bar, as `centred(x, 40.1)`."""
+        variables, values, renamed = dict(self.spec.variables), dict(self.values), {}
+        for old, centre in centres.items():
+            new = renamed[old] = Factor(
+                f"centred({old.text if old.computed else old.source}, {centre!r})", True
+            )
+            expression = replace(variables[old].expression, factor=new)
+            variables[new] = replace(variables[old], expression=expression, names=(new.name,))
+            values[new] = values[old] - centre
+        bars = list(self.spec.formula.bars)
+        terms = tuple(tuple(renamed.get(f, f) for f in term) for term in bars[number].terms)
+        bars[number] = replace(bars[number], terms=terms)
+        formula = replace(self.spec.formula, bars=tuple(bars))
+        spec = replace(
+            self.spec, formula=formula, variables={f: variables[f] for f in formula.factors()}
+        )
+        return replace(self, values=values).with_spec(spec)
+
     def take(self, rows: Array) -> Self:
         """The same model, coded in the same way, on some whole groups."""
         codes, levels = {}, {}

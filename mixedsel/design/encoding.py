@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations, product
 from math import prod
 from typing import Any, NamedTuple
@@ -35,6 +35,12 @@ class Variable:
     levels: pd.Index | None = None
     reduced_names: tuple[str, ...] | None = None
     contrasts: Array | None = None
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The contrasts of the levels' means that the reduced coding's coefficients estimate."""
+        assert self.contrasts is not None
+        return np.linalg.pinv(np.vstack([np.ones(len(self.names)), self.contrasts]).T)[1:]
 
     def column(self, values: Array, reduced: bool, position: int) -> Array:
         if reduced and self.contrasts is not None:
@@ -169,26 +175,42 @@ class Column(NamedTuple):
 _Coding = dict[Factor, bool]  # The factors of one run of columns, and which are reduced.
 
 
+def _pieces(term: Term, variables: Mapping[Factor, Variable]) -> Iterator[_Coding]:
+    """A factor splits into the intercept and its reduced coding, so a term is a sum of pieces."""
+    optional = [factor for factor in term if variables[factor].reduced_names is not None]
+    for count in range(len(optional) + 1):
+        for chosen in combinations(optional, count):
+            yield {f: f in chosen for f in term if f in chosen or f not in optional}
+
+
 def _codings(
     terms: Sequence[Term], variables: Mapping[Factor, Variable]
 ) -> Iterator[tuple[Term, _Coding]]:
     """Code each term so that it adds just what the terms before it do not span.
 
-    A factor splits into the intercept and its reduced coding, so a term is a sum of pieces. Those
-    not met before are kept, and rejoined where a piece with a factor reduced meets one without it.
+    Its new pieces are kept, and rejoined where one with a factor reduced meets one without it.
     """
     spanned: set[frozenset[Factor]] = set()
     for term in terms:
-        optional = [factor for factor in term if variables[factor].reduced_names is not None]
         pieces: list[_Coding] = []
-        for count in range(len(optional) + 1):
-            for chosen in combinations(optional, count):
-                piece = {f: f in chosen for f in term if f in chosen or f not in optional}
-                if frozenset(piece) not in spanned:
-                    spanned.add(frozenset(piece))
-                    pieces = _joined(pieces, piece)
+        for piece in _pieces(term, variables):
+            if frozenset(piece) not in spanned:
+                spanned.add(frozenset(piece))
+                pieces = _joined(pieces, piece)
         for piece in pieces:
             yield term, piece
+
+
+def coded_against(
+    terms: Sequence[Term], variables: Mapping[Factor, Variable]
+) -> dict[Term, set[Term]]:
+    """For each term, the earlier ones without which it would get other columns."""
+    owners: dict[frozenset[Factor], Term] = {}
+    return {
+        term: {owners.setdefault(frozenset(piece), term) for piece in _pieces(term, variables)}
+        - {term}
+        for term in terms
+    }
 
 
 def _joined(pieces: list[_Coding], new: _Coding) -> list[_Coding]:

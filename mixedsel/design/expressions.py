@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, FileError, FormulaError, MixedSelError, did_you_mean
+from ..errors import FileError, FormulaError, MixedSelError, did_you_mean
 from .formula import Factor, syntax_tree
+from .table import as_numbers, missing_column
 
 _NUMPY_FUNCTIONS = {"clip", "digitize", "e", "max", "mean", "median", "min", "pi", "round", "where"}
 _PLAIN_SYNTAX = (
@@ -32,13 +33,18 @@ class Categorical(NamedTuple):
     levels: Any = None
 
 
+def _centred(values: Any, centre: float) -> Any:
+    numbers = as_numbers(values)
+    return values if numbers is None else numbers - centre
+
+
 @cache
 def transforms() -> dict[str, Any]:
     """The functions that every formula may call."""
     from formulaic.transforms import TRANSFORMS
 
     common = {name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")}
-    own = {"C": Categorical, "factor": Categorical, "exp10": lambda x: 10.0**x}
+    own = {"C": Categorical, "factor": Categorical, "centred": _centred, "exp10": lambda x: 10.0**x}
     return {**TRANSFORMS, **common, **own}
 
 
@@ -65,11 +71,6 @@ def caller_namespace() -> Mapping[str, Any]:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def missing_column(name: str, columns: Collection[Any]) -> DataError:
-    hint = did_you_mean(name, columns) or " Check the spelling against data.columns."
-    return DataError(f"The data have no column {name!r}.{hint}")
 
 
 class _Columns(ast.NodeTransformer):

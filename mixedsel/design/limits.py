@@ -32,5 +32,9 @@ def check_memory(needed: float, cause: str, hopeless: bool = False) -> None:
     with suppress(KeyError, ValueError):
         limit = 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
     if needed > limit or hopeless:
-        reason = f"the limit is {limit / 1e9:,.1f} GB" if needed > limit else "could not be estimated"
-        raise TooLargeError(f"This would need about {needed / 1e9:,.2f} GB of memory, and {reason}. {cause}")
+        reason = (
+            f"the limit is {limit / 1e9:,.1f} GB" if needed > limit else "could not be estimated"
+        )
+        raise TooLargeError(
+            f"This would need about {needed / 1e9:,.2f} GB of memory, and {reason}. {cause}"
+        )

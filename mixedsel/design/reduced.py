@@ -1,5 +1,6 @@
 """A design reduced to its likelihood, less its redundant columns."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -39,6 +40,7 @@ class Reduced:
                 dropped = own[redundant(columns[own], intercept, nobs)[0]]
                 aliased += [(part.name, part.columns[j].name) for j in dropped]
                 random += (part.span.start + dropped).tolist()
+        aliased += [name for name in spec.empty_terms() if name not in spec.aliased]
         if aliased:
             kept_fixed = np.delete(np.arange(len(spec.fixed)), fixed)
             kept_random = np.delete(np.arange(sum(likelihood.widths)), random)
@@ -46,7 +48,7 @@ class Reduced:
             design = replace(design, spec=replace(spec, aliased=(*spec.aliased, *aliased)))
         return cls(design, likelihood, wide)
 
-    def with_correlations(self, diagonal: set[int]) -> Self:
+    def with_correlations(self, diagonal: Container[int]) -> Self:
         """The same columns, with no correlations in the bars `diagonal`."""
         spec = self.design.spec
         bars = tuple(

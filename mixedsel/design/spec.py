@@ -137,6 +137,17 @@ class Spec:
             for part in self.random
         }
 
+    def empty_terms(self) -> list[tuple[str, str]]:
+        """The terms with a factor of one level, which have no column to drop."""
+        lone = {f for f, v in self.variables.items() if v.reduced_names == ()}
+        sides = [("", self.formula.fixed), *((bar.group, bar.terms) for bar in self.formula.bars)]
+        return [
+            (group, term_name(term))
+            for group, terms in (sides if lone else ())
+            for term in terms
+            if lone & set(term) and all(c.term != term for c in lay_out(terms, self.variables))
+        ]
+
     def aliased_names(self) -> list[str]:
         return [f"{name} | {group}" if group else name for group, name in self.aliased]
 

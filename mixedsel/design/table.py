@@ -3,7 +3,7 @@
 import datetime
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Number
 from typing import Any
 
@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.types import Array, renumber
-from ..errors import DataError
-from .expressions import missing_column
+from ..errors import DataError, did_you_mean
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−]?(\d[\d,. ]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _FEW_LEVELS = 20  # Text that spells more whole numbers than this is not taken for labels.
@@ -55,6 +54,11 @@ def _from_polars(table: Any) -> pd.DataFrame:
             values = pd.Categorical(values)
         columns[series.name] = values
     return pd.DataFrame(columns, copy=False)
+
+
+def missing_column(name: str, columns: Collection[Any]) -> DataError:
+    hint = did_you_mean(name, columns) or " Check the spelling against data.columns."
+    return DataError(f"The data have no column {name!r}.{hint}")
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -17,8 +17,8 @@ def compare(*results: MixedResults) -> pd.DataFrame:
 
     The models are put in order of size, with their place among the arguments as the index, and
     are always compared by their ML fits. The likelihood-ratio test is given where the terms of the
-    model before are all in this one. It is conservative for a variance, whose null value lies on
-    the boundary.
+    model before are all in this one, and the noise is described alike. It is conservative for a
+    variance, whose null value lies on the boundary.
 
     Returns
     -------
@@ -35,7 +35,7 @@ def compare(*results: MixedResults) -> pd.DataFrame:
     first = results[0]._fit
     for number, fit in enumerate(result._fit for result in results):
         complete = not (fit.estimates.n_dropped or first.estimates.n_dropped)
-        labelled, ordered = (
+        labelled, ordered, _ = (
             a == b for a, b in zip(fit.fingerprints, first.fingerprints, strict=True)
         )
         if not (labelled or (ordered and complete)):
@@ -56,7 +56,7 @@ def compare(*results: MixedResults) -> pd.DataFrame:
         }
     ).sort_values("n_params", kind="stable")
     order, df = list(table.index), table["n_params"].diff()
-    nested = np.array([False, *(_within(specs[a], specs[b]) for a, b in pairwise(order))]) & (
+    nested = np.array([False, *(_within(results[a], results[b]) for a, b in pairwise(order))]) & (
         df > 0
     )
     table["statistic"] = (2 * table["llf"].diff()).clip(lower=0).where(nested)
@@ -65,10 +65,11 @@ def compare(*results: MixedResults) -> pd.DataFrame:
     return table.rename_axis("model")
 
 
-def _within(small: Spec, large: Spec) -> bool:
+def _within(small: MixedResults, large: MixedResults) -> bool:
     def parameters(spec: Spec) -> set[tuple[str, frozenset]]:
         terms = [frozenset(column.term) for part in spec.random for column in part.columns]
         random = {(c.group, frozenset(terms[j] for j in c.columns)) for c in components(spec)}
         return random | {("", frozenset(term)) for term in spec.formula.fixed}
 
-    return small.noise == large.noise and parameters(small) <= parameters(large)
+    same_noise = small._fit.fingerprints[2] == large._fit.fingerprints[2]
+    return same_noise and parameters(small._spec) <= parameters(large._spec)

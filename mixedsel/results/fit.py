@@ -75,7 +75,7 @@ class Fit(Protocol):
     @property
     def criterion_names(self) -> tuple[str, ...]: ...
     @property
-    def fingerprints(self) -> tuple[str, str]: ...
+    def fingerprints(self) -> tuple[str, str, str]: ...
     def criterion(self, name: str) -> float: ...
 
 
@@ -139,11 +139,16 @@ class LiveFit:
             return float(self.model.criterion(name))
 
     @cached_property
-    def fingerprints(self) -> tuple[str, str]:
-        """Digests of the response: with its row labels in any order, and alone in its order."""
+    def fingerprints(self) -> tuple[str, str, str]:
+        """Digests of the response with its row labels, of it alone, and of the noise."""
         response = pd.Series(self.design.response, index=self.design.index)
         labelled = np.sort(pd.util.hash_pandas_object(response).to_numpy())
-        return _digest(labelled), _digest(self.design.response)
+        noise = self.design.noise
+        parts = np.concatenate(
+            [np.ravel(b) for b in noise.blocks or [noise.diagonal(len(response))]]
+        )
+        known = np.append(np.sort(parts).astype(np.float32), noise.known)
+        return _digest(labelled), _digest(self.design.response), _digest(known)
 
 
 def _digest(values: Array) -> str:
@@ -160,7 +165,7 @@ class StoredFit:
     shares: Shares
     ml_llf: float
     criteria: Mapping[str, float]
-    fingerprints: tuple[str, str]
+    fingerprints: tuple[str, str, str]
 
     @property
     def criterion_names(self) -> tuple[str, ...]:

@@ -174,7 +174,10 @@ class MixedResults:
         return pd.Series(inference.f_row(self._fit, contrasts, null))
 
     def anova(self) -> pd.DataFrame:
-        """A type III F test for each fixed term, as lmerTest's `anova` gives by default."""
+        """A type III F test for each fixed term, as lmerTest's `anova` gives by default.
+
+        A term whose hypothesis involves an empty cell gets NaN.
+        """
         return inference.anova_table(self._fit)
 
     @property
@@ -372,10 +375,11 @@ class MixedResults:
         )
 
         def joint(rows: NewRows) -> Array:
-            data = self._design("An interval with several grouping factors' effects").data
-            return self.scale * effect_variances(
-                data, self._estimates.gamma / self.scale, rows.random, rows.levels
-            )
+            model = self._assessed("An interval with several grouping factors' effects")
+            spans, basis = (part.span for part in self._spec.random), model.standard.random
+            columns = [basis[span, span].T @ z for span, z in zip(spans, rows.random, strict=True)]
+            point = model.optimum(self.reml).profile.point
+            return self.scale * effect_variances(point, columns, rows.levels)
 
         return prediction.intervals(self._fit, rows, random, noise, alpha, joint)
 

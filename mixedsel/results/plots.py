@@ -60,7 +60,11 @@ def caterpillar(means: pd.Series, margins: Array, given: Axes | None) -> Axes:
     values, rows = means.to_numpy()[order], np.arange(len(means))
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(
-        rows, values - margins[order], values + margins[order], color=_BLUE, alpha=min(1, 0.1 + 50 / len(means))
+        rows,
+        values - margins[order],
+        values + margins[order],
+        color=_BLUE,
+        alpha=min(1, 0.1 + 50 / len(means)),
     )
     ax.plot(values, rows, "o", color=_BLUE, markersize=4 if few else 2)
     ax.set_ylim(len(means) - 0.4, -0.6)

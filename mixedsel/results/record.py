@@ -21,6 +21,7 @@ class Offer:
 
     fixed: Sequence[str]
     random: Mapping[str, Sequence[str]]
+    chosen_random: Mapping[str, Sequence[str]]  # As offered, even if the model centres them.
     aliased: Sequence[str]
     criterion: str
     penalty: str

@@ -102,8 +102,13 @@ class RegularizedResults:
         return pd.DataFrame(self._solution.history, index, columns, dtype=float)
 
     def refit(self, reml: bool = True) -> MixedResults:
-        """The unpenalised fit of the selected terms, with a diagonal Γ."""
-        spec = self._chosen.with_formula(self._chosen.formula.diagonal())
+        """The unpenalised fit of the selected terms, with a diagonal Γ.
+
+        An interaction with a factor brings the terms that its columns are coded against.
+        """
+        space = self._problem.space
+        spec = self._design.spec.with_terms(*space.terms(space.close(self._support)))
+        spec = spec.with_formula(spec.formula.diagonal())
         return self.model._of(self._design.with_spec(spec)).fit(reml)
 
     def _effects(self) -> list[Array]:

@@ -1,7 +1,6 @@
 """The results of a selection."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +12,11 @@ from ..core.penalties import penalty_name
 from ..core.threads import serial_blas
 from ..design.design import Design
 from ..design.formula import term_name
-from ..design.reduced import Reduced
 from ..errors import ConvergenceWarning, ModelError, warn
 from ..progress import Progress
-from ..selection.fitting import Assessed
 from ..selection.options import Options
-from ..selection.resampling import partition, resampled_factor, rows_of, run_all
-from ..selection.select import chosen_model, resampled_terms, search
+from ..selection.resampling import partition, resampled_factor, run_all
+from ..selection.select import Outcome, resampled_terms
 from . import report
 from .fit import Fit, LiveFit, refitted
 from .mixed import MixedResults
@@ -56,8 +53,8 @@ class SelectionResults(MixedResults):
     @property
     def selected_random(self) -> dict[str, list[str]]:
         """For each grouping factor on offer, its terms in the chosen model."""
-        chosen = self._spec.random_terms()
-        return {group: chosen.get(group, []) for group in self._offer.random}
+        chosen = self._offer.chosen_random
+        return {group: list(chosen.get(group, ())) for group in self._offer.random}
 
     @property
     def aliased(self) -> list[str]:
@@ -174,6 +171,8 @@ class SelectionResults(MixedResults):
             if dropped := [term for term in terms if term not in chosen]:
                 notes.append(f"Dropped {side}: {report.named(dropped)}.")
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
+        if self._estimates.n_dropped:
+            notes.append("The rows fitted are those that are complete for every term on offer.")
         if offer.split is None:
             notes.append(
                 'These p-values ignore the selection; for valid ones use inference="split".'
@@ -189,40 +188,19 @@ class SelectionResults(MixedResults):
         return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes)
 
 
-def run_selection(
-    whole: Reduced,
-    options: Options,
-    split: bool,
-    reml: bool,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-    tick: Callable[[], object],
+def results_of(
+    outcome: Outcome, design: Design, options: Options, reml: bool, n_jobs: int | None
 ) -> SelectionResults:
-    """Select and fit, on the same groups or on two halves of them."""
-    design, halves, selecting = whole.design, None, whole
-    if split or options.resample_by is not None:
-        factor = resampled_factor(design, options.resample_by)
-    if split:
-        first = partition(design, factor, 2, rng) == 0
-        selecting = Reduced.of(design.take(rows_of(design, factor, first)))
-        halves = factor, int(first.sum()), int((~first).sum())
-    searched = search(selecting, options, rng, tick)
-    model = chosen_model(searched, options.criterion)
-    if split:
-        spec = replace(
-            model.design.spec, levels={g: design.spec.levels[g] for g in model.design.spec.levels}
-        )
-        others = design.with_spec(spec).take(rows_of(design, factor, ~first))
-        model = Assessed(Reduced.of(others), replace(model.place, held_out=()))
-    fit = LiveFit(model, reml)
+    fit, spec = LiveFit(outcome.model, reml), design.spec
     report.warn_of_problems(fit)
-    spec, penalty = design.spec, penalty_name(options.penalty)
     offer = Offer(
-        spec.fixed_terms(),
-        spec.random_terms(),
-        spec.aliased_names(),
-        options.criterion,
-        penalty,
-        halves,
+        fixed=spec.fixed_terms(),
+        random=spec.random_terms(),
+        chosen_random=spec.with_terms((), outcome.choice.random).random_terms(),
+        aliased=spec.aliased_names(),
+        criterion=options.criterion,
+        penalty=penalty_name(options.penalty),
+        split=outcome.split,
     )
-    return SelectionResults(fit, Selection(offer, LiveTables(searched), design, options, n_jobs))
+    selection = Selection(offer, LiveTables(outcome.searched), design, options, n_jobs)
+    return SelectionResults(fit, selection)

@@ -42,8 +42,12 @@ class Smoothed:
         else:
             x = objective.pack(start.beta[self.columns], start.variances[self.places], start.scale)
         rate, unbounded = objective.coupling(k)[p:], np.full(len(x), -np.inf)
+        self.x, self.units = x, np.ones(len(x))
         for _ in range(steps):
-            curvature = objective.at(x).curvature()
+            if (here := objective.at(x)).value == np.inf:
+                return
+            curvature = here.curvature()
+            self.x, self.units = x, curvature.units
             gradient = curvature.gradient + np.concatenate([k * x[:p], rate - 1.0 / x[p:]])
             information = curvature.fisher()
             information.flat[:: len(x) + 1] += np.concatenate([np.full(p, k), x[p:] ** -2])
@@ -52,7 +56,8 @@ class Smoothed:
             x = x + move
             if not gain > 0.1:
                 break
-        self.x, self.units = x, curvature.units
+        if likelihood.exact_fisher:  # The others may fail to factor, so they stay where they did.
+            self.x = x
 
     def estimates(self, x: Array) -> Estimates:
         """A point of this sub-model's objective, spread over all terms."""

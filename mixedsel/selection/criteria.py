@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.basis import redundant
 from ..core.likelihood import Likelihood, build_likelihood
 from ..core.linalg import least_squares
 from ..core.optimise import climb
@@ -63,6 +64,10 @@ def held_out_deviance(profile: Profile, folds: Sequence[Fold]) -> float:
     """−2 log of the marginal likelihood of each fold's groups, under the fit to the others."""
     total = 0.0
     for train, test in folds:
+        # A column that only the held-out groups have, such as a rare level's, gets no effect.
+        if unseen := redundant(train.columns()[:-1], False, train.nobs)[0]:
+            kept = np.delete(np.arange(train.n_fixed), unseen), np.arange(profile.covariance.q)
+            train, test = train.restrict(*kept), test.restrict(*kept)
         optimum = climb(Profile(train, profile.covariance, False, profile.theta), 1e-7)
         if not optimum.converged:
             return inf
@@ -108,10 +113,10 @@ class Setting(NamedTuple):
 
 def criterion(name: str, deviance: float, profile: Profile, setting: Setting) -> float:
     likelihood = profile.likelihood
-    n, effects = likelihood.nobs, likelihood.n_fixed + len(profile.covariance.pairs)
+    n, effects = likelihood.nobs, likelihood.n_fixed + profile.covariance.size
     k = effects + (not likelihood.known)
     if name == "adaptive_bic" and setting.crowded_gram is not None:
-        columns = likelihood.n_fixed + profile.covariance.q
+        columns = min(effects, likelihood.n_fixed + profile.covariance.q)
         deviance += measured_charge(setting.crowded_gram(), columns, n)
     if name in CHARGES:
         return deviance + CHARGES[name](k, n, setting.space, setting.support)

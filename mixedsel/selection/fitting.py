@@ -92,7 +92,7 @@ class Assessed:
         def gram() -> Array:
             likelihood, rules = self.reduced.likelihood, place.space.rules
             same = Rules(select_intercepts=rules.select_intercepts, marginality=rules.marginality)
-            scaling = Scaling.of(likelihood, Space(self.design.spec, same), search=False)
+            scaling = Scaling.of(likelihood, Space(self.design.spec, same), search=True)
             point = likelihood.transform(scaling.fixed, np.eye(len(relative))).at(relative)
             return point.gram() * scaling.y_unit**2 / profile.scale
 
@@ -138,7 +138,7 @@ def _check_estimable(reduced: Reduced) -> None:
         many = [
             f.name
             for f, v in spec.variables.items()
-            if v.levels is not None and 2 * len(v.levels) > n
+            if v.levels is not None and 2 * len(v.levels) > max(n, 20)
         ]
         cause = f" {listing(many)} looks like an identifier used as a factor." if many else ""
         raise ModelError(

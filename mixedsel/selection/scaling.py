@@ -42,9 +42,10 @@ class Scaling:
         intercepts = {e.side: e.bit & space.kept for e in space.entries if not e.term}
 
         def holders(entry: Entry) -> list[int]:
-            mask = space.margins(entry) if space.rules.marginality else 0
-            mask |= intercepts.get(entry.side, 0) & ~entry.bit
+            mask = space.close(entry.bit) if search and entry.bit in space.needs else 0
+            mask = (mask | intercepts.get(entry.side, 0)) & ~entry.bit
             found = [space.entries[space.position[bit]] for bit in bits(mask)]
+            found = [other for other in found if other.side == entry.side]
             if entry.side and not any(spec.variables[f].levels is not None for f in entry.term):
                 part = spec.random[entry.side - 1]
                 bar = part.bars[entry.columns[0] - part.span.start]

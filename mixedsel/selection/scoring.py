@@ -9,6 +9,7 @@ import numpy as np
 from ..core.basis import crowded, fits_exactly
 from ..core.covariance import Covariance, diagonal_covariance
 from ..core.likelihood import Likelihood
+from ..core.optimise import RUNAWAY
 from ..core.profile import Profile
 from ..core.refit import refit
 from ..core.types import Array
@@ -48,6 +49,7 @@ class Scorer:
         self.folds: Sequence[Fold] = ()
         self.visited: dict[int, Scored] = {}
         self.lowest = inf
+        self.unsettled = inf  # The lowest score that a fit had reached when it failed to converge.
         self._shift = 2 * self.likelihood.nobs * log(self.scaling.y_unit)
         self._charges: dict[int, float] = {}
         self._spare: dict[bytes, int] = {}
@@ -56,7 +58,7 @@ class Scorer:
     def charge(self, support: int) -> float:
         """What the criterion adds to the deviance; AIC's stands in if that depends on the fit."""
         if support not in self._charges:
-            k = self.space.n_columns(support) + (not self.likelihood.known)
+            k = self.space.n_parameters(support) + (not self.likelihood.known)
             rule = CHARGES.get(self.name, CHARGES["aic"])
             self._charges[support] = rule(k, self.likelihood.nobs, self.space, support)
         return self._charges[support]
@@ -104,6 +106,9 @@ class Scorer:
         if not fit.converged:
             if fit.value - fit.residual > needed:
                 return Scored(support, np.nan, variances, inf, abandoned=to_beat)
+            if fit.theta.max(initial=0.0) < RUNAWAY and space.within_caps(support):
+                reached = 2 * fit.value + self._shift + self.charge(support)
+                self.unsettled = min(self.unsettled, reached if self.name in CHARGES else inf)
             return Scored(support, np.nan, start, inf)
 
         if zeros := sum(
@@ -122,7 +127,9 @@ class Scorer:
         if self.name in CHARGES:
             score = deviance + self.charge(support)
             if self._measured:
-                score += measured_charge(fit.gram, space.n_columns(support), self.likelihood.nobs)
+                score += measured_charge(
+                    fit.gram, space.n_parameters(support), self.likelihood.nobs
+                )
             return Scored(support, deviance, variances, score)
         model = Scored(support, deviance, variances, inf)
         return replace(model, score=self.criteria(model, [self.name])[0])
@@ -133,6 +140,8 @@ class Scorer:
         The count errs on the safe side, so the smallest model is excluded only if it really is.
         """
         likelihood = self.likelihood
+        if len(fixed) >= likelihood.nobs:
+            return True
         if likelihood.known or likelihood.nobs - self._levels[random].sum() > len(fixed):
             return False
         if support == self.space.kept:

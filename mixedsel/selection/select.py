@@ -1,16 +1,19 @@
 """A selection from start to end: propose, score, polish, and settle the correlations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.solvers import Settings
 from ..core.types import Array
 from ..design.design import Design
+from ..design.formula import term_name
 from ..design.reduced import Reduced
-from ..errors import ModelError
+from ..errors import ConvergenceWarning, ModelError, listing, warn
 from .backward import Smoothed, eliminate
+from .choice import Choice, settle
 from .fitting import Assessed, Place
 from .options import Options
 from .path import COARSE, FINE, Path, Step
@@ -61,7 +64,7 @@ def search(
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No model on offer can be estimated: even the terms that must stay fit the response "
-            "exactly, or leave too few rows. Keep fewer terms, or give known variances."
+            "exactly, leave too few rows, or do not converge. Keep fewer terms."
         )
     return Searched(scorer, steps, ranked, held_out)
 
@@ -79,25 +82,71 @@ def _paths(
     ]
 
 
-def chosen_model(searched: Searched, name: str) -> Assessed:
-    """The winner, coded as its own formula codes it, with the correlations that pay their way."""
-    scorer, support = searched.scorer, searched.ranked[0].support
-    design = scorer.design.with_spec(scorer.design.spec.with_terms(*scorer.space.terms(support)))
-    reduced, place = (
-        Reduced.of(design),
-        Place(scorer.space, support, scorer.crowded, searched.held_out),
-    )
-    spec = reduced.design.spec
-    columns = [number for part in spec.random for number in part.bars]
-    diagonal = {
-        n for n, bar in enumerate(spec.formula.bars) if bar.correlated and columns.count(n) > 1
-    }
-    best = Assessed(reduced.with_correlations(diagonal), place)
-    for number in sorted(diagonal):
-        rival = Assessed(reduced.with_correlations(diagonal - {number}), place)
-        if rival.beats(best, name):
-            best, diagonal = rival, diagonal - {number}
-    return best
+class Outcome(NamedTuple):
+    """`split` is the grouping factor, and its numbers of levels for selecting and estimating."""
+
+    searched: Searched
+    choice: Choice
+    model: Assessed
+    split: tuple[str, int, int] | None
+
+
+def select(
+    whole: Reduced,
+    options: Options,
+    split: bool,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Outcome:
+    """Choose a model, to be estimated on the same groups or on the other half of them."""
+    design, selecting = whole.design, whole
+    space = _checked_space(design, options)
+    if split:
+        factor = resampled_factor(design, options.resample_by)
+        first = partition(design, factor, 2, rng) == 0
+        selecting = Reduced.of(design.take(rows_of(design, factor, first)))
+        if lost := _newly_aliased(selecting, whole):
+            warn(f"The selecting groups cannot estimate {listing(lost)}; keep= can hold them.")
+    searched = search(selecting, options, rng, tick)
+    scorer, winner = searched.scorer, searched.ranked[0]
+    if scorer.unsettled < winner.score - 1.0:
+        warn(
+            "A model that may beat the chosen one was passed over, because its fit did not "
+            "converge. The noise may be too small beside the random effects to resolve.",
+            ConvergenceWarning,
+        )
+    place = Place(scorer.space, winner.support, scorer.crowded, searched.held_out)
+    choice, model = settle(selecting.design, place, winner.deviance, options.criterion)
+    if not split:
+        return Outcome(searched, choice, model, None)
+
+    kept = space.terms(space.kept)
+    random = {group: [*terms, *kept[1][group]] for group, terms in choice.random.items()}
+    choice = replace(choice, fixed=[*choice.fixed, *kept[0]], random=random)
+    estimating = choice.on(design.take(rows_of(design, factor, ~first)))
+    if lost := _newly_aliased(estimating, choice.on(design)):
+        raise ModelError(
+            f"The groups left for estimation cannot estimate {listing(lost)}: a level or a value "
+            "occurs in too few groups. Merge rare levels, or leave the term out."
+        )
+    halves = factor, int(first.sum()), int((~first).sum())
+    return Outcome(searched, choice, Assessed(estimating, replace(place, held_out=())), halves)
+
+
+def _checked_space(design: Design, options: Options) -> Space:
+    space = Space(design.spec, options.rules)
+    if options.resample_by is not None:
+        resampled_factor(design, options.resample_by)
+    fixed = {frozenset(term) for term in design.spec.formula.fixed}
+    alone = [term_name(e.term) for e in space.random if e.term and frozenset(e.term) not in fixed]
+    if options.rules.random_needs_fixed and alone:
+        warn(f"random_needs_fixed cannot apply to {listing(alone)}, which the fixed part lacks.")
+    return space
+
+
+def _newly_aliased(part: Reduced, whole: Reduced) -> list[str]:
+    before = whole.design.spec.aliased_names()
+    return [name for name in part.design.spec.aliased_names() if name not in before]
 
 
 def resampled_terms(

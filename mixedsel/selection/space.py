@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.types import Array
+from ..design.encoding import coded_against
 from ..design.formula import Term, find_terms, term_name
 from ..design.spec import Spec
 from ..errors import OptionError, did_you_mean
@@ -66,9 +67,9 @@ class Space:
         self.random = self.entries[len(self.fixed) :]
         self.position = {entry.bit: number for number, entry in enumerate(self.entries)}
         self.full, self._fixed_mask = sum(self.position), sum(entry.bit for entry in self.fixed)
-        self._extra = [(e.bit, len(e.columns) - 1) for e in self.entries if len(e.columns) > 1]
+        self._extra = [(e.bit, len(e.columns) - 1) for e in self.fixed if len(e.columns) > 1]
 
-        self.needs = {e.bit: mask for e in self.entries if (mask := self._requirements(e))}
+        self.needs = self._requirements()
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
         self._uncounted = 0 if rules.select_intercepts else intercepts
         self.kept = self.close(self._uncounted | self._named_to_keep())
@@ -89,18 +90,25 @@ class Space:
         place = self._place.get(frozenset(term))
         return 0 if place is None else 1 << (side * self._stride + place)
 
-    def margins(self, entry: Entry) -> int:
-        """The terms on the same side that an interaction contains."""
-        parts = (
-            part for size in range(1, len(entry.term)) for part in combinations(entry.term, size)
-        )
-        return sum(self._bit(entry.side, part) for part in parts) & self.full
-
-    def _requirements(self, entry: Entry) -> int:
-        mask = self.margins(entry) if self.rules.marginality else 0
-        if self.rules.random_needs_fixed and entry.side and entry.term:
-            mask |= self._bit(0, entry.term) & self.full
-        return mask
+    def _requirements(self) -> dict[int, int]:
+        """Whatever the rules, a term needs those it is coded against, or it would be recoded."""
+        formula, groups = self.spec.formula, ["", *(part.name for part in self.spec.random)]
+        against = {
+            (groups.index(group), term): others
+            for group, terms in [("", formula.fixed), *((b.group, b.terms) for b in formula.bars)]
+            for term, others in coded_against(terms, self.spec.variables).items()
+        }
+        needs = {}
+        for bit, side, term, _ in self.entries:
+            wanted = [self._bit(side, other) for other in against[side, term]]
+            if self.rules.marginality:
+                parts = (part for size in range(1, len(term)) for part in combinations(term, size))
+                wanted += [self._bit(side, part) for part in parts]
+            if self.rules.random_needs_fixed and side and term:
+                wanted.append(self._bit(0, term))
+            if mask := sum(set(wanted)) & self.full:
+                needs[bit] = mask
+        return needs
 
     def _named_to_keep(self) -> int:
         mask = sum({e.bit for e in self.lookup("keep", self.rules.keep, [0])})
@@ -162,7 +170,8 @@ class Space:
             most_random is None or random <= most_random
         )
 
-    def n_columns(self, support: int) -> int:
+    def n_parameters(self, support: int) -> int:
+        """The fixed columns, and one variance for each random term."""
         return support.bit_count() + sum(extra for bit, extra in self._extra if support & bit)
 
     def members(self, support: int) -> tuple[list[int], list[int]]:
