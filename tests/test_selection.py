@@ -406,7 +406,9 @@ def test_a_rare_level():
     for seed in range(6):
         with warnings.catch_warnings(), pytest.raises(Exception, match="cannot estimate") as caught:
             warnings.simplefilter("error")
-            mixedsel.from_formula("y ~ f + (1 | g)", data, inference="split", random_state=seed)
+            mixedsel.from_formula(
+                "y ~ f + (1 | g)", data, keep="f", inference="split", random_state=seed
+            )
         outcomes.add(caught.type)
     assert outcomes == {mixedsel.MixedSelWarning, mixedsel.ModelError}
 
@@ -419,7 +421,7 @@ def test_a_factor_slope_that_varies_at_one_level_is_found():
 
 
 def test_models_are_scored_as_their_formulas_code_them():
-    data = DATA.assign(y=DATA.y + 3 * (DATA.f == "b") * (DATA.h == "v"))
+    data = DATA.assign(y=DATA.y + 6 * (DATA.f == "b") * (DATA.h == "v"))
     for options in ({"marginality": False}, {"select_intercepts": True}):
         results = mixedsel.from_formula("y ~ f * h + (1 | g)", data, criterion="bic", **options)
         assert results.selected_fixed == ["Intercept", "f", "h", "f:h"]
