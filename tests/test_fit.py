@@ -208,3 +208,11 @@ def test_arrays_give_what_the_formula_gives():
     assert_allclose(results.predict(x[0]), expected.predict(data[:1], random=False))
     named = MixedModel(data.y, data[["x1", "x2"]].assign(const=1.0), data.g, data[["x3"]]).select()
     assert named.selected_fixed == ["Intercept", "x1", "x2"]
+
+
+def test_known_variances_far_below_the_heterogeneity():
+    """With next to no noise, REML's τ² is the sample variance."""
+    y = np.random.default_rng(0).standard_normal(12)
+    results = fit("y ~ 1 + (1 | g)", {"y": y, "g": range(12)}, obs_var=1e-12)
+    assert results.converged
+    assert_allclose(results.cov_re.iloc[0, 0], y.var(ddof=1), rtol=1e-6)

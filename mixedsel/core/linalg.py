@@ -187,6 +187,13 @@ def append_noise(theta: Array, whole: float, vector: Array, matrix: Array) -> tu
     return first, second
 
 
+def mend_noise_entry(fisher: Array) -> None:
+    """Raise the last entry of an approximate Fisher matrix until the matrix is definite."""
+    edge, units = fisher[-1, :-1], np.sqrt(np.maximum(fisher.diagonal()[:-1], 1e-300))
+    solved = np.linalg.lstsq(fisher[:-1, :-1] / np.outer(units, units), edge / units, 1e-10)[0]
+    fisher[-1, -1] = max(fisher[-1, -1], 1.1 * (edge / units) @ solved)
+
+
 def _clipped_step(
     gradient: Array, hessian: Array, limits: Array, ridge: float
 ) -> tuple[Array, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from .compiler import kernel
 from .covariance import Covariance
 from .likelihood import Likelihood
-from .linalg import append_noise
+from .linalg import append_noise, mend_noise_entry
 from .types import Array
 
 
@@ -109,6 +109,8 @@ class Evaluation:
         if not likelihood.known:
             trace, fisher = append_noise(theta, likelihood.nobs, trace, fisher)
             quadratic, average = append_noise(theta, self._rss, quadratic, average)
+            if not (exact or likelihood.exact_fisher):
+                mend_noise_entry(fisher)
         return Curvature._make(
             _assemble(gram, self._contrast, theta, scale, trace, quadratic, fisher, average, cross)
         )

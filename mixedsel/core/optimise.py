@@ -47,10 +47,11 @@ def climb(
             return Optimum(here, True, iteration, residual)
         if residual != residual or here.value - 4.0 * residual - 1.0 > needed:
             break
-        share = 1.0
+        # Far below the optimum the quadratic model promises much more than there is to gain.
+        share, wanted = 1.0, min(residual, here.likelihood.nobs)
         while share > 1e-9:
             trial = here.moved(step.to(share))
-            if trial.value <= here.value - 0.1 * share * residual + rounding:
+            if trial.value <= here.value - 0.1 * share * wanted + rounding:
                 break
             share *= 0.4
         else:
@@ -68,7 +69,9 @@ def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Opti
     With few levels for each variance parameter the likelihood often has several optima, so the
     climb is then repeated from starts spread over the cone.
     """
-    first = covariance.parameters(np.eye(covariance.q) / max(covariance.q, 1))
+    y = likelihood.columns()[-1]
+    size = max(y @ y / likelihood.nobs, 1.0) if likelihood.known else 1.0
+    first = covariance.parameters(np.eye(covariance.q) * size / max(covariance.q, 1))
     limit = 300 if likelihood.exact_fisher else 100  # The others' late steps are much dearer.
     best = climb(Profile(likelihood, covariance, reml, first), max_iter=limit)
     for theta in _restarts(likelihood, covariance, best):

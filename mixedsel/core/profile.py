@@ -7,7 +7,7 @@ import numpy as np
 from .basis import inverse_root
 from .covariance import Covariance, Derivatives
 from .likelihood import Likelihood, Moments, paired_traces
-from .linalg import append_noise, least_squares, schur_complement
+from .linalg import append_noise, least_squares, mend_noise_entry, schur_complement
 from .types import Array
 
 
@@ -106,6 +106,8 @@ class Profile:
         if not self.likelihood.known:
             trace, fisher = append_noise(self.theta, self.df, trace, fisher)
             quadratic, average = append_noise(self.theta, self.rss, quadratic, average)
+            if not self.likelihood.exact_fisher:
+                mend_noise_entry(fisher)
             quadratic /= self.scale
             average /= self.scale
         fisher *= 0.5

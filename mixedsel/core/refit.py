@@ -102,7 +102,7 @@ def _climb(
         rss = kernels.combine(contrast, columns, residual)
         scale = 1.0 if known else rss / nobs
         trial = 0.5 * (log_det + nobs * np.log(scale) + rss / scale)
-        enough = value + 1e-14 * (nobs + abs(value)) - 0.1 * share * gain if share else np.inf
+        enough = value + 1e-14 * (nobs + abs(value)) - 0.1 * share * min(gain, nobs)
         if not (abs(trial + log_det_fixed) < np.inf and trial <= enough):
             share *= 0.4
             if share > 1e-9:

@@ -87,11 +87,12 @@ class Forecaster:
             likelihood.restrict(inside, everything), self._scorer.covariance, False, model.variances
         )
         rows_of = likelihood.at(gamma).gram_rows
-        toggles, swaps = self._fixed(profile, inside, fixed, rows_of)
-        if space.random:
-            more, others = self._random(profile, np.array(random, dtype=np.int64))
-            toggles, swaps = np.concatenate([toggles, more]), swaps + others
-        return Forecast(toggles, swaps)
+        with np.errstate(all="ignore"):  # A term that the data cannot identify has no forecast.
+            toggles, swaps = self._fixed(profile, inside, fixed, rows_of)
+            if space.random:
+                more, others = self._random(profile, np.array(random, dtype=np.int64))
+                toggles, swaps = np.concatenate([toggles, more]), swaps + others
+        return Forecast(np.where(np.isfinite(toggles), toggles, 0.0), swaps)
 
     def _fixed(
         self,
