@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,16 @@ import mixedsel
 from .errors import FileError, MixedSelError, OptionError, did_you_mean
 
 _READING = ("sep", "decimal", "encoding", "sheet", "header_row")
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".eps")
+# The cures that the library's messages name, as they are typed here.
+_FLAGS: dict[str, Any] = {
+    "random=False": "--no-random",
+    "include_data=True": "--include-data",
+    "reml=False": "--ml",
+    "convert it with pandas.to_numeric": "write them as plain numbers",
+    r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
+    r"|resample_by)=": lambda match: f"--{match[1].replace('_', '-')} ",
+}
 _OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", *_READING)
 
 
@@ -158,12 +169,16 @@ def _check_targets(options: dict[str, Any]) -> None:
                 raise FileError(
                     f"--{key} needs a file name in a folder that exists, not {options[key]!r}."
                 )
+            if key == "plot" and target.suffix.lower() not in _PICTURES:
+                raise FileError(f"--plot needs a name that ends in {', '.join(_PICTURES)}.")
             taken.append(target)
 
 
 def _read(options: dict[str, Any], labels: Sequence[str]) -> Any:
     reading = {key: options[key] for key in _READING if key in options}
-    return mixedsel.read_table(options["file"], text=labels, **reading)
+    table = mixedsel.read_table(options["file"], text=labels, **reading)
+    table.index += 1  # Messages count the rows below the header from 1.
+    return table
 
 
 def _plain(value: Any) -> Any:
@@ -215,12 +230,7 @@ def _fit(options: dict[str, Any]) -> str:
             if options["command"] == "select"
             else results.plot_coefficients()
         )
-        try:
-            ax.figure.savefig(options["plot"], dpi=130)
-        except ValueError as error:
-            raise FileError(
-                f"Cannot write {options['plot']!r}; end the name in .png, .svg or .pdf."
-            ) from error
+        ax.figure.savefig(options["plot"], dpi=130)
     return _as_json(results) if options["json"] else results.summary().as_text()
 
 
@@ -244,7 +254,10 @@ def _predict(options: dict[str, Any]) -> str | None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"mixedsel: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = re.sub(r"\b(?<=in )row (\d+)", r"data row \1", " ".join(str(message).split()))
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    print(f"mixedsel: {kind}: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

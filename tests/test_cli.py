@@ -123,3 +123,11 @@ def test_as_a_program_it_starts_without_the_heavy_libraries():
         [sys.executable, "-m", "mixedsel", "--version"], capture_output=True, text=True, check=True
     )
     assert done.stdout == f"mixedsel {mixedsel.__version__}\n"
+
+
+def test_messages_speak_of_the_file_and_the_flags(run):
+    DATA.assign(x1=DATA.x1.astype(str).where(DATA.index != 2, "n.d.")).to_csv(
+        "bad.csv", index=False
+    )
+    assert "'n.d.' in data row 3" in run("fit", "bad.csv", FORMULA)[2]
+    assert "--groups 'g'" in run("fit", "data.csv", "y ~ x1")[2]

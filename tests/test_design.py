@@ -246,6 +246,11 @@ def test_bad_input_gets_a_clear_error(data, formula, change, options, message, v
     assert isinstance(caught.value, ValueError)
 
 
+def test_a_misspelt_level_is_pointed_out(data):
+    with pytest.warns(mixedsel.MixedSelWarning, match=r"both 'a' and 'A\.'"):
+        MixedModel.from_formula(FORMULA, with_cell(data, "f", "A."))
+
+
 def test_a_long_identifier_is_refused_before_any_work():
     rows = np.arange(3000)
     with pytest.raises(mixedsel.TooLargeError, match="3,000 levels"):

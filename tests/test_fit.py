@@ -216,3 +216,21 @@ def test_known_variances_far_below_the_heterogeneity():
     results = fit("y ~ 1 + (1 | g)", {"y": y, "g": range(12)}, obs_var=1e-12)
     assert results.converged
     assert_allclose(results.cov_re.iloc[0, 0], y.var(ddof=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "known"),
+    [
+        ("Reaction ~ Days + (Days | Subject)", False),
+        ("Reaction ~ Days + (odd | Subject)", True),
+        ("Reaction ~ C(Subject) + (1 | Subject)", False),
+        ("Reaction ~ Days + (Days | Subject) + (1 | odd)", False),
+    ],
+)
+def test_variances_that_are_not_identified(sleep, formula, known):
+    data = sleep[sleep.Days.isin([0, 9])].assign(odd=lambda d: d.Subject % 2)
+    with pytest.warns(mixedsel.ConvergenceWarning, match="not identified"):
+        fit(formula, data, obs_var=400 if known else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit("Reaction ~ Days + (Days | Subject)", data, obs_var=400)

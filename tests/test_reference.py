@@ -105,3 +105,11 @@ def test_profile_intervals_agree_with_lme4(name):
         assert_allclose(
             table.loc[label, ["lower", "upper"]], [row["lower"], row["upper"]], rtol=2e-3, atol=1e-3
         )
+
+
+def test_reml_profile_agrees_with_metafor():
+    """confint(rma(yi ~ ablat, vi, data = bcg), type = "PL")"""
+    model = mixedsel.MixedModel.from_formula(
+        "yi ~ ablat + (1 | trial)", mixedsel.datasets.load("bcg"), obs_var="vi"
+    )
+    assert_allclose(model.fit().conf_int_re().iloc[0, 1:], [0.076, 0.666], atol=1e-3)

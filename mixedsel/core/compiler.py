@@ -1,8 +1,11 @@
 """Compiling the kernels: all at once, on first use, into a cache on disk."""
 
+import hashlib
 import sys
 import threading
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,6 +21,12 @@ _pending: list[tuple[Any, str]] = []
 _lock = threading.Lock()
 
 
+@cache
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
 def kernel(signature: str, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Declare a compiled function with the one signature that it is ever compiled for.
 
@@ -26,6 +35,8 @@ def kernel(signature: str, reorder: bool = False) -> Callable[[Callable[..., Any
     options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if reorder else _OPTIONS
 
     def declare(function: Callable[..., Any]) -> Any:
+        # numba notices changes to a kernel's own file only, not to what it calls or reads.
+        function.__qualname__ += _source_digest()
         try:
             compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # No folder is writable, so each process compiles for itself.
@@ -47,7 +58,7 @@ class _Announcer(event.Listener):
     def on_start(self, event: Any) -> None:
         if not self.announced:
             self.announced = True
-            print("mixedsel: compiling its kernels; later runs reuse them.", file=sys.stderr)
+            print("mixedsel: compiling its kernels, to be cached for later runs.", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass

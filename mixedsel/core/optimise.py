@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .basis import crowded
 from .covariance import Covariance
 from .likelihood import Likelihood
 from .profile import Profile
@@ -24,6 +25,7 @@ class Optimum(NamedTuple):
     converged: bool
     iterations: int
     residual: float
+    fisher: Array | None = None  # At the optimum, if it was reached by a step.
 
 
 def climb(
@@ -44,7 +46,7 @@ def climb(
         step = covariance.step(here.theta, derivatives, newton=residual < 1.0)
         residual = step.decrease
         if residual <= tolerance and not step.reaches_boundary:
-            return Optimum(here, True, iteration, residual)
+            return Optimum(here, True, iteration, residual, derivatives.fisher)
         if residual != residual or here.value - 4.0 * residual - 1.0 > needed:
             break
         # Far below the optimum the quadratic model promises much more than there is to gain.
@@ -109,3 +111,28 @@ def _restarts(likelihood: Likelihood, covariance: Covariance, first: Optimum) ->
         yield covariance.parameters(gamma * size * 10.0 ** (attempt % 4 - 1))
     if suspect:
         yield np.zeros(covariance.size)
+
+
+def identified(optimum: Optimum) -> bool:
+    """Whether the data can tell the variance parameters apart, σ² among them.
+
+    That does not depend on Γ, so a doubt is settled at Γ = 0, where rounding is least. Each
+    grouping factor is examined by itself.
+    """
+    best, fisher = optimum.profile, optimum.fisher
+    likelihood, covariance = best.likelihood, best.covariance
+    if fisher is not None and not crowded(likelihood) and _lowest(fisher, fisher) > 1e-6:
+        return True
+    origin = best.moved(np.zeros(covariance.size))
+    own, whole = origin.moments(best.reml), origin.moments(False).fisher
+    fisher = own.fisher
+    if not likelihood.known:  # σ² takes its share of the information.
+        fisher = fisher - np.outer(own.trace, own.trace) / origin.df
+    factors = np.searchsorted(np.cumsum(likelihood.widths), covariance.pairs[:, 0], "right")
+    blocks = (np.ix_(factors == f, factors == f) for f in np.unique(factors))
+    return all(_lowest(fisher[block], whole[block]) > 1e-11 for block in blocks)
+
+
+def _lowest(matrix: Array, scaled_by: Array) -> float:
+    units = np.sqrt(np.maximum(scaled_by.diagonal(), 1e-100))
+    return float(np.linalg.eigvalsh(matrix / np.outer(units, units))[0])

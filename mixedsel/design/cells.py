@@ -256,7 +256,11 @@ class _Column:
     def expand(self, values: Any) -> Any:
         """A value for each row, from a value for each distinct cell."""
         series = pd.Series(values)
-        array = series.to_numpy() if series.dtype.kind in "if" else series.array
+        array = (
+            series.to_numpy()
+            if series.dtype.kind in "if" or series.dtype == object
+            else series.array
+        )
         return pd.api.extensions.take(array, self.codes, allow_fill=True)
 
     def is_numeric(self) -> bool:

@@ -135,6 +135,7 @@ def _categorical(
         if (places < 0).any():
             raise DataError(f"levels= in {name!r} leaves out {listing(levels[places < 0])}.")
         codes, levels = np.argsort(np.argsort(places))[codes], levels[np.argsort(places)]
+    table.check_spelling(name, codes, levels)
     size = len(levels)
     check_memory(
         8.0 * size * (len(index) + 3 * size),

@@ -3,6 +3,7 @@
 import datetime
 import os
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from numbers import Number
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.types import Array, renumber
-from ..errors import DataError, did_you_mean
+from ..errors import DataError, did_you_mean, listing, warn
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−]?(\d[\d,. ]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _FEW_LEVELS = 20  # Text that spells more whole numbers than this is not taken for labels.
@@ -57,7 +58,7 @@ def _from_polars(table: Any) -> pd.DataFrame:
 
 
 def missing_column(name: str, columns: Collection[Any]) -> DataError:
-    hint = did_you_mean(name, columns) or " Check the spelling against data.columns."
+    hint = did_you_mean(name, columns) or f" They have {listing(columns, 12)}."
     return DataError(f"The data have no column {name!r}.{hint}")
 
 
@@ -117,7 +118,7 @@ def plain(values: pd.Series) -> Any:
             return values.to_numpy(dtype=float)
         if len(values) and all(isinstance(v, datetime.date) for v in values):
             return pd.to_datetime(values).array
-    return values.array
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) and kind == "O" else values.array
 
 
 def as_numbers(values: Any) -> Array | None:
@@ -192,6 +193,15 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
     return codes, pd.Index(levels)
 
 
+def check_spelling(name: str, codes: Array, levels: pd.Index) -> None:
+    """Warn of a rare level that differs from a common one only in case or punctuation."""
+    counts, commonest = np.bincount(codes), dict[str, int]()
+    for j in np.argsort(-counts, kind="stable") if levels.inferred_type == "string" else ():
+        folded = unicodedata.normalize("NFKC", levels[j]).casefold().strip(" .,;")
+        if 4 * counts[j] <= counts[usual := commonest.setdefault(folded, j)]:
+            warn(f"{name!r} has both {levels[usual]!r} and {levels[j]!r}; is that a slip?")
+
+
 def label(value: Any) -> str:
     """A level as text, the same for 3, 3.0 and '3', and for a date and its midnight."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -201,7 +211,7 @@ def label(value: Any) -> str:
 
 def match(values: Any, levels: pd.Index) -> Array:
     """Each value's place among the levels, or −1. A number also matches the text that spells it."""
-    codes, seen = pd.factorize(values)
+    codes, seen = pd.factorize(pd.Series(values, copy=False))
     seen = pd.Index(np.asarray(seen, dtype=object))
     places = levels.astype(object).get_indexer(seen)
     if (places < 0).any():

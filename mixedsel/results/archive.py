@@ -170,5 +170,5 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -
         raise
     except Exception as error:
         raise FileError(
-            f"{name} is truncated or damaged, or is not a saved mixedsel model; save it again."
+            f"{name} is truncated or damaged, or is not a saved mixedsel model."
         ) from error

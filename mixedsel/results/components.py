@@ -53,7 +53,7 @@ def components(spec: Spec) -> list[Component]:
 
 
 class _Held:
-    """The ML deviance, minimised with one component held at a value.
+    """The deviance, minimised with one component held at a value.
 
     Γ = TTᵀ with T triangular and the component's columns first, so that the component is one
     coordinate: the first entry of T, or the cosine of the angle of its second row.
@@ -107,7 +107,7 @@ class _Held:
         scale, factor = best.scale * np.exp(2 * point[-1]), self._basis @ root
         here = best.moved(covariance.parameters(factor @ factor.T) / scale)
         change = here.df * np.log(scale / here.scale) + here.rss * (1 / scale - 1 / here.scale)
-        moments = here.moments(False)
+        moments = here.moments(best.reml)
         slopes = 0.5 * (moments.trace - moments.quadratic / scale)
         pull = self._basis.T @ covariance.matrix(slopes / covariance.halves) @ factor / scale
         gradient = np.append(

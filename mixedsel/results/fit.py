@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from ..core.optimise import identified
 from ..core.threads import serial_blas
 from ..core.types import Array, stack
 from ..design.design import Design
@@ -35,6 +36,7 @@ class Estimates:
     converged: bool
     singular: bool
     unbounded: bool
+    identified: bool
     iterations: int
     residual: float
     nobs: int
@@ -97,6 +99,7 @@ class LiveFit:
             converged=bool(optimum.converged and not (unbounded and profile.noise_vanished())),
             singular=standard.singular(profile),
             unbounded=unbounded,
+            identified=identified(optimum),
             iterations=optimum.iterations,
             residual=float(optimum.residual),
             nobs=len(self.design.response),

@@ -250,7 +250,8 @@ class MixedResults:
         Parameters
         ----------
         method
-            `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does.
+            `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does;
+            with known variances, on this fit's own likelihood, as metafor's does.
             `"bootstrap"` takes percentiles of `bootstrap`, to which further options go.
 
         Returns
@@ -266,7 +267,7 @@ class MixedResults:
         else:
             with serial_blas():
                 model = self._assessed("A profile interval")
-                best = model.optimum(False).profile
+                best = model.optimum(self.reml and self._spec.noise.known).profile
                 limits = [
                     profile_interval(model.standard, best, c, alpha) for c in components(self._spec)
                 ]

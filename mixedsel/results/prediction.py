@@ -43,7 +43,7 @@ def rows_for(
     check_choice("new_groups", new_groups, ("population", "raise"))
     if data is None:
         return training_rows(training()), None
-    named = isinstance(data, dict) or hasattr(data, "columns")
+    named = isinstance(data, dict) or hasattr(type(data), "columns")
     if spec.arrays is not None and not (named and set(spec.columns()) <= set(table.as_frame(data))):
         frame = new_table(spec.arrays, data, exog_re)
     else:

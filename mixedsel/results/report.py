@@ -56,6 +56,11 @@ def problems(fit: Fit) -> list[str]:
             f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
         ]
+    if not estimates.identified:
+        return [
+            "The variances are not identified: other values fit exactly as well, so do not "
+            "interpret these. The groups have too few distinct rows for so many random effects."
+        ]
     return []
 
 
