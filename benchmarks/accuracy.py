@@ -40,7 +40,7 @@ def recovery(options: Any) -> None:
     header("Design", "Known variances", "σ² estimated", "pysr3, known variances")
     for name, problems in problem_sets(options).items():
         scores = [each(accuracy, problems, known) for known in (True, False)]
-        if options.peer_seeds:
+        if options.peer_seeds and name != "null":  # Its budgets start at 1, so it is never empty.
             some = problems[: options.peer_seeds]
             halves = Parallel(2, prefer="threads")(
                 delayed(peers.pysr3_tune)(half, (0.1, 1, 10)) for half in (some[::2], some[1::2])

@@ -51,6 +51,7 @@ if __name__ == "__main__":
         if not given.alone:
             peer = peers.lmertest_step(data, MAXIMAL)
             theirs.append((accuracy(real, peer.fixed, peer.random), peer.median))
+            print(f"(accuracy, seconds): ours {ours[-1]}, theirs {theirs[-1]}", flush=True)
     header("40 subjects × 32 items", "Accuracy", "Median time", "Ratio")
     base = statistics.median(seconds for _, seconds in ours)
     for name, own in runs.items():

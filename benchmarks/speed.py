@@ -33,7 +33,7 @@ def against_fits(
             row(work, "", peer, "not installed", "", "", "")
             continue
         theirs = peers.fit(
-            peer, data, formula, repeats=repeats if peer == "mixedlm-rs" else min(repeats, 3)
+            peer, data, formula, repeats=repeats if peer == "mixedlm-rs" else max(repeats // 3, 1)
         )
         ours, results = timed(
             lambda: mixedsel.MixedModel.from_formula(formula, data).fit(), max(repeats, 3)
@@ -66,7 +66,7 @@ def one_fit() -> None:
 
 def selection() -> None:
     ours, theirs, scores = [], [], []
-    for problem in map(designs.stated, range(7)):
+    for problem in map(designs.stated, range(5)):
         [peer] = peers.pysr3_tune([problem])
         seconds, results = timed(lambda p=problem: model_of(p).select())
         ours.append(seconds)
@@ -97,7 +97,7 @@ def factors() -> None:
     against_fits(
         "Chem97, nested", "score ~ gcsecnt + gender + age + (1 | lea/school)", chem, {"lme4": 4}, 11
     )
-    against_fits("InstEval, crossed", "y ~ service + (1 | s) + (1 | d)", lectures, {"lme4": 4}, 3)
+    against_fits("InstEval, crossed", "y ~ service + (1 | s) + (1 | d)", lectures, {"lme4": 4}, 5)
 
 
 def peak_memory(work: Callable[[], Any]) -> int:
