@@ -55,7 +55,8 @@ def one_fit() -> None:
         gaps.append(results.objective - model.value_function(1.0).value(w) - np.abs(w).sum())
         ours.append(seconds)
         theirs.append(peer.median)
-    check = f"Φ {np.mean(gaps):+.2f} on average"
+    lower, higher = np.sum(np.less(gaps, -1e-2)), np.sum(np.greater(gaps, 1e-2))
+    check = f"of 10, Φ lower in {lower} and higher in {higher}"
     report(
         "One MSR3-fast fit, `stated`",
         *(statistics.median(ours), "pysr3", statistics.median(theirs)),

@@ -16,6 +16,7 @@ from .errors import (
     OptionError,
     TooLargeError,
 )
+from .pause import collector_paused
 
 if TYPE_CHECKING:
     from . import datasets
@@ -85,10 +86,12 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "datasets":
-        return import_module(".datasets", __name__)
+        with collector_paused():
+            return import_module(".datasets", __name__)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(home, __name__), name)
+            with collector_paused():
+                return getattr(import_module(home, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -11,13 +11,15 @@ from typing import Any
 import numba
 from numba.core import event
 
+from ..pause import collector_paused
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
-_pending: list[tuple[Any, str]] = []
+_pending: list[tuple[Any, str, bool]] = []
 _lock = threading.Lock()
 
 
@@ -27,12 +29,12 @@ def _source_digest() -> str:
     return "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
-def kernel(signature: str, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def kernel(signature: str, long_loops: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Declare a compiled function with the one signature that it is ever compiled for.
 
-    With `reorder`, sums may be vectorised, which pays only on long ones.
+    Only `long_loops` are vectorised by LLVM: on short ones that costs compile time for nothing.
     """
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if reorder else _OPTIONS
+    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if long_loops else _OPTIONS
 
     def declare(function: Callable[..., Any]) -> Any:
         # numba notices changes to a kernel's own file only, not to what it calls or reads.
@@ -41,7 +43,7 @@ def kernel(signature: str, reorder: bool = False) -> Callable[[Callable[..., Any
             compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # No folder is writable, so each process compiles for itself.
             compiled = numba.njit(**options)(function)
-        _pending.append((compiled, signature))
+        _pending.append((compiled, signature, long_loops))
         return compiled
 
     return declare
@@ -68,10 +70,16 @@ def compile_kernels() -> None:
     """Load every declared kernel from the cache, or compile it and say so."""
     if not _pending:
         return
-    with _lock, event.install_listener("numba:compile", _Announcer()):
-        while _pending:
-            compiled, signature = _pending[0]
-            if hasattr(compiled, "compile"):  # A plain function under NUMBA_DISABLE_JIT.
-                compiled.compile(signature)
-                compiled.disable_compile()
-            del _pending[0]
+    settings: Any = numba.config
+    with _lock, event.install_listener("numba:compile", _Announcer()), collector_paused():
+        vectorise = settings.LOOP_VECTORIZE
+        try:
+            while _pending:
+                compiled, signature, long_loops = _pending[0]
+                if hasattr(compiled, "compile"):  # A plain function under NUMBA_DISABLE_JIT.
+                    settings.LOOP_VECTORIZE = vectorise and long_loops
+                    compiled.compile(signature)
+                    compiled.disable_compile()
+                del _pending[0]
+        finally:
+            settings.LOOP_VECTORIZE = vectorise

@@ -22,7 +22,7 @@ def order_by_group(codes: Array, first_row: Array) -> Array:
     return order
 
 
-@kernel("f8(f8[:, ::1], i8, i8, i8, i8)", reorder=True)
+@kernel("f8(f8[:, ::1], i8, i8, i8, i8)", long_loops=True)
 def _inner(matrix: Array, a: int, b: int, start: int, stop: int) -> float:
     result = 0.0
     for row in range(np.uint64(start), np.uint64(stop)):
@@ -30,7 +30,7 @@ def _inner(matrix: Array, a: int, b: int, start: int, stop: int) -> float:
     return result
 
 
-@kernel("i8(f8[:, ::1], i8, i8[::1], i8[::1], f8, f8[:, ::1])")
+@kernel("i8(f8[:, ::1], i8, i8[::1], i8[::1], f8, f8[:, ::1])", long_loops=True)
 def project_out(
     chunk: Array, q: int, bounds: Array, slots: Array, tolerance: float, packed: Array
 ) -> int:

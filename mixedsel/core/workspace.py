@@ -26,7 +26,7 @@ def aligned(rows: int, columns: int) -> Array:
 def give_back(matrix: Array) -> None:
     """Nothing may refer to the matrix afterwards."""
     if (spare := getattr(_spare, "blocks", None)) is not None:
-        spare[:] = [matrix.base, *spare[:2]]
+        spare[:] = [matrix.base, *spare[:1]]
 
 
 def keep_spares(keep: bool) -> bool:
