@@ -1,65 +1,108 @@
-"""Selection from the maximal model of a crossed experiment, beside lmerTest's `step`."""
+"""Selection from the maximal model of a crossed experiment, beside lmerTest's `step`.
+
+On the full design `step` takes very long, so its rule is also run with mixedsel's fits. On a
+smaller design the two are checked to choose the same terms.
+"""
 
 import statistics
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from scipy.stats import chi2
 
 import mixedsel
 from benchmarks import designs, peers
 from benchmarks.common import arguments, duration, header, mean_and_error, row
 
-TERMS = " + ".join(designs.FACTORIAL)
-# With || each slope is a term of its own for `step`, which is also much its faster case.
-MAXIMAL = f"y ~ {TERMS} + ({TERMS} || subject) + ({TERMS} || item)"
+Terms = Mapping[str, Sequence[str]]  # For "fixed" and for each grouping factor.
+GROUPS = ("subject", "item")
 
 
-def accuracy(
-    real: dict[str, set[str]], fixed: Sequence[str], random: Mapping[str, Sequence[str]]
-) -> float:
-    """The share of the 21 in-or-out decisions that are right."""
-    found = {"fixed": fixed, **random}
-    return float(
-        np.mean(
-            [
-                (t in found.get(side, ())) == (t in real[side])
-                for side in real
-                for t in designs.FACTORIAL
-            ]
+def formula_of(terms: Terms) -> str:
+    """With || each slope is a term of its own for `step`, which is also its faster case."""
+
+    def written(side: str) -> str:
+        slopes = [term for term in terms[side] if term != "Intercept"]
+        return " + ".join(["1" if "Intercept" in terms[side] else "0", *slopes])
+
+    return f"y ~ {written('fixed')}" + "".join(f" + ({written(g)} || {g})" for g in GROUPS)
+
+
+def by_mixedsel(data: pd.DataFrame, maximal: Terms) -> Terms:
+    results = mixedsel.from_formula(formula_of(maximal), data)
+    return {"fixed": results.selected_fixed, **results.selected_random}
+
+
+def by_step(data: pd.DataFrame, maximal: Terms) -> Terms:
+    stepped = peers.lmertest_step(data, formula_of(maximal))
+    return {"fixed": stepped.fixed, **stepped.random}
+
+
+def by_steps_rule(data: pd.DataFrame, maximal: Terms) -> Terms:
+    """Drop random terms by REML likelihood ratios at 0.1, then fixed ones by t tests at 0.05."""
+
+    def fit(terms: Terms) -> mixedsel.MixedResults:
+        return mixedsel.MixedModel.from_formula(formula_of(terms), data).fit()
+
+    def without(side: str, term: str) -> Terms:
+        return {**current, side: [other for other in current[side] if other != term]}
+
+    current = maximal
+    while smaller := [without(group, term) for group in GROUPS for term in current[group]]:
+        llfs = [fit(terms).llf for terms in smaller]
+        if chi2.sf(2 * (fit(current).llf - max(llfs)), 1) <= 0.1:
+            break
+        current = smaller[np.argmax(llfs)]
+    while (pvalues := fit(current).pvalues.drop("Intercept")).max() > 0.05:
+        current = without("fixed", pvalues.idxmax())
+    return current
+
+
+def compare(
+    title: str,
+    methods: dict[str, Callable[..., Terms]],
+    terms: Sequence[str],
+    seeds: int,
+    *size: int,
+) -> None:
+    """The first method is the one that the others' times are divided by."""
+    maximal = dict.fromkeys(["fixed", *GROUPS], ("Intercept", *terms))
+    problems = [designs.experiment(seed, *size, terms=terms) for seed in range(seeds)]
+    header(title, "Accuracy", "Median time", "Ratio", "Same terms as the row above")
+    medians, above = [], None
+    for name, method in methods.items():
+        seconds, chosen = [], []
+        for data, _ in problems:
+            start = time.perf_counter()
+            found = method(data, maximal)
+            seconds.append(time.perf_counter() - start)
+            chosen.append([[term in found.get(side, ()) for term in terms] for side in maximal])
+        truth = [
+            [[term in real[side] for term in terms] for side in maximal] for _, real in problems
+        ]
+        medians.append(statistics.median(seconds))
+        same = (
+            "" if above is None else f"{np.equal(chosen, above).all(axis=(1, 2)).sum()} of {seeds}"
         )
-    )
+        accuracy = mean_and_error(np.equal(chosen, truth).mean(axis=(1, 2)))
+        row(name, accuracy, duration(medians[-1]), f"{medians[-1] / medians[0]:.0f}×", same)
+        above = chosen
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--alone", action="store_true", help="leave lmerTest out")
+    parser.add_argument("--full-step", action="store_true", help="run lmerTest on the full design")
     given = parser.parse_args()
-    runs: dict[str, list[tuple[float, float]]] = {"mixedsel": [], "lmerTest's `step`": []}
-    ours, theirs = runs.values()
+    ours = {"mixedsel": by_mixedsel, "`step`'s rule, with mixedsel's fits": by_steps_rule}
+    both = ours | {"lmerTest's `step`": by_step}
     mixedsel.from_formula("y ~ a + (1 | item)", designs.experiment(0)[0])
-    for data, real in map(designs.experiment, range(given.seeds)):
-        start = time.perf_counter()
-        results = mixedsel.from_formula(MAXIMAL, data)
-        ours.append(
-            (
-                accuracy(real, results.selected_fixed, results.selected_random),
-                time.perf_counter() - start,
-            )
-        )
-        if not given.alone:
-            peer = peers.lmertest_step(data, MAXIMAL)
-            theirs.append((accuracy(real, peer.fixed, peer.random), peer.median))
-            print(f"(accuracy, seconds): ours {ours[-1]}, theirs {theirs[-1]}", flush=True)
-    header("40 subjects × 32 items", "Accuracy", "Median time", "Ratio")
-    base = statistics.median(seconds for _, seconds in ours)
-    for name, own in runs.items():
-        if own:
-            scores, times = zip(*own, strict=True)
-            row(
-                name,
-                mean_and_error(scores),
-                duration(statistics.median(times)),
-                f"{statistics.median(times) / base:.0f}×",
-            )
+    compare(
+        "40 subjects × 32 items, 2 × 2 × 2",
+        both if given.full_step else ours,
+        designs.FACTORIAL,
+        given.seeds,
+    )
+    compare("24 subjects × 16 items, 2 × 2", both, ("a", "b", "ab"), given.seeds, 24, 16)

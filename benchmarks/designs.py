@@ -4,7 +4,7 @@ Each design maps a seed to a Problem. Every x column is a candidate fixed effect
 random effect, with no intercept; column `v` holds the known noise variance.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -127,7 +127,7 @@ FACTORIAL = ("a", "b", "c", "ab", "ac", "bc", "abc")
 
 
 def experiment(
-    seed: int, subjects: int = 40, items: int = 32
+    seed: int, subjects: int = 40, items: int = 32, terms: Sequence[str] = FACTORIAL
 ) -> tuple[pd.DataFrame, dict[str, set[str]]]:
     """Subjects crossed with items in a 2 × 2 × 2 Latin square, and the real terms of each side.
 
@@ -138,9 +138,7 @@ def experiment(
     cell = (subject + item) % 8
     signs = {name: 2.0 * (cell >> bit & 1) - 1 for bit, name in enumerate("abc")}
     data = pd.DataFrame({term: np.prod([signs[f] for f in term], axis=0) for term in FACTORIAL})
-    real = {
-        side: {t for t in FACTORIAL if rng.random() < 0.5} for side in ("fixed", "subject", "item")
-    }
+    real = {side: {t for t in terms if rng.random() < 0.5} for side in ("fixed", "subject", "item")}
     y = rng.standard_normal(len(data)) + sum(0.25 * data[term] for term in sorted(real["fixed"]))
     for side, codes in (("subject", subject), ("item", item)):
         y += 0.7 * rng.standard_normal(codes.max() + 1)[codes]
