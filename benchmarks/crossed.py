@@ -93,7 +93,7 @@ def compare(
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--full-step", action="store_true", help="run lmerTest on the full design")
     given = parser.parse_args()
     ours = {"mixedsel": by_mixedsel, "`step`'s rule, with mixedsel's fits": by_steps_rule}
@@ -105,4 +105,4 @@ if __name__ == "__main__":
         designs.FACTORIAL,
         given.seeds,
     )
-    compare("24 subjects × 16 items, 2 × 2", both, ("a", "b", "ab"), given.seeds, 24, 16)
+    compare("24 subjects × 16 items, 2 × 2", both, ("a", "b", "ab"), 10, 24, 16)
