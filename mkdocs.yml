@@ -1,5 +1,6 @@
 site_name: mixedsel
 use_directory_urls: false
+exclude_docs: "*.py"
 theme:
   name: material
   font: false
@@ -19,6 +20,7 @@ plugins:
             docstring_options:
               warnings: false
             docstring_section_style: list
+            extensions: [docs/own_defaults.py]
             filters: ["!^_"]
             members_order: source
             separate_signature: true
@@ -26,7 +28,7 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guides:
       - formulas.md

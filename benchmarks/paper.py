@@ -104,6 +104,14 @@ def run(name: str, problems: list[Problem], slow: int, solvers: list[str]) -> pd
     return pd.concat(runs)
 
 
+def stop_rule(problem: Problem) -> None:
+    """The lasso on the first published problem, where the printed rule stalls at Φ = 279."""
+    header("λ", "η", "Φ", "Lowest known")
+    for lam, eta, lowest in ((2, 10, 243.34), (1, 1, 177.323), (0.3, 0.1, 131.708)):
+        results = model_of(problem).fit_regularized("l1", lam, eta=eta, standardize=False)
+        row(lam, eta, f"{results.objective:.3f}", lowest)
+
+
 def draw(runs: pd.DataFrame) -> None:
     import matplotlib.pyplot as plt
 
@@ -143,6 +151,8 @@ if __name__ == "__main__":
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS))
     given = parser.parse_args()
     chosen = {"published": list(designs.published(given.published))} if given.published else {}
+    if chosen:
+        stop_rule(chosen["published"][0])
     chosen["stated"] = list(map(designs.stated, range(given.problems)))
     everything = pd.concat(
         run(name, own[: given.problems], given.slow_problems, given.solvers)
