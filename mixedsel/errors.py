@@ -6,6 +6,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from types import FrameType
 
 
 class MixedSelError(Exception):
@@ -72,10 +73,15 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
         )
 
 
-def warn(message: str, category: type[Warning] = MixedSelWarning) -> None:
-    """Warn, pointing at the first line of the call stack outside this package."""
+def user_frame() -> tuple[FrameType | None, int]:
+    """The first frame of the call stack outside this package, and how far up it is."""
     ours = os.path.dirname(__file__) + os.sep, functools.__file__
-    frame, level = inspect.currentframe(), 1
+    frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning] = MixedSelWarning) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=user_frame()[1])

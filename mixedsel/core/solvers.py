@@ -130,14 +130,15 @@ def _proximal_gradient(
             return
         # A subgradient of the objective at the new point; unlike the move, it does not vanish
         # just because the step is short.
-        change = there.gradient() - gradient
+        new_gradient = there.gradient()
+        change = new_gradient - gradient
         slope = np.maximum(np.abs(change - move / step), 1e-16 * np.abs(w) / step)
         residual = max(float((slope / there.at.curvature().units).max(initial=0.0)), there.error)
         yield Iterate(there.at, new, new_value, residual, step, settings.mu)
         if not settings.step:  # Barzilai and Borwein's estimate is the next first trial.
             bend = move.dot(change)
             step = max(move.dot(move) / bend if bend > 0 else 2.0 * step, safe_step)
-        w, here, value, gradient = new, there, new_value, there.gradient()
+        w, here, value, gradient = new, there, new_value, new_gradient
 
 
 def pgd(start: Evaluation, regularizer: Regularizer, settings: Settings) -> Iterator[Iterate]:

@@ -2,8 +2,6 @@
 
 import ast
 import builtins
-import inspect
-import os
 import pickle
 from collections import ChainMap
 from collections.abc import Collection, Container, Mapping
@@ -14,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import FileError, FormulaError, MixedSelError, did_you_mean
+from ..errors import FileError, FormulaError, MixedSelError, did_you_mean, user_frame
 from .formula import Factor, syntax_tree
 from .table import as_numbers, missing_column
 
@@ -66,10 +64,7 @@ class Context(dict[str, Any]):
 
 def caller_namespace() -> Mapping[str, Any]:
     """The names that are visible where the user called into this package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
+    frame, _ = user_frame()
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

@@ -38,10 +38,13 @@ class Searched:
 
 
 def search(
-    reduced: Reduced, options: Options, rng: np.random.Generator, tick: Callable[[], object]
+    reduced: Reduced,
+    space: Space,
+    options: Options,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
 ) -> Searched:
-    design, space = reduced.design, Space(reduced.design.spec, options.rules)
-    scorer = Scorer(reduced, space, options.criterion)
+    design, scorer = reduced.design, Scorer(reduced, space, options.criterion)
     held_out = []
     if options.criterion == "cv":
         factor = resampled_factor(design, options.resample_by)
@@ -100,14 +103,15 @@ def select(
 ) -> Outcome:
     """Choose a model, to be estimated on the same groups or on the other half of them."""
     design, selecting = whole.design, whole
-    space = _checked_space(design, options)
+    space = offered = _checked_space(design, options)
     if split:
         factor = resampled_factor(design, options.resample_by)
         first = partition(design, factor, 2, rng) == 0
         selecting = Reduced.of(design.take(rows_of(design, factor, first)))
         if lost := _newly_aliased(selecting, whole):
             warn(f"The selecting groups cannot estimate {listing(lost)}; keep= can hold them.")
-    searched = search(selecting, options, rng, tick)
+        space = Space(selecting.design.spec, options.rules)
+    searched = search(selecting, space, options, rng, tick)
     scorer, winner = searched.scorer, searched.ranked[0]
     if scorer.unsettled < winner.score - 1.0:
         warn(
@@ -120,7 +124,7 @@ def select(
     if not split:
         return Outcome(searched, choice, model, None)
 
-    kept = space.terms(space.kept)
+    kept = offered.terms(offered.kept)
     random = {group: [*terms, *kept[1][group]] for group, terms in choice.random.items()}
     choice = replace(choice, fixed=[*choice.fixed, *kept[0]], random=random)
     estimating = choice.on(design.take(rows_of(design, factor, ~first)))
@@ -156,7 +160,9 @@ def resampled_terms(
     rng = np.random.default_rng(seed)
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
     try:
-        searched = search(Reduced.of(half), options, rng, lambda: None)
+        reduced = Reduced.of(half)
+        space = Space(reduced.design.spec, options.rules)
+        searched = search(reduced, space, options, rng, lambda: None)
     except ModelError:
         return None
-    return searched.scorer.space.terms(searched.ranked[0].support)
+    return space.terms(searched.ranked[0].support)
