@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint site benchmark accuracy paper
+.PHONY: demo test lint fuzz site benchmark accuracy paper
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
@@ -14,6 +14,9 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+fuzz: $(VENV)/.has-test
+	$(BIN)/python tests/fuzz.py $(ARGS)
 
 site: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict

@@ -1,5 +1,7 @@
 """Find which fixed and random effects belong in a linear mixed model."""
 
+# Our dependencies import this on first use, which fails once the main thread has ended.
+import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

@@ -39,9 +39,13 @@ def check_count(option: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
+def is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_ | Integral) and value in (0, 1)
+
+
 def check_flags(**options: Any) -> None:
     for option, value in options.items():
-        if not isinstance(value, bool | np.bool_ | int):
+        if not is_flag(value):
             raise OptionError(f"{option} must be True or False, not {value!r}.")
 
 

@@ -139,6 +139,9 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     predict.add_argument(
         "--no-random", dest="random", action="store_false", help="use the fixed effects alone"
     )
+    predict.add_argument(
+        "--random", nargs="+", metavar="FACTOR", help="use these grouping factors' effects only"
+    )
     predict.add_argument("--new-groups", help="population (default) or raise")
     predict.add_argument(
         "--intervals", action="store_true", default=False, help="add 95%% intervals"
@@ -205,10 +208,10 @@ def _as_json(results: Any) -> str:
 
 
 def _fit(options: dict[str, Any]) -> str:
-    from .design.formula import parse
+    from .design.parser import parse
 
     parsed = parse(
-        options["formula"], lambda *_: [], options.get("groups"), options.get("re_formula")
+        options["formula"], group=options.get("groups"), re_formula=options.get("re_formula")
     )
     data = _read(options, [key for bar in parsed.bars for key in bar.keys])
     given = {key: value for key, value in options.items() if key not in _OWN}

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from .checks import check_flags
 from .core.types import Array
 from .design.formula import Factor, quote
 from .errors import MissingDependencyError, OptionError, did_you_mean
@@ -104,6 +105,7 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
                 "MixedSelector needs fit(X, y, groups=...). In a Pipeline or a search, first call "
                 "sklearn.set_config(enable_metadata_routing=True) so that the groups reach it."
             )
+        check_flags(fit_intercept=self.fit_intercept)
         names, response = self._names(), "y"
         while response in names:
             response += "_"
@@ -113,7 +115,7 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
             f"{response} ~ " + " + ".join(intercept + self._named("X", names)),
             pd.DataFrame(X, columns=names).assign(**{response: y}),
             " + ".join(intercept + self._named("random", names if everything else self.random)),
-            groups=np.asarray(groups),
+            groups=_values(groups),
             re_cov=self.re_cov,
             obs_var=_values(obs_var),
             weights=_values(sample_weight),
@@ -153,4 +155,4 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
 
 def _values(metadata: Any) -> Any:
     """scikit-learn matches rows by position, so an index is dropped."""
-    return metadata if metadata is None or np.isscalar(metadata) else np.asarray(metadata)
+    return metadata.array if isinstance(metadata, pd.Series) else metadata

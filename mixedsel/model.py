@@ -13,7 +13,8 @@ from .core.solvers import SOLVERS, Settings
 from .core.threads import serial_blas
 from .core.types import Array, stack
 from .design.arrays import from_arrays
-from .design.design import Design, build_design
+from .design.build import build_design
+from .design.design import Design
 from .design.expressions import caller_namespace
 from .design.reduced import Reduced
 from .errors import ConvergenceWarning, OptionError, check_choice, warn

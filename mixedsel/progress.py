@@ -4,6 +4,8 @@ import sys
 import time
 from typing import Any, Self
 
+from .checks import check_flags
+
 _DELAY = 2.0
 
 
@@ -11,6 +13,8 @@ class Progress:
     """`show` is True for a bar at once, False for none, None for one on long interactive work."""
 
     def __init__(self, show: bool | None, label: str, unit: str, total: int | None = None) -> None:
+        if show is not None:
+            check_flags(progress=show)
         interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         wait = 0.0 if show else _DELAY if show is None and interactive else float("inf")
         self._due, self._done = time.monotonic() + wait, 0

@@ -2,6 +2,9 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
+from pathlib import Path
+
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -19,3 +22,9 @@ def sleep():
 @pytest.fixture
 def exam():
     return mixedsel.datasets.load("exam")
+
+
+@pytest.fixture
+def d():
+    """Twelve groups in a balanced design with the factors a and b, a boolean, and numbers."""
+    return pd.read_csv(Path(__file__).parent / "reference" / "data" / "faults.csv")

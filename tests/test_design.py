@@ -189,7 +189,7 @@ def with_cell(data, name, value):
     [
         ("y ~ x11 + (1 | g)", None, {}, "no column 'x11'. Did you mean 'x1'"),
         ("y ~ log(vv) + (1 | g)", None, {}, "no column 'vv'"),
-        ("y ~ x1 + (1 | G)", None, {}, "Did you mean 'g'"),
+        ("y ~ x1 + (1 | gg)", None, {}, "Did you mean 'g'"),
         ("y ~ lgo(v) + (1 | g)", None, {}, "function 'lgo'"),
         ("y ~ I(x1^2) + (1 | g)", None, {}, r"\*\*"),
         ("y ~ log(x1) + (1 | g)", None, {}, "not a number in row"),

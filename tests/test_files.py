@@ -9,8 +9,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from mixedsel.design.columns import check_text
 from mixedsel.design.files import read_table
-from mixedsel.design.table import check_text
 from mixedsel.errors import (
     DataError,
     FileError,
@@ -262,3 +262,20 @@ def test_parquet_without_pyarrow(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(MissingDependencyError, match="pip install pyarrow"):
         read(b"PAR1\x15\x04")
+
+
+def test_formulas_that_xlsxwriter_could_not_calculate(tmp_path):
+    import xlsxwriter
+
+    def write(results):
+        with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+            sheet = book.add_worksheet()
+            sheet.write_row(0, 0, ["x", "y"])
+            for row, result in enumerate(results, 1):
+                sheet.write(row, 0, row)
+                sheet.write_formula(row, 1, f"=A{row + 1} - 1", value=result)
+        return tmp_path / "book.xlsx"
+
+    with pytest.raises(FileError, match="formula in cell B2 has no stored result"):
+        read_table(write([0, 0, 0]))
+    assert list(read_table(write([0, 1, 2])).y) == [0, 1, 2]

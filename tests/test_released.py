@@ -17,6 +17,9 @@ FIXTURES = Path(__file__).parent / "fixtures"
 INTERFACE = json.loads((FIXTURES / "version1" / "interface.json").read_text())
 STORED = sorted(path for path in FIXTURES.glob("version*/*") if path.suffix != ".json")
 
+# Version 1 did not store what these predictions need, so they are refused with the reason.
+UNPREDICTABLE = {"dates": "unit of its dates", "mean": "their mean", "unsigned": "wrapped round"}
+
 
 def opened(path):
     return pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else mixedsel.load(path)
@@ -49,11 +52,25 @@ def test_flags(command, capsys):
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_stored_objects_show_what_they_showed(path):
     expected = json.loads((path.parent / "expected.json").read_text())
-    found = write.shown(opened(path), write.table())
-    for key, value in expected[path.stem.removesuffix("_rows")].items():
+    stored, name, data = opened(path), path.stem.removesuffix("_rows"), write.table()
+    if path.parent.name == "version1" and name in UNPREDICTABLE:
+        with pytest.raises(mixedsel.FileError, match=UNPREDICTABLE[name]):
+            stored.predict(data)
+        stored.predict = lambda _: []
+        del expected[name]["predict"]
+    found = write.shown(stored, data)
+    for key, value in expected[name].items():
         if key == "formula":
             assert found[key] == value
         elif key == "ic":
             assert_allclose([found[key][name] for name in value], list(value.values()), rtol=1e-9)
         else:
             assert_allclose(found[key], value, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["repeated", "splines", "fit"])
+def test_an_old_file_predicts_single_rows_also_when_saved_again(name, tmp_path):
+    data, stored = write.table(), mixedsel.load(FIXTURES / "version1" / f"{name}_rows.mixedsel")
+    stored.save(tmp_path / "again")
+    for results in (stored, mixedsel.load(tmp_path / "again"), pickle.loads(pickle.dumps(stored))):
+        assert_allclose(results.predict(data[1:2]), stored.fittedvalues[1])

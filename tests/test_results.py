@@ -210,13 +210,6 @@ def test_anova_does_not_depend_on_the_coding(terms):
     assert_allclose(old.fvalue["f"], summed.f_test(own).fvalue, rtol=1e-6)
 
 
-def test_anova_leaves_out_what_an_empty_cell_makes_untestable():
-    with pytest.warns(mixedsel.MixedSelWarning):
-        table = fit("y ~ f * h + x1 + (1 | g)", DATA[(DATA.f != "a") | (DATA.h != "u")]).anova()
-    assert list(table.fvalue.isna()) == [True, True, False, False]
-    assert table.df_num["f:h"] == 5
-
-
 def test_intervals_with_several_factors_survive_a_shift():
     data = oracles.study(size=24)
     old, new = (

@@ -12,6 +12,7 @@ import oracles
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from tampering import edit
 
 import mixedsel
 from mixedsel import MixedModel
@@ -41,23 +42,6 @@ MAKERS = {
     ).fit(),
     "arrays": lambda: MixedModel(DATA.y, DATA[["x1", "x2"]], DATA.g).fit(),
 }
-
-
-def rewrite(path, change):
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    change(members)
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-
-
-def edit(path, old, new):
-    def change(members):
-        assert old.encode() in members["model.json"]
-        members["model.json"] = members["model.json"].replace(old.encode(), new.encode())
-
-    rewrite(path, change)
 
 
 @pytest.mark.parametrize("route", ["file", "file with rows", "pickle"])
@@ -97,7 +81,7 @@ def test_round_trip(name, route, tmp_path):
 def test_a_file_holds_no_rows_and_no_pickle(tmp_path):
     MAKERS["selected"]().save(tmp_path / "model")
     with zipfile.ZipFile(tmp_path / "model") as archive:
-        assert json.loads(archive.read("model.json"))["version"] == 1
+        assert json.loads(archive.read("model.json"))["version"] == 2
         arrays = [
             np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             for name in archive.namelist()[1:]
@@ -163,7 +147,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(mixedsel.FileError, match="truncated or damaged"):
             mixedsel.load(path)
     for old, new, message in [
-        ('"version": 1', '"version": 2', "newer"),
+        ('"version": 2', '"version": 3', "newer"),
         ('"fixed": [[], [0]]', '"fixed": [[0]]', "damaged"),
     ]:
         path.write_bytes(whole)

@@ -4,6 +4,7 @@ import hashlib
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ from typing import Any
 import numba
 from numba.core import event
 
+from ..errors import MixedSelError
 from ..pause import collector_paused
+from .cache import ForgivingCache
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -39,10 +42,9 @@ def kernel(signature: str, long_loops: bool = False) -> Callable[[Callable[..., 
     def declare(function: Callable[..., Any]) -> Any:
         # numba notices changes to a kernel's own file only, not to what it calls or reads.
         function.__qualname__ += _source_digest()
-        try:
-            compiled = numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable, so each process compiles for itself.
-            compiled = numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+        with suppress(RuntimeError, OSError):  # With no writable folder, each process compiles.
+            compiled._cache = ForgivingCache(function)
         _pending.append((compiled, signature, long_loops))
         return compiled
 
@@ -71,15 +73,19 @@ def compile_kernels() -> None:
     if not _pending:
         return
     settings: Any = numba.config
+    if settings.DISABLE_JIT:
+        raise MixedSelError(
+            "NUMBA_DISABLE_JIT is set, but mixedsel's kernels use vector types that exist only in "
+            "compiled code; unset it."
+        )
     with _lock, event.install_listener("numba:compile", _Announcer()), collector_paused():
         vectorise = settings.LOOP_VECTORIZE
         try:
             while _pending:
                 compiled, signature, long_loops = _pending[0]
-                if hasattr(compiled, "compile"):  # A plain function under NUMBA_DISABLE_JIT.
-                    settings.LOOP_VECTORIZE = vectorise and long_loops
-                    compiled.compile(signature)
-                    compiled.disable_compile()
+                settings.LOOP_VECTORIZE = vectorise and long_loops
+                compiled.compile(signature)
+                compiled.disable_compile()
                 del _pending[0]
         finally:
             settings.LOOP_VECTORIZE = vectorise

@@ -3,8 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -53,8 +52,10 @@ def serial_blas() -> Iterator[None]:
 
 
 @cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> Any:
     """One pool for each process, because threads do not survive a fork."""
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(threads, thread_name_prefix="mixedsel")
 
 
@@ -63,4 +64,9 @@ def spread(function: Callable[[T], R], parts: Sequence[T]) -> list[R]:
     if len(parts) == 1 or (threads := thread_count()) == 1:
         return [function(part) for part in parts]
     with serial_blas():
-        return list(_pool(os.getpid(), threads).map(function, parts))
+        tasks = []
+        with suppress(RuntimeError):  # Once the main thread has ended, pools take no more work.
+            for part in parts:
+                tasks.append(_pool(os.getpid(), threads).submit(function, part))
+        rest = [function(part) for part in parts[len(tasks) :]]
+        return [task.result() for task in tasks] + rest

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.types import Array
 from ..errors import FileError, warn
-from .table import _FEW_LEVELS, _NUMBER_LIKE
+from .columns import FEW_LEVELS, NUMBER_LIKE
 
 Row = tuple[int, list[str]]  # The line on which a record starts, and its cells.
 
@@ -289,7 +289,7 @@ class _Column:
     def _spoilt(self, plain: list[str | None]) -> Any:
         """Text as written, unless `check_text` would then blame the wrong cell."""
         pairs = list(zip(self.cells, plain, strict=True))
-        clear = all(bool(_NUMBER_LIKE.fullmatch(cell)) == bool(number) for cell, number in pairs)
+        clear = all(bool(NUMBER_LIKE.fullmatch(cell)) == bool(number) for cell, number in pairs)
         return self.expand(self.cells if clear else [number or cell for cell, number in pairs])
 
     def mark(self, own: str | None, shown: set[str], usual: str | None) -> str:
@@ -321,7 +321,7 @@ class _Column:
             return truth if truth.isna().any() else truth.to_numpy(dtype=bool)
         if (dates := self._iso_dates()) is not None or (dates := self._local_dates()) is not None:
             return self.expand(dates)
-        if len(self.cells) > _FEW_LEVELS and all(map(_AMOUNT.fullmatch, self.cells)):
+        if len(self.cells) > FEW_LEVELS and all(map(_AMOUNT.fullmatch, self.cells)):
             warn(
                 f"Column {self.name!r} is read as text ({self.cells[0]!r}); to use it as numbers, "
                 "save it without the percent or currency sign."

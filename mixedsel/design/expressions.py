@@ -1,64 +1,43 @@
-"""Evaluating the expressions in a formula, and deciding which are safe to run from a file."""
+"""A factor's expression: what its names refer to, and its value on some rows."""
 
 import ast
 import builtins
 import pickle
+import re
 from collections import ChainMap
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import FileError, FormulaError, MixedSelError, did_you_mean, user_frame
-from .formula import Factor, syntax_tree
-from .table import as_numbers, missing_column
+from .evaluator import Evaluator, NotRemembered
+from .formula import Factor
+from .sandbox import MOST_CHARACTERS, Forbidden, Sandbox
+from .syntax import parse_expression
+from .table import Table
+from .transforms import CURES, FACTORS, FROM_R, transforms
 
-_NUMPY_FUNCTIONS = {"clip", "digitize", "e", "max", "mean", "median", "min", "pi", "round", "where"}
-_PLAIN_SYNTAX = (
-    *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Load, ast.Name),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
-
-
-class Categorical(NamedTuple):
-    """What C(...) returns."""
-
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
-def _centred(values: Any, centre: float) -> Any:
-    numbers = as_numbers(values)
-    return values if numbers is None else numbers - centre
+def portable(value: Any) -> Any:
+    """The caller's local functions and modules pickle too."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        from joblib import wrap_non_picklable_objects
 
-
-@cache
-def transforms() -> dict[str, Any]:
-    """The functions that every formula may call."""
-    from formulaic.transforms import TRANSFORMS
-
-    common = {name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")}
-    own = {"C": Categorical, "factor": Categorical, "centred": _centred, "exp10": lambda x: 10.0**x}
-    return {**TRANSFORMS, **common, **own}
+        return wrap_non_picklable_objects(value, keep_wrapper=False)
+    return value
 
 
 class Context(dict[str, Any]):
-    """The caller's names that a formula uses. Local functions and modules among them pickle too."""
+    """The caller's names that a formula uses."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        def portable(value: Any) -> Any:
-            try:
-                pickle.dumps(value)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                from joblib import wrap_non_picklable_objects
-
-                return wrap_non_picklable_objects(value, keep_wrapper=False)
-            return value
-
         return Context, ({name: portable(value) for name, value in self.items()},)
 
 
@@ -68,38 +47,61 @@ def caller_namespace() -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-class _Columns(ast.NodeTransformer):
-    """Renames the columns in an expression, so that a column and a function may share a name."""
+class _Names(ast.NodeTransformer):
+    """An expression's `tree` with its columns renamed, so that a function may share a name."""
 
-    def __init__(self, quoted: dict[str, str], is_column: Container[str]) -> None:
-        self._quoted, self._is_column = quoted, is_column
+    def __init__(self, text: str, is_column: Container[str]) -> None:
+        self._is_column, self._bound = is_column, set[str]()
         self.columns: dict[str, str] = {}
-        self.other_names: dict[str, bool] = {}  # Each with whether it is called.
+        self.others: dict[str, bool] = {}  # Each with whether it is called.
+        try:
+            self.tree = self.visit(parse_expression(text, is_column))
+        except RecursionError as error:
+            raise FormulaError(f"{text[:200]!r} is too long; compute it as a column.") from error
 
     def _column(self, name: str) -> ast.Name:
         return ast.Name(self.columns.setdefault(name, f"_column{len(self.columns)}"), ast.Load())
 
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        outer = self._bound
+        if isinstance(node, _SCOPES):
+            inner = list(ast.walk(node))
+            stored = [n for n in inner if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+            arguments = {n.arg for n in inner if isinstance(n, ast.arg)}
+            self._bound = outer | arguments | {n.id for n in stored}
+        node, self._bound = super().generic_visit(node), outer
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
+        if not isinstance(node.func, ast.Name) or node.func.id in self._bound:
             return self.generic_visit(node)
         if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
-        self.other_names[node.func.id] = True
+        self.others[node.func.id] = True
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self._quoted or node.id in self._is_column:
-            return self._column(self._quoted.get(node.id, node.id))
-        self.other_names.setdefault(node.id, False)
+        if node.id in self._bound:
+            return node
+        if node.id.startswith("`") or node.id in self._is_column:
+            return self._column(node.id.strip("`"))
+        self.others.setdefault(node.id, False)
         return node
 
 
-def _rewrite(factor: Factor, columns: Container[str]) -> tuple[ast.AST, _Columns]:
-    tree, quoted = syntax_tree(factor)
-    renamer = _Columns(quoted, columns)
-    return renamer.visit(tree), renamer
+class _Candidates:
+    """The names in an expression that are columns, exactly or but for their case."""
+
+    def __init__(self, table: Table, namespace: Mapping[str, Any]) -> None:
+        self._table, self._namespace = table, namespace
+
+    def __contains__(self, name: Any) -> bool:
+        if name in self._table:
+            return True
+        taken = name in self._namespace or name in transforms() or hasattr(builtins, name)
+        return not taken and bool(self._table.spellings(name))
 
 
 @dataclass(frozen=True)
@@ -111,34 +113,32 @@ class Expression:
     borrowed: tuple[str, ...] = ()
 
     @classmethod
-    def resolve(
-        cls, factor: Factor, columns: Collection[str], namespace: Mapping[str, Any], nobs: int
-    ) -> "Expression":
+    def resolve(cls, factor: Factor, table: Table, namespace: Mapping[str, Any]) -> "Expression":
         """Find each name among the columns, then the caller's names, then the transforms.
 
-        A caller's vector of the table's length counts as a column.
+        A caller's vector of the table's length counts as a column, and is supplied to the table.
         """
 
         def is_vector(name: str) -> bool:
             value = namespace.get(name)
-            return isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (nobs,)
+            if isinstance(value, np.ndarray | pd.Series | list) and len(value) == len(table):
+                if is_flat := np.asarray(value, dtype=object).ndim == 1:
+                    table.supply(name, table.aligned(value, name))
+                return is_flat
+            return False
 
         if not factor.computed:
-            if factor.text not in columns and not is_vector(factor.text):
-                raise missing_column(factor.text, columns)
+            if not (factor.text in table or is_vector(factor.text) or table.spellings(factor.text)):
+                raise table.missing(factor.text)
             return cls(factor, (factor.text,))
-        tree, found = _rewrite(factor, columns)
-        if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        found = _Names(factor.text, _Candidates(table, namespace))
+        if any(isinstance(node, ast.BitXor) for node in ast.walk(found.tree)):
             raise FormulaError(f"In {factor.text!r}, write a power with **, as I(x**2), not ^.")
-        if absent := [name for name in found.columns if name not in columns]:
-            raise missing_column(absent[0], columns)
-        own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         used, borrowed = list(found.columns), []
-        for name, called in found.other_names.items():
+        for name, called in found.others.items():
             known = transforms().get(name, getattr(builtins, name, None))
+            known = FROM_R.get(name, known) if called else known
             value = namespace.get(name, known)
-            if name in own:
-                continue
             if not called and is_vector(name):
                 used.append(name)
             elif (
@@ -148,100 +148,112 @@ class Expression:
             ):
                 borrowed.append(name)
             elif known is None and called:
-                hint = did_you_mean(name, transforms())
-                raise FormulaError(
-                    f"The function {name!r} in {factor.text!r} is not known; define it before the "
-                    f"call, or pass it in context={{{name!r}: ...}}.{hint}"
-                )
-            elif known is None:
-                raise missing_column(name, columns)
+                raise _unknown_function(name, factor.text)
+            elif known is None and not table.spellings(name):
+                raise table.missing(_dotted(name, factor.text))
         return cls(factor, tuple(used), tuple(borrowed))
 
     def bare_columns(self) -> set[str]:
         """The columns that stand alone or in plain arithmetic, where text would be a mistake."""
         if not self.factor.computed:
             return set(self.columns)
-        tree, found = _rewrite(self.factor, self.columns)
-        numeric = set(transforms()) - {"C", "factor", "hashed"}
+        found = _Names(self.factor.text, self.columns)
+        numeric = {*transforms(), "offset"} - {*FACTORS, "hashed"}
         operands: list[ast.AST] = []
-        for node in ast.walk(tree):
+        for node in ast.walk(found.tree):
             if isinstance(node, ast.BinOp):
                 operands += [node.left, node.right]
-            elif isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[0] in numeric:
-                operands += node.args[:1]
+            elif isinstance(node, ast.Call):
+                owner = node.func.value if isinstance(node.func, ast.Attribute) else node.func
+                operands += node.args[:1] if getattr(owner, "id", None) in numeric else []
         names = {node.id for node in operands if isinstance(node, ast.Name)}
         return {name for name, alias in found.columns.items() if alias in names}
 
+    def labelled_column(self) -> str | None:
+        """The column, if the expression is C(column), with any contrasts or levels."""
+        if self.factor.computed and len(self.columns) == 1:
+            call = _Names(self.factor.text, self.columns).tree.body
+            if isinstance(call, ast.Call) and getattr(call.func, "id", None) in FACTORS:
+                return self.columns[0] if call.args and isinstance(call.args[0], ast.Name) else None
+        return None
+
     def evaluate(
         self,
-        table: Mapping[str, Any],
+        cells: Mapping[str, Any],
         state: dict[str, Any],
         context: Mapping[str, Any],
-        trusted: bool,
-    ) -> Any:
-        """Compute the factor. `state` is filled by stateful transforms, or else reused."""
-        if not self.factor.computed:
-            return table[self.factor.text]
-        from formulaic.utils.stateful_transforms import stateful_eval
-
+        *,
+        learning: bool,
+        legacy: bool = False,
+        sandbox: Sandbox | None = None,
+    ) -> tuple[Any, bool]:
+        """The factor's value, and whether it may depend on other rows; see `Evaluator`."""
         text = self.factor.text
+        if not self.factor.computed:
+            return cells[text], False
         if absent := [name for name in self.borrowed if name not in context]:
             raise FormulaError(
                 f"{text!r} uses your own {absent[0]!r}, which is not saved with a model; pass it "
                 f"again, as mixedsel.load(path, context={{{absent[0]!r}: {absent[0]}}})."
             )
-        tree, found = _rewrite(self.factor, self.columns)
-        names = {**transforms(), **{name: context[name] for name in self.borrowed}}
-        if not trusted:
-            _check_safe(text, tree, names, found.columns.values())
-        overflows = any(isinstance(node, ast.Pow | ast.Mult) for node in ast.walk(tree))
-        for name, alias in found.columns.items():
-            column = pd.Series(table[name], copy=True)
-            names[alias] = (
-                column.astype(float) if overflows and column.dtype.kind in "iu" else column
-            )
+        names = {**FROM_R, **transforms(), **{name: context[name] for name in self.borrowed}}
         try:
-            with np.errstate(all="ignore"):
-                return stateful_eval(ast.unparse(tree), names, None, state, None)
+            found = _Names(text, self.columns)
+            columns = {alias: cells[name] for name, alias in found.columns.items()}
+            evaluator = Evaluator(
+                columns, names, state, learning=learning, legacy=legacy, sandbox=sandbox
+            )
+            return evaluator(found.tree), evaluator.opaque
+        except NotRemembered as error:
+            raise FileError(
+                f"Cannot predict from {text!r}: the model was saved without {error}. Fit it again."
+            ) from None
+        except (Forbidden, OverflowError, RecursionError) as error:
+            if sandbox is None:
+                raise FormulaError(f"Cannot evaluate {text[:200]!r}: it is too large.") from error
+            raise _refusal(
+                text, error if isinstance(error, Forbidden) else "is too large"
+            ) from None
         except MixedSelError:
             raise
         except Exception as error:
             raise FormulaError(f"Cannot evaluate {text!r}: {error}") from error
+
+    def check_saved(self) -> None:
+        """Refuse the text of a file's expression unless it can be parsed, and cheaply."""
+        text = self.factor.text
+        if self.factor.computed:
+            if len(text) > MOST_CHARACTERS:
+                raise _refusal(text, f"is longer than {MOST_CHARACTERS:,} characters")
+            try:
+                found = _Names(text, self.columns)
+            except FormulaError as error:
+                raise _refusal(text, "is not a valid expression") from error
+            if not set(found.columns) <= set(self.columns):
+                raise _refusal(text, "reads a column that the model did not")
+
+
+def _refusal(text: str, reason: object) -> FileError:
+    return FileError(
+        f"The saved formula has {text[:200]!r}, which {reason}, and code from a file is never "
+        "run. Compute it as a column, or in a function of your own that you pass to load, and fit "
+        "the model again."
+    )
+
+
+def _unknown_function(name: str, text: str) -> FormulaError:
+    cure = CURES.get(name) or f"define it before the call, or pass it in context={{{name!r}: ...}}"
+    hint = "" if name in CURES else did_you_mean(name, transforms())
+    return FormulaError(f"The function {name!r} in {text!r} is not known; {cure}.{hint}")
+
+
+def _dotted(name: str, text: str) -> str:
+    """The whole of an unknown name such as body.mass, of which Python sees only the start."""
+    match = re.search(rf"(?<![\w.]){re.escape(name)}(\.\w+)+\b(?![(.])", text)
+    return match.group() if match else name
 
 
 def _is_formulaic(name: str, value: Any) -> bool:
     """Whether the caller merely imported the transform that the name means anyway."""
     module = str(getattr(value, "__module__", ""))
     return name in transforms() and module.startswith(("formulaic", "patsy"))
-
-
-def _check_safe(
-    text: str, tree: ast.AST, names: Mapping[str, Any], columns: Collection[str]
-) -> None:
-    """Allow only arithmetic, the known transforms and the names that the user passed in."""
-
-    def allowed(node: ast.AST) -> bool:
-        if isinstance(node, ast.Name):
-            return node.id in names or node.id in columns
-        if isinstance(node, ast.Attribute):
-            owner = names.get(node.value.id) if isinstance(node.value, ast.Name) else None
-            if node.attr.startswith("_") or owner is None:
-                return False
-            if owner is np:
-                return node.attr in _NUMPY_FUNCTIONS or isinstance(
-                    vars(np).get(node.attr), np.ufunc
-                )
-            return owner is transforms()["contr"] and node.attr in vars(owner)
-        if isinstance(node, ast.Call):
-            return isinstance(node.func, ast.Name | ast.Attribute)
-        if isinstance(node, ast.keyword):
-            return node.arg is not None and not node.arg.startswith("_")
-        return isinstance(node, _PLAIN_SYNTAX)
-
-    for node in ast.walk(tree):
-        if not allowed(node):
-            raise FileError(
-                f"The saved formula has {text!r}, which goes beyond the known transforms, and code "
-                "from a file is never run. Compute it as a column, or in a function of your own "
-                "that you pass to load, and fit the model again."
-            )

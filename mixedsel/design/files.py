@@ -7,10 +7,11 @@ import io
 import os
 import re
 import warnings
+import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,9 @@ import pandas as pd
 from ..errors import FileError, MissingDependencyError, OptionError, did_you_mean, listing, warn
 from . import cells
 from .cells import Layout, Row
-from .table import label
+from .labels import label
+from .limits import memory_limit
+from .table import Table
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -62,6 +65,12 @@ class _Options:
             raise OptionError(
                 f"encoding={self.encoding!r} is not known; use a name such as 'utf-8' or 'cp1250'."
             ) from None
+
+    def among(self, names: Iterable[str]) -> "_Options":
+        """With `text` naming these columns, in another case where none has its own."""
+        present = set(names)
+        absent = {name.casefold() for name in self.text - present}
+        return replace(self, text=self.text | {n for n in present if n.casefold() in absent})
 
 
 def read_table(
@@ -119,6 +128,13 @@ def read_table(
         return _read(_load(Path(os.path.expanduser(path))), options)
     except FileError as error:
         raise FileError(f"Cannot read {os.fspath(path)!r}: {error}") from error.__cause__
+    except MemoryError:
+        raise FileError(f"Cannot read {os.fspath(path)!r}: it does not fit in memory.") from None
+
+
+def _check_size(size: float) -> None:
+    if size > memory_limit():
+        raise MemoryError
 
 
 def _load(path: Path) -> bytes:
@@ -132,7 +148,13 @@ def _load(path: Path) -> bytes:
     except OSError as error:
         raise FileError(f"{error.strerror}.") from error
     try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        if data.startswith(b"\x1f\x8b"):
+            file, parts = gzip.GzipFile(fileobj=io.BytesIO(data)), []
+            while part := file.read(2**24):
+                parts.append(part)
+                _check_size(4 * 2**24 * len(parts))
+            data = b"".join(parts)
+        return data
     except (EOFError, OSError, zlib.error) as error:
         raise FileError("the gzip file is truncated or damaged; copy it again.") from error
 
@@ -240,6 +262,7 @@ def _read_delimited(data: bytes, options: _Options) -> pd.DataFrame:
     sep = options.sep or declared or _find_separator(data)
     bare_commas = sep == "," and b'\n"' not in data[:100_000]
     layout = cells.find_layout(_rows(data, sep), options.header_row, bare_commas)
+    options = options.among(layout.names)
     body, marks = _parse_body(data, sep, layout, options)
     usual = "." if sep in ", " else None
     return cells.to_frame(body, layout, options.text, options.decimal, marks, usual)
@@ -289,6 +312,7 @@ def _parse_body(
 def _read_workbook(data: bytes, options: _Options) -> pd.DataFrame:
     grid = [[_spell(value, options.decimal) for value in row] for row in _values(data, options)]
     layout = cells.find_layout(enumerate(grid, 1), options.header_row, bare_commas=False)
+    options = options.among(layout.names)
     body = pd.DataFrame(grid[layout.first_line - 1 :][: len(layout.lines)], dtype=object)
     return cells.to_frame(body, layout, options.text, options.decimal, set(), ".")
 
@@ -299,8 +323,14 @@ def _values(data: bytes, options: _Options) -> list[list[Any]]:
     formulas = [cell.coordinate for row in sheet.rows for cell in row if cell.data_type == "f"]
     if formulas:
         sheet = _open_sheet(data, sheet.title, results=True)
+    # A program that cannot calculate stores zeros, and asks for a calculation on opening.
+    stale = bool(formulas) and _asks_for_calculation(data)
+    calculated = {sheet[place].column for place in formulas if sheet[place].value != 0}
     for place in formulas:
-        if sheet[place].value is None and sheet[place].data_type == "n":
+        cell = sheet[place]
+        if (cell.value is None and cell.data_type == "n") or (
+            stale and cell.column not in calculated
+        ):
             raise FileError(
                 f"the formula in cell {place} has no stored result; open the workbook in a "
                 "spreadsheet program and save it."
@@ -312,18 +342,35 @@ def _values(data: bytes, options: _Options) -> list[list[Any]]:
     return grid
 
 
+def _asks_for_calculation(data: bytes) -> bool:
+    """openpyxl reports this flag as set when it is absent."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in names)
+
+
 def _open_sheet(data: bytes, wanted: str | int | None, results: bool) -> Any:
     import openpyxl  # type: ignore[import-untyped]
 
     try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            _check_size(20 * sum(member.file_size for member in archive.infolist()))
         # Its warnings are about styles and extensions, and a damaged file can raise anything.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             sheets = openpyxl.load_workbook(io.BytesIO(data), data_only=results).worksheets
+    except MemoryError:
+        raise
     except Exception as error:
         raise FileError(
             "it is a truncated workbook, or a zip file that is not xlsx; unpack it or save it "
             "again as xlsx."
         ) from error
+    for sheet in sheets:
+        if sheet.max_row * sheet.max_column > 1e6 + 100 * len(sheet._cells):
+            raise FileError(
+                f"sheet {sheet.title!r} has stray cells as far as {sheet.dimensions}; delete the "
+                "rows and columns beyond the table."
+            )
     if wanted is None:
         return _first_table([sheet for sheet in sheets if sheet.sheet_state == "visible"])
     named = {sheet.title: sheet for sheet in sheets}
@@ -366,16 +413,22 @@ def _read_parquet(data: bytes, options: _Options) -> pd.DataFrame:
         ) from error
     try:
         table = pq.ParquetFile(pa.BufferReader(data)).read()
-    except (pa.ArrowException, OSError) as error:
+        table.validate(full=True)
+        frame = table.to_pandas(date_as_object=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged metadata can raise anything.
         raise FileError("the Parquet file is truncated or damaged; copy it again.") from error
-    frame = table.to_pandas(date_as_object=False)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.columns = [cells.clean_name(name) for name in frame.columns]
     cells.check_names(list(frame.columns), "its header")
     stored = dict(zip(map(cells.clean_name, table.column_names), table.columns, strict=True))
-    for name in options.text.intersection(frame.columns):
-        # In the frame, long integers with a gap among them have become floats.
-        values = stored[name].to_pylist() if name in stored else frame[name]
-        frame[name] = [None if pd.isna(value) else label(value) for value in values]
+    options = options.among(frame.columns)
+    for name in frame.columns:
+        whole = name in stored and pa.types.is_integer(stored[name].type)
+        if whole and frame[name].dtype == float and frame[name].abs().max() >= 2**53:
+            frame[name] = Table({name: stored[name]}).column(name)
+        if name in options.text:
+            frame[name] = [None if pd.isna(own) is True else label(own) for own in frame[name]]
     return frame

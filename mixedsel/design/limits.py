@@ -21,16 +21,21 @@ def _machine_memory() -> float:
     return float(min(sizes, default=16e9))
 
 
+def memory_limit() -> float:
+    """In bytes: MIXEDSEL_MEMORY_GB, or else 80% of the memory."""
+    with suppress(KeyError, ValueError):
+        return 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
+    return 0.8 * _machine_memory()
+
+
 def check_memory(needed: float, cause: str, hopeless: bool = False) -> None:
-    """Raise if `needed` bytes are above 80% of the memory, or above MIXEDSEL_MEMORY_GB.
+    """Raise if `needed` bytes are above the `memory_limit`.
 
     A `hopeless` problem is refused whatever the memory.
     """
     if needed < _SMALL:
         return
-    limit = 0.8 * _machine_memory()
-    with suppress(KeyError, ValueError):
-        limit = 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
+    limit = memory_limit()
     if needed > limit or hopeless:
         reason = (
             f"the limit is {limit / 1e9:,.1f} GB" if needed > limit else "could not be estimated"

@@ -10,7 +10,9 @@ import pandas as pd
 
 from ..core.types import Array, Noise
 from ..errors import DataError, OptionError, listing
-from . import table
+from .columns import check_text, finite, is_missing, kind_of, typed, where
+from .labels import match
+from .table import Table
 
 
 @dataclass(frozen=True)
@@ -33,32 +35,37 @@ class NoiseSource:
         if not given:
             return cls(), None
         ((option, value),) = given.items()
+        if isinstance(value, bool | np.bool_):
+            raise OptionError(f"{option} must be a column name, an array or a number, not {value}.")
         source = (
             float(value) if isinstance(value, Real) else value if isinstance(value, str) else None
         )
         return cls(option, source), value
 
-    def series(self, frame: pd.DataFrame, value: Any) -> pd.Series | None:
+    def series(self, table: Table, value: Any) -> pd.Series | None:
         """The option's value for each row of the table."""
         if self.option in (None, "obs_cov"):
             return None
         if isinstance(value, Real):
-            return pd.Series(float(value), index=frame.index)
-        return table.aligned(frame, value, str(self.option))
+            return pd.Series(float(value), index=table.index)
+        return table.aligned(value, str(self.option))
 
     def variances(self, series: pd.Series) -> Array:
         """The diagonal of Λ, up to σ² for weights, from complete values of the option."""
         name = self.source if isinstance(self.source, str) else str(self.option)
-        raw = table.plain(series)
-        table.check_text(name, raw, series.index, needs_numbers=True)
-        values = table.finite(name, np.array(raw, dtype=float), series.index)
-        if (bad := values <= 0).any():
+        raw = typed(series)
+        check_text(name, raw, series.index, needs_numbers=True)
+        if kind_of(raw) not in "fiub" and len(raw):
+            raise DataError(f"{self.option} must be plain numbers; convert {name!r} to them.")
+        values = finite(name, np.array(raw, dtype=float), series.index)
+        if (bad := values < 0 if self.option == "weights" else values <= 0).any():
             position = int(bad.argmax())
             raise DataError(
                 f"{self.option} must be positive, but {name!r} is {values[position]:g} in "
-                f"{table.where(series.index, position)}; correct or drop such rows."
+                f"{where(series.index, position)}; correct or drop such rows."
             )
-        return values ** {"obs_var": 1, "obs_se": 2, "weights": -1}[str(self.option)]
+        with np.errstate(divide="ignore"):  # A weight of 0 is an infinite variance.
+            return values ** {"obs_var": 1, "obs_se": 2, "weights": -1}[str(self.option)]
 
 
 def block_noise(obs_cov: Any, groups: pd.Series, complete: Array, levels: pd.Index) -> Noise:
@@ -66,11 +73,11 @@ def block_noise(obs_cov: Any, groups: pd.Series, complete: Array, levels: pd.Ind
     if not isinstance(obs_cov, Mapping):
         raise OptionError("obs_cov must be a dict from each group to its covariance matrix.")
     keys = list(obs_cov)
-    places = table.match(levels, pd.Index(keys))
+    places = match(levels, pd.Index(keys))
     if (places < 0).any():
         raise DataError(f"obs_cov has no matrix for the group {listing(levels[places < 0])}.")
-    (labelled,) = np.nonzero(~table.is_missing(groups))
-    codes = table.match(groups.iloc[labelled].array, levels)
+    (labelled,) = np.nonzero(~is_missing(groups))
+    codes = match(groups.iloc[labelled].array, levels)
     rows_of = pd.Series(labelled).groupby(codes).indices
     blocks, variances = [], np.empty(len(groups))
     for code, (level, place) in enumerate(zip(levels, places, strict=True)):

@@ -1,7 +1,6 @@
 """The frozen description of a model: everything about its columns, and none of its rows."""
 
 from collections.abc import Collection, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -10,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..core.types import Array, stack
-from . import table
 from .arrays import ArrayNames
-from .encoding import Column, Variable, lay_out, materialise
-from .formula import Factor, Formula, Term, column_of, term_name
+from .columns import is_missing, typed
+from .encoding import Column, lay_out, materialise
+from .formula import Factor, Formula, Term, term_name
+from .labels import check_identifiers, factorize, label, match
 from .noise import NoiseSource
+from .sandbox import Sandbox
+from .table import Table
+from .variable import Variable
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,10 @@ class Levels:
     @classmethod
     def of(cls, keys: Sequence[Any]) -> tuple[Array, Self]:
         """Each row's level, and the levels, from the values of the key columns."""
-        parts = [table.factorize(key) for key in keys]
+        parts = [factorize(key) for key in keys]
         rows, codes = parts[0][0], np.arange(len(parts[0][1]))[None]
         for inner, labels in parts[1:]:
-            rows, joint = table.factorize(rows.astype(np.int64) * len(labels) + inner)
+            rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
             outer, own = np.divmod(joint.to_numpy(), len(labels))
             codes = np.vstack([codes[:, outer], own])
         return rows, cls(tuple(labels for _, labels in parts), codes)
@@ -42,11 +45,11 @@ class Levels:
         parts = [labels[codes] for labels, codes in zip(self.labels, self.codes, strict=True)]
         if len(parts) == 1:
             return parts[0]
-        return pd.Index([":".join(map(table.label, level)) for level in zip(*parts, strict=True)])
+        return pd.Index([":".join(map(label, level)) for level in zip(*parts, strict=True)])
 
     def find(self, keys: Sequence[Any]) -> Array:
         """The level of each new row, or −1."""
-        found = [table.match(key, labels) for key, labels in zip(keys, self.labels, strict=True)]
+        found = [match(key, labels) for key, labels in zip(keys, self.labels, strict=True)]
         return pd.MultiIndex.from_arrays(self.codes).get_indexer(pd.MultiIndex.from_arrays(found))
 
 
@@ -68,6 +71,7 @@ class NewRows(NamedTuple):
     fixed: Array
     random: list[Array]
     levels: list[Array]
+    offset: Array | float
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,13 @@ class Spec:
     @cached_property
     def fixed(self) -> tuple[Column, ...]:
         return self._columns("", self.formula.fixed)
+
+    @cached_property
+    def half_aliased(self) -> tuple[Column, ...]:
+        """The dropped fixed columns of terms that keep others, such as those of empty cells."""
+        terms, dropped = {column.term for column in self.fixed}, set(self.aliased)
+        columns = lay_out(self.formula.fixed, self.variables) if dropped else ()
+        return tuple(c for c in columns if ("", c.name) in dropped and c.term in terms)
 
     @cached_property
     def random(self) -> tuple[RandomPart, ...]:
@@ -167,9 +178,14 @@ class Spec:
         pairs += [
             (v.expression.columns[0], v.levels)
             for f, v in self.variables.items()
-            if v.levels is not None and column_of(f)
+            if v.levels is not None and (not f.computed or v.expression.labelled_column())
         ]
-        return [name for name, labels in pairs if labels.inferred_type == "string"]
+        return [name for name, labels in pairs if labels.inferred_type == "string"] + [
+            name
+            for variable in self.variables.values()
+            for name, own in (variable.types or {}).items()
+            if own.kind == "text"
+        ]
 
     def with_formula(self, formula: Formula) -> Self:
         return replace(self, formula=formula)
@@ -185,46 +201,50 @@ class Spec:
         ]
         bars = [bar for bar in bars if bar.terms] or bars[:1]
         terms = tuple(term for term in self.formula.fixed if term in fixed)
-        formula = Formula(self.formula.response, terms, tuple(bars))
+        formula = replace(self.formula, fixed=terms, bars=tuple(bars))
         variables = {factor: self.variables[factor] for factor in formula.factors()}
         levels = {bar.group: self.levels[bar.group] for bar in bars}
         return replace(self, formula=formula, variables=variables, levels=levels, aliased=())
 
-    def new_rows(self, data: Any, random: bool, groups: bool) -> NewRows:
-        """Encode new rows: X, and if asked for, Z and the levels of the grouping factors."""
-        frame = table.as_frame(data)
-        parts = self.random if random else ()
-        columns = [*self.fixed, *(column for part in parts for column in part.columns)]
-        variables = {f: self.variables[f] for column in columns for f, _, _ in column.parts}
+    def new_rows(self, table: Table, random: Collection[str], slopes: bool) -> NewRows:
+        """Encode new rows, with their levels of the grouping factors `random`.
+
+        The other factors get their Z too if `slopes` asks for it, and otherwise zeros.
+        """
+        used = [part for part in self.random if part.name in random and part.columns]
+        columns = [c for part in (self.random if slopes else used) for c in part.columns]
+        factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
+        variables = {f: self.variables[f] for f in (*factors, *self.formula.offsets)}
         names = [name for variable in variables.values() for name in variable.expression.columns]
-        names += [key for part in parts if groups and part.columns for key in part.keys]
-        series = {name: table.column(frame, name) for name in names}
-        complete = np.ones(len(frame), dtype=bool)
+        series = {name: table.column(name) for name in names + [k for p in used for k in p.keys]}
+        complete = np.ones(len(table), dtype=bool)
         for values in series.values():
-            complete &= ~table.is_missing(values)
-        index = frame.index[complete]
-        cells = {name: table.plain(values[complete]) for name, values in series.items()}
+            complete &= ~is_missing(values)
+        index, nobs = table.index[complete], int(complete.sum())
+        cells = {name: typed(values[complete]) for name, values in series.items()}
+        sandbox = None if self.trusted else Sandbox(nobs)
+        encoded = {
+            factor: variable.encode(cells, index, self.context, sandbox)
+            for factor, variable in (variables.items() if nobs else ())
+        }
 
-        encoded = {}
-        for factor, variable in variables.items() if len(index) else ():
-            expression = variable.expression
-            for name in expression.bare_columns() if variable.levels is None else ():
-                table.check_text(name, cells[name], index, needs_numbers=True)
-            raw = expression.evaluate(cells, deepcopy(variable.state), self.context, self.trusted)
-            encoded[factor] = variable.values(raw, index)
+        def matrix(chosen: Sequence[Column], wanted: bool = True) -> Array:
+            if not (nobs and wanted):
+                return np.zeros((len(chosen), nobs))
+            return stack([materialise(c, variables, encoded, nobs) for c in chosen], nobs)
 
-        def matrix(chosen: Sequence[Column]) -> Array:
-            if not len(index):
-                return np.zeros((len(chosen), 0))
-            return stack(
-                [materialise(c, variables, encoded, len(index)) for c in chosen], len(index)
-            )
+        def levels(part: RandomPart) -> Array:
+            if not nobs or part not in used:
+                return np.full(nobs, -1)
+            for key in part.keys:
+                check_identifiers(key, cells[key])
+            return self.levels[part.name].find([cells[key] for key in part.keys])
 
-        levels = [
-            self.levels[part.name].find([cells[key] for key in part.keys])
-            if groups and part.columns and len(index)
-            else np.full(len(index), -1)
-            for part in parts
-        ]
-        random_rows = [matrix(part.columns) for part in parts]
-        return NewRows(frame.index, complete, matrix(self.fixed), random_rows, levels)
+        return NewRows(
+            table.index,
+            complete,
+            matrix(self.fixed),
+            [matrix(part.columns, slopes or part in used) for part in self.random],
+            [levels(part) for part in self.random],
+            sum(encoded[factor][0] for factor in self.formula.offsets if nobs),
+        )

@@ -1,6 +1,5 @@
 """The container of a saved model: a zip of one JSON document and plain numpy arrays."""
 
-import datetime
 import io
 import json
 import math
@@ -9,112 +8,40 @@ import uuid
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 
 from .._version import __version__
-from ..errors import FileError, MixedSelError
+from ..design.limits import memory_limit
+from ..errors import FileError
+from .plain import MOST_DEPTH, NUMBERS, Decoder, Encoder
 
-FORMAT, VERSION = "mixedsel", 1
+FORMAT, VERSION = "mixedsel", 2
 _DOCUMENT = "model.json"
+_MEGABYTE = 2**20
 
 
-class _Writer:
-    """Turns a value into JSON. What JSON lacks becomes {"$": kind, "value": parts}."""
-
-    def __init__(self) -> None:
-        self.arrays: dict[str, Any] = {}
-
-    def __call__(self, value: Any) -> Any:
-        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-            value = value.item()
-        if (
-            value is None
-            or isinstance(value, bool | int | str)
-            or (isinstance(value, float) and math.isfinite(value))
-        ):
-            return value
-        if isinstance(value, list):
-            return [self(item) for item in value]
-        if isinstance(value, Mapping) and all(isinstance(key, str) and key != "$" for key in value):
-            return {key: self(item) for key, item in value.items()}
-        kind, parts = self._parts(value)
-        return {"$": kind, "value": self(parts)}
-
-    def _parts(self, value: Any) -> tuple[str, Any]:
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biufMm":
-            self.arrays[name := f"arrays/{len(self.arrays)}.npy"] = value
-            return "array", name
-        if isinstance(value, pd.DataFrame):
-            return "table", [
-                value.index,
-                value.columns,
-                [own.to_numpy() for _, own in value.items()],
-            ]
-        if isinstance(value, pd.RangeIndex):
-            return "range", [value.start, value.stop, value.step, value.name]
-        if isinstance(value, pd.Index):
-            plain = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biufMm"
-            return "index", [value.to_numpy() if plain else value.tolist(), list(value.names)]
-        if isinstance(value, pd.Interval):
-            return "interval", [value.left, value.right, value.closed]
-        if isinstance(value, pd.Period):
-            return "period", [str(value), value.freqstr]
-        if isinstance(value, datetime.date | np.datetime64):
-            return "time", pd.Timestamp(value).isoformat()
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            return "duration", pd.Timedelta(value).value
-        if isinstance(value, Mapping):
-            return "mapping", [list(item) for item in value.items()]
-        if isinstance(value, np.ndarray | tuple):
-            return "tuple" if isinstance(value, tuple) else "objects", list(value)
-        if isinstance(value, float):
-            return "float", repr(value)
-        if value is np:
-            return "numpy", None
-        if value is pd.NA:
-            return "float", "nan"
-        raise FileError(
-            f"The model holds {value!r}, of type {type(value).__name__}, which cannot be saved. "
-            "Use text or numbers for labels, or pickle the results."
-        )
+def _allowances(size: int) -> tuple[float, float]:
+    """What a file of this size may unpack to: its document, and its arrays and ranges."""
+    # Parsed, a document can take 25 times its length.
+    document = min(8 * _MEGABYTE + 20 * size, memory_limit() / 25)
+    return document, min(128 * _MEGABYTE + 200 * size, memory_limit())
 
 
-def can_store(value: Any) -> bool:
-    try:
-        _Writer()(value)
-    except FileError:
-        return False
-    return True
-
-
-def _index(values: Any, names: list[Any]) -> pd.Index:
-    if len(names) > 1:
-        return pd.MultiIndex.from_tuples(values, names=names)
-    return pd.Index(values, name=names[0], tupleize_cols=False)
-
-
-_READERS: dict[str, Callable[[Any], Any]] = {
-    "table": lambda v: pd.DataFrame(dict(enumerate(v[2])), index=v[0]).set_axis(v[1], axis=1),
-    "range": lambda v: pd.RangeIndex(*v[:3], name=v[3]),
-    "index": lambda v: _index(*v),
-    "interval": lambda v: pd.Interval(*v),
-    "period": lambda v: pd.Period(*v),
-    "time": pd.Timestamp,
-    "duration": pd.Timedelta,
-    "mapping": dict,
-    "tuple": tuple,
-    "objects": lambda v: np.array(v, dtype=object),
-    "float": float,
-    "numpy": lambda v: np,
-}
+def _pack(file: IO[bytes], document: str, arrays: Mapping[str, Any], method: int) -> None:
+    file.seek(0)
+    file.truncate()
+    with zipfile.ZipFile(file, "w", method) as archive:
+        archive.writestr(_DOCUMENT, document)
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
-    writer, target = _Writer(), Path(path).expanduser().resolve()
+    writer, target = Encoder(), Path(path).expanduser().resolve()
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -124,11 +51,14 @@ def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
-                for name, array in writer.arrays.items():
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
+            text = json.dumps(document, allow_nan=False)
+            _pack(file, text, writer.arrays, zipfile.ZIP_DEFLATED)
+            for_text, for_arrays = _allowances(file.tell())
+            if (
+                len(text) > for_text
+                or 2 * sum(a.nbytes for a in writer.arrays.values()) > for_arrays
+            ):
+                _pack(file, text, writer.arrays, zipfile.ZIP_STORED)  # Or `read` would refuse it.
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
@@ -141,33 +71,72 @@ def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
             draft.unlink()
 
 
+class _Unpacker:
+    """The members of an archive, each once and within its allowance."""
+
+    def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
+        self._archive, self._members = archive, {own.filename: own for own in archive.infolist()}
+        self._for_text, self._left = _allowances(size)
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise MemoryError
+
+    def _read(self, name: str) -> bytes:
+        member = self._members.pop(name)
+        # The other methods unpack without regard to the size that is declared.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("an unknown compression")
+        with self._archive.open(member) as file:
+            return file.read(member.file_size + 1)
+
+    def document(self) -> Any:
+        if self._members[_DOCUMENT].file_size > self._for_text:
+            raise MemoryError
+        self.spend(sum(own.file_size for own in self._members.values()))
+        return json.loads(self._read(_DOCUMENT))
+
+    def array(self, kind: str, name: str) -> Any:
+        content = self._read(name)
+        file = io.BytesIO(content)
+        version = np.lib.format.read_magic(file)[0]
+        shape, _, dtype = getattr(np.lib.format, f"read_array_header_{version}_0")(file)
+        if dtype.kind not in NUMBERS or math.prod(shape) * dtype.itemsize > len(content):
+            raise ValueError("not an array of numbers")
+        if 0 in shape:  # An empty array can still be long.
+            self.spend(8 * max(shape))
+        return np.load(io.BytesIO(content), allow_pickle=False)
+
+
 def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -> Any:
     """`build` applied to the saved state; whatever goes wrong in either is the file's fault."""
     name = repr(os.fspath(path))
     try:
-        content = Path(path).expanduser().read_bytes()
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise FileError(f"Cannot read {name}: {error.strerror}.") from error
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-
-            def revive(item: dict[str, Any]) -> Any:
-                if item.get("$") == "array":
-                    return np.load(io.BytesIO(archive.read(item["value"])), allow_pickle=False)
-                return _READERS[item["$"]](item["value"]) if "$" in item else item
-
-            text = archive.read(_DOCUMENT)
-            header = json.loads(text)
-            if header["format"] != FORMAT:
+        with file, zipfile.ZipFile(file) as archive:
+            unpacker = _Unpacker(archive, os.fstat(file.fileno()).st_size)
+            document = unpacker.document()
+            if document["format"] != FORMAT:
                 raise ValueError("another format")
-            if header["version"] > VERSION:
+            if document["version"] > VERSION:
                 raise FileError(
-                    f"{name} has format version {header['version']}, which is newer than this "
+                    f"{name} has format version {document['version']}, which is newer than this "
                     f"mixedsel reads (up to {VERSION}); upgrade mixedsel."
                 )
-            return build(json.loads(text, object_hook=revive)["model"])
-    except MixedSelError:
+            return build(Decoder(unpacker.array, unpacker.spend)(document["model"]))
+    except FileError:
         raise
+    except MemoryError:
+        raise FileError(
+            f"{name} would unpack to far more than a saved model of its size, or than the memory "
+            "holds. If you trust it, unzip it and zip it again without compression."
+        ) from None
+    except RecursionError:
+        raise FileError(f"{name} is damaged: it nests more than {MOST_DEPTH} deep.") from None
     except Exception as error:
         raise FileError(
             f"{name} is truncated or damaged, or is not a saved mixedsel model."

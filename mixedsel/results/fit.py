@@ -41,6 +41,7 @@ class Estimates:
     residual: float
     nobs: int
     n_dropped: int
+    n_zero_weight: int = 0
 
 
 class Effects(NamedTuple):
@@ -78,6 +79,8 @@ class Fit(Protocol):
     def criterion_names(self) -> tuple[str, ...]: ...
     @property
     def fingerprints(self) -> tuple[str, str, str]: ...
+    @property
+    def aliases(self) -> Array | None: ...
     def criterion(self, name: str) -> float: ...
 
 
@@ -104,6 +107,7 @@ class LiveFit:
             residual=float(optimum.residual),
             nobs=len(self.design.response),
             n_dropped=self.design.n_dropped,
+            n_zero_weight=self.design.n_zero_weight,
         )
 
     @cached_property
@@ -153,6 +157,10 @@ class LiveFit:
         known = np.append(np.sort(parts).astype(np.float32), noise.known)
         return _digest(labelled), _digest(self.design.response), _digest(known)
 
+    @cached_property
+    def aliases(self) -> Array | None:
+        return self.design.aliases()
+
 
 def _digest(values: Array) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()[:32]
@@ -169,6 +177,7 @@ class StoredFit:
     ml_llf: float
     criteria: Mapping[str, float]
     fingerprints: tuple[str, str, str]
+    aliases: Array | None
 
     @property
     def criterion_names(self) -> tuple[str, ...]:
@@ -180,9 +189,11 @@ class StoredFit:
 
 def stored(fit: Fit) -> StoredFit:
     """The fit with everything worked out."""
+    if isinstance(fit, StoredFit):
+        return fit
     criteria = {name: fit.criterion(name) for name in fit.criterion_names}
     details = fit.sensitivity, fit.effects, fit.shares, fit.ml_llf, criteria, fit.fingerprints
-    return StoredFit(fit.spec, fit.design, fit.estimates, *details)
+    return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases)
 
 
 def refitted(new: LiveFit, old: Fit) -> Fit:

@@ -10,9 +10,6 @@ from scipy import special
 
 from ..checks import check_alpha
 from ..core.types import Array
-from ..design.encoding import Column, lay_out
-from ..design.formula import term_name
-from ..design.spec import Spec
 from ..errors import OptionError, did_you_mean
 from .fit import Fit
 
@@ -75,53 +72,6 @@ def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
         "df_denom": df,
         "pvalue": special.fdtrc(rank, df, statistic),
     }
-
-
-def anova_table(fit: Fit) -> pd.DataFrame:
-    """The row of a term that empty cells leave untestable is NaN."""
-    spec = fit.spec
-    columns = lay_out(spec.formula.fixed, spec.variables)
-    estimated = np.isin([column.name for column in columns], spec.fixed_names())
-    rows = {}
-    for term in dict.fromkeys(column.term for column in spec.fixed if column.term):
-        own = [column for column in spec.fixed if column.term == term]
-        contrasts = np.array(
-            [[_weight(spec, tested, column) for column in columns] for tested in own]
-        )
-        testable = np.abs(contrasts[:, ~estimated]).max(initial=0.0) < 1e-9
-        rows[term_name(term)] = (
-            f_row(fit, contrasts[:, estimated], np.zeros(len(own))) if testable else {}
-        )
-    names = ["fvalue", "df_num", "df_denom", "pvalue"]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=names, dtype=float)
-
-
-def _weight(spec: Spec, tested: Column, column: Column) -> float:
-    """A column's weight in the type III contrast that stands for the coefficient `tested`.
-
-    The contrast is that coefficient's own on the levels of its factors, averaged equally over the
-    levels of any other factor, with any other covariate at zero.
-    """
-    mine, theirs = (
-        {factor: (reduced, at) for factor, reduced, at in c.parts} for c in (tested, column)
-    )
-    weight = 1.0
-    for factor in mine.keys() | theirs.keys():
-        variable = spec.variables[factor]
-        if variable.levels is None:
-            if mine.get(factor) != theirs.get(factor):
-                return 0.0
-            continue
-        levels = np.arange(len(variable.levels))
-        coding = (
-            variable.column(levels, *theirs[factor]) if factor in theirs else np.ones(len(levels))
-        )
-        if factor not in mine:
-            weight *= coding.mean()
-        else:
-            reduced, at = mine[factor]
-            weight *= variable.coefficients[at] @ coding if reduced else coding[at]
-    return weight
 
 
 def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array, list[str]]:

@@ -1,13 +1,14 @@
 """The results of an unpenalised fit."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks import check_alpha, check_count, generator
+from ..checks import check_alpha, check_count, check_flags, generator
 from ..core.multifactor import effect_variances
 from ..core.threads import serial_blas
 from ..core.types import Array
@@ -19,6 +20,7 @@ from ..progress import Progress
 from ..selection.fitting import Assessed
 from ..selection.resampling import run_all
 from . import inference, prediction, report, simulation
+from .anova import anova_table
 from .components import components, profile_interval
 from .fit import Fit, LiveFit
 from .summary import Summary
@@ -176,9 +178,10 @@ class MixedResults:
     def anova(self) -> pd.DataFrame:
         """A type III F test for each fixed term, as lmerTest's `anova` gives by default.
 
-        A term whose hypothesis involves an empty cell gets NaN.
+        With empty cells each hypothesis is the part of it that can be estimated, as in SAS, and a
+        term that has no such part gets NaN.
         """
-        return inference.anova_table(self._fit)
+        return anova_table(self._fit)
 
     @property
     def scale(self) -> float:
@@ -207,13 +210,10 @@ class MixedResults:
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the conditional means of its effects: levels × columns."""
-        parts = zip(self._random_names().items(), self._fit.effects, strict=True)
-        return {
-            group: pd.DataFrame(
-                effects.mean, self._spec.levels[group].index().rename(group), names, copy=True
-            )
-            for (group, names), effects in parts
-        }
+        return prediction.by_level(self._spec, self._means())
+
+    def _means(self) -> list[Array]:
+        return [own.mean for own in self._fit.effects]
 
     @cached_property
     def ranef_cov(self) -> dict[str, dict[Any, pd.DataFrame]]:
@@ -314,7 +314,7 @@ class MixedResults:
     def predict(
         self,
         data: Any = None,
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         new_groups: str = "population",
         *,
         groups: Any = None,
@@ -328,7 +328,8 @@ class MixedResults:
             A table with the model's predictors, or the matrix `exog` for a model built from
             arrays. The default is the training rows.
         random
-            Whether to add each group's random effects.
+            Whether to add each group's random effects, or a list of the grouping factors whose
+            effects to add.
         new_groups
             `"population"` gives an unseen group no random effect; `"raise"` refuses it.
         groups, exog_re
@@ -337,8 +338,7 @@ class MixedResults:
         rows, _ = prediction.rows_for(
             self._spec, self._training, data, random, new_groups, groups, exog_re
         )
-        effects = [own.mean for own in self._fit.effects] if random else None
-        return prediction.predicted(rows, self._estimates.beta, effects)
+        return prediction.predicted(rows, self._estimates.beta, self._means)
 
     def _training(self) -> Design:
         return self._design("Predicting without new data")
@@ -346,7 +346,7 @@ class MixedResults:
     def get_prediction(
         self,
         data: Any = None,
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         new_groups: str = "population",
         *,
         alpha: float = 0.05,
@@ -368,11 +368,11 @@ class MixedResults:
             The columns of statsmodels' `summary_frame`: `mean`, `mean_se`, `mean_ci_lower`,
             `mean_ci_upper`, `obs_ci_lower` and `obs_ci_upper`.
         """
-        rows, frame = prediction.rows_for(
+        rows, table = prediction.rows_for(
             self._spec, self._training, data, random, new_groups, groups, exog_re, slopes=True
         )
         noise = prediction.noise_of(
-            self._spec, frame, self._fit.design, obs_var=obs_var, obs_se=obs_se, weights=weights
+            self._spec, table, self._fit.design, obs_var=obs_var, obs_se=obs_se, weights=weights
         )
 
         def joint(rows: NewRows) -> Array:
@@ -382,7 +382,7 @@ class MixedResults:
             point = model.optimum(self.reml).profile.point
             return self.scale * effect_variances(point, columns, rows.levels)
 
-        return prediction.intervals(self._fit, rows, random, noise, alpha, joint)
+        return prediction.intervals(self._fit, rows, noise, alpha, joint)
 
     def simulate(
         self, nsim: int = 1, random_state: Any = None, *, conditional: bool = False
@@ -392,7 +392,8 @@ class MixedResults:
         Each draw has new random effects, unless `conditional` keeps the fitted ones.
         """
         design, rng = self._design("simulate"), generator(random_state)
-        effects = [own.mean for own in self._fit.effects] if conditional else None
+        check_flags(conditional=conditional)
+        effects = self._means() if conditional else None
         draws = [
             simulation.draw(design, self._estimates, rng, effects)
             for _ in range(check_count("nsim", nsim, 1))
@@ -443,6 +444,7 @@ class MixedResults:
         """A forest plot of the fixed effects and their intervals."""
         from . import plots
 
+        check_flags(intercept=intercept)
         tests = self._tests(alpha)
         return plots.forest(
             tests if intercept or len(tests) == 1 else tests.drop("Intercept", errors="ignore"),
@@ -491,6 +493,7 @@ class MixedResults:
         """
         from .saving import save
 
+        check_flags(include_data=include_data)
         save(self, path, include_data)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,87 +1,120 @@
 """Predictions and their intervals, for the training rows or for new ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..checks import is_flag
 from ..core.types import Array, stack
-from ..design import table
 from ..design.arrays import new_table
+from ..design.columns import is_missing
 from ..design.design import Design
+from ..design.labels import label
 from ..design.noise import NoiseSource
 from ..design.spec import NewRows, Spec
+from ..design.table import Table
 from ..errors import DataError, OptionError, check_choice, listing
 from .fit import Fit
 from .inference import critical_value, degrees_of_freedom
 
 
-def training_rows(design: Design) -> NewRows:
+def training_rows(design: Design, random: Container[str] | None = None) -> NewRows:
+    """With the levels of the grouping factors `random`, by default of all."""
     data = design.data
-    random = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
-    levels = [grouping.codes for grouping in data.groupings]
-    return NewRows(
-        design.index, np.ones(data.nobs, dtype=bool), stack(data.fixed, data.nobs), random, levels
-    )
+    slopes = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
+    levels = [
+        grouping.codes if random is None or part.name in random else np.full(data.nobs, -1)
+        for part, grouping in zip(design.spec.random, data.groupings, strict=True)
+    ]
+    complete, fixed = np.ones(data.nobs, dtype=bool), stack(data.fixed, data.nobs)
+    return NewRows(design.index, complete, fixed, slopes, levels, design.offset)
+
+
+def chosen_factors(spec: Spec, random: Any) -> list[str]:
+    """The grouping factors whose effects the option `random` asks for."""
+    names = [part.name for part in spec.random]
+    if is_flag(random):
+        return names if random else []
+    if not isinstance(random, list | tuple | set):
+        raise OptionError(
+            f"random must be True, False or a list of grouping factors, such as {names[:1]}, not "
+            f"{random!r}. For lme4's re.form = NA or ~0, pass False."
+        )
+    for name in random:
+        check_choice("random", name, names)
+    return list(random)
 
 
 def rows_for(
     spec: Spec,
     training: Callable[[], Design],
     data: Any,
-    random: bool,
+    random: Any,
     new_groups: str,
     groups: Any,
     exog_re: Any,
     slopes: bool = False,
-) -> tuple[NewRows, pd.DataFrame | None]:
+) -> tuple[NewRows, Table | None]:
     """The rows that the arguments of `predict` describe, and their table if they are new.
 
     `slopes` asks for Z even if the groups' own effects are not used.
     """
     check_choice("new_groups", new_groups, ("population", "raise"))
+    chosen = chosen_factors(spec, random)
     if data is None:
-        return training_rows(training()), None
-    named = isinstance(data, dict) or hasattr(type(data), "columns")
-    if spec.arrays is not None and not (named and set(spec.columns()) <= set(table.as_frame(data))):
-        frame = new_table(spec.arrays, data, exog_re)
-    else:
-        frame = table.as_frame(data)
+        if groups is not None or exog_re is not None:
+            raise OptionError("groups and exog_re describe new rows; pass those as data too.")
+        return training_rows(training(), chosen), None
+    named = spec.arrays is None or isinstance(data, dict) or hasattr(type(data), "columns")
+    table = Table(data) if named else None
+    if spec.arrays is not None and (table is None or not set(spec.columns()) <= set(table.names)):
+        table = Table(new_table(spec.arrays, data, exog_re))
+    assert table is not None
+    table.claim([*spec.columns(), *(key for part in spec.random for key in part.keys)])
     if groups is not None:
-        frame = frame.assign(
-            **{spec.random[0].keys[0]: table.aligned(frame, groups, "groups").array}
-        )
-    return _encode(spec, frame, random, new_groups, slopes), frame
+        table.supply(spec.random[0].keys[0], table.aligned(groups, "groups"))
 
-
-def _encode(
-    spec: Spec, frame: pd.DataFrame, random: bool, new_groups: str, slopes: bool
-) -> NewRows:
-    absent = [key for part in spec.random if part.columns for key in part.keys if key not in frame]
-    if random and absent and spec.arrays is None:
-        raise DataError(
-            f"The data have no grouping column {absent[0]!r}; add it, or pass random=False to "
-            "predict from the fixed effects alone."
-        )
-    random = random and not absent
-    rows = spec.new_rows(frame, random or slopes, random)
-    for part, levels in zip(spec.random, rows.levels, strict=False):
-        if random and new_groups == "raise" and part.columns and (levels < 0).any():
-            unseen = frame[list(part.keys)][rows.complete][levels < 0].drop_duplicates()
-            labels = [":".join(map(table.label, row)) for row in unseen.itertuples(index=False)]
+    used = [part for part in spec.random if part.name in chosen and part.columns]
+    if absent := [key for part in used for key in part.keys if not table.spellings(key)]:
+        if spec.arrays is None:
             raise DataError(
-                f"{part.name!r} has the new group {listing(labels)}; pass new_groups='population' "
+                f"The data have no grouping column {absent[0]!r}; add it, or pass random=False to "
+                "predict from the fixed effects alone."
+            )
+        used = []
+    rows = spec.new_rows(table, [part.name for part in used], slopes)
+    for part, levels in zip(spec.random, rows.levels, strict=True):
+        if new_groups == "raise" and part in used and (levels < 0).any():
+            keys = [table.column(key)[rows.complete][levels < 0] for key in part.keys]
+            unseen = dict.fromkeys(":".join(map(label, row)) for row in zip(*keys, strict=True))
+            raise DataError(
+                f"{part.name!r} has the new group {listing(unseen)}; pass new_groups='population' "
                 "to predict such rows from the fixed effects."
             )
-    return rows
+    return rows, table
 
 
-def mean_of(rows: NewRows, beta: Array, effects: Sequence[Array] | None) -> Array:
-    mean = beta @ rows.fixed
-    for z, levels, effect in zip(rows.random, rows.levels, effects or (), strict=False):
-        mean += np.einsum("an,na->n", z, effect[levels]) * (levels >= 0)
+def mean_of(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) -> Array:
+    """`effects` gives each factor's, and is not called unless some row has a known level."""
+    mean = beta @ rows.fixed + rows.offset
+    if any((levels >= 0).any() for levels in rows.levels):
+        for z, levels, effect in zip(rows.random, rows.levels, effects(), strict=True):
+            mean += np.einsum("an,na->n", z, effect[levels]) * (levels >= 0)
     return mean
+
+
+def by_level(spec: Spec, effects: Sequence[Array]) -> dict[str, pd.DataFrame]:
+    return {
+        part.name: pd.DataFrame(
+            own,
+            spec.levels[part.name].index().rename(part.name),
+            [column.name for column in part.columns],
+            copy=True,
+        )
+        for part, own in zip(spec.random, effects, strict=True)
+    }
 
 
 def spread_out(rows: NewRows, values: Array) -> Array:
@@ -91,30 +124,28 @@ def spread_out(rows: NewRows, values: Array) -> Array:
     return result
 
 
-def predicted(rows: NewRows, beta: Array, effects: Sequence[Array] | None) -> pd.Series:
+def predicted(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) -> pd.Series:
     return pd.Series(spread_out(rows, mean_of(rows, beta, effects)), index=rows.index)
 
 
-def noise_of(
-    spec: Spec, frame: pd.DataFrame | None, design: Design | None, **given: Any
-) -> Array | float:
+def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:
     """The diagonal of Λ for the rows to predict: as given, or else as in training, if it can be."""
     source, value = NoiseSource.choose(**given)
     if source.option and source.known != spec.noise.known:
         wanted = "obs_var or obs_se" if spec.noise.known else "weights"
         raise OptionError(f"This model describes its noise by {wanted}, not {source.option}.")
-    if frame is None:
+    if table is None:
         assert design is not None
         if not source.option:
             return design.noise.diagonal(len(design.index))
-        frame = pd.DataFrame(index=design.index)
+        table = Table(pd.DataFrame(index=design.index))
     if not source.option:
         source, value = spec.noise, spec.noise.source
-        if value is None or (isinstance(value, str) and value not in frame):
+        if value is None or (isinstance(value, str) and not table.spellings(value)):
             return 0.0 if source.known else 1.0
-    series = source.series(frame, value)
+    series = source.series(table, value)
     assert series is not None
-    present, variances = ~table.is_missing(series), np.full(len(frame), np.nan)
+    present, variances = ~is_missing(series), np.full(len(table), np.nan)
     variances[present] = source.variances(series[present])
     return variances
 
@@ -122,7 +153,6 @@ def noise_of(
 def intervals(
     fit: Fit,
     rows: NewRows,
-    random: bool,
     noise: Array | float,
     alpha: float,
     joint: Callable[[NewRows], Array],
@@ -137,18 +167,18 @@ def intervals(
     contrasts, known, unknown = rows.fixed.T.copy(), np.zeros(rows.fixed.shape[1]), 0.0
     parts = list(zip(fit.spec.random, rows.random, rows.levels, strict=True))
     for number, (part, z, levels) in enumerate(parts):
-        seen = (levels >= 0) & random
+        seen = levels >= 0
         unknown += np.einsum("an,an->n", estimates.gamma[part.span, part.span] @ z, z) * ~seen
         if seen.any():
             effects, own = fit.effects[number], z[:, seen]
             contrasts[seen] -= np.einsum("an,nap->np", own, effects.pull[levels[seen]])
             known[seen] += np.einsum("an,nab,bn->n", own, effects.cov[levels[seen]], own)
-    if random and sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
+    if sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
         known = joint(rows)
     variance = np.maximum(np.einsum("np,np->n", contrasts @ estimates.cov, contrasts) + known, 0.0)
     df = degrees_of_freedom(fit, rows.fixed.T)
     mean = spread_out(
-        rows, mean_of(rows, estimates.beta, [e.mean for e in fit.effects] if random else None)
+        rows, mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
     )
     critical, error = (
         spread_out(rows, critical_value(df, alpha)),

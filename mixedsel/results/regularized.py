@@ -1,5 +1,6 @@
 """The results of one penalised fit."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -121,10 +122,20 @@ class RegularizedResults:
             for part, own in zip(self._design.spec.random, products, strict=True)
         ]
 
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the conditional means of its effects: levels × columns."""
+        return prediction.by_level(self._design.spec, self._effects())
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """For each level of the first grouping factor, the conditional mean of its effects."""
+        return dict(next(iter(self.ranef.values())).iterrows())
+
     def predict(
         self,
         data: Any = None,
-        random: bool = True,
+        random: bool | Sequence[str] = True,
         new_groups: str = "population",
         *,
         groups: Any = None,
@@ -134,14 +145,12 @@ class RegularizedResults:
         rows, _ = prediction.rows_for(
             self._design.spec, lambda: self._design, data, random, new_groups, groups, exog_re
         )
-        return prediction.predicted(
-            rows, self.fe_params.to_numpy(), self._effects() if random else None
-        )
+        return prediction.predicted(rows, self.fe_params.to_numpy(), self._effects)
 
     def summary(self) -> Summary:
         """The settings, how the solver ended, and the estimates that are not zero."""
         spec, fixed, gamma = self._design.spec, self.fe_params, self.gamma
-        facts = report.data_facts(spec, len(self._design.response), self._design.n_dropped)
+        facts = report.data_facts(spec, len(self._design.response), self._design)
         facts += [
             ("Converged", "yes" if self.converged else "NO"),
             ("Iterations", f"{len(self._solution.history):,}"),

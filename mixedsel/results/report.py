@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..design.design import Design
 from ..design.spec import Spec
 from ..errors import ConvergenceWarning, warn
 from .components import components
-from .fit import UNBOUNDED, Fit
+from .fit import UNBOUNDED, Estimates, Fit
 from .summary import Summary, Table, number, p_value
 
 _CRITERIA = {
@@ -29,12 +30,14 @@ def named(names: Sequence[str], most: int = 40) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def data_facts(spec: Spec, nobs: int, n_dropped: int) -> list[tuple[str, str]]:
+def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
     groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
     noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
+    dropped = {"missing": rows.n_dropped - rows.n_zero_weight, "zero weight": rows.n_zero_weight}
     return [
         ("Observations", f"{nobs:,}"),
-        ("Rows dropped (missing)", f"{n_dropped:,}"),
+        *((f"Rows dropped ({cause})", f"{count:,}") for cause, count in dropped.items() if count),
+        *[("Rows dropped (missing)", "0")] * (not rows.n_dropped),
         *groups,
         noise,
     ]
@@ -78,7 +81,7 @@ def summarise(
     notes: Sequence[str],
 ) -> Summary:
     estimates = fit.estimates
-    facts = data_facts(fit.spec, estimates.nobs, estimates.n_dropped)
+    facts = data_facts(fit.spec, estimates.nobs, estimates)
     facts += [
         ("Converged", "yes" if estimates.converged else "NO"),
         ("Method", "REML" if estimates.reml else "ML"),

@@ -5,22 +5,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
-import numpy as np
-
 from ..core.penalties import PENALTIES, penalty_name
 from ..core.types import Noise
 from ..design.arrays import ArrayNames
+from ..design.columns import ColumnType
 from ..design.design import Design
-from ..design.encoding import Variable
-from ..design.expressions import Context, Expression
+from ..design.expressions import Context, Expression, portable
 from ..design.formula import Bar, Factor, Formula, Term
 from ..design.noise import NoiseSource
 from ..design.spec import Levels, Spec
+from ..design.variable import Variable
+from ..errors import FileError, OptionError
 from ..selection.options import Options
 from ..selection.space import Rules
-from . import archive
+from . import archive, validation
 from .fit import Effects, Estimates, Shares, StoredFit, stored
 from .mixed import MixedResults
+from .plain import Decoder, Encoder, Foreign, can_store
 from .record import Offer, StoredTables
 from .selected import Selection, SelectionResults
 
@@ -45,12 +46,14 @@ def _spec_state(spec: Spec) -> State:
             "columns": expression.columns,
             "borrowed": expression.borrowed,
             **parts,
+            "types": None if own.types is None else {n: t._asdict() for n, t in own.types.items()},
         }
 
     return {
         "response": formula.response._asdict(),
         "variables": [variable(own) for own in spec.variables.values()],
         "fixed": terms(formula.fixed),
+        "offsets": [place[factor] for factor in formula.offsets],
         "bars": [
             {"keys": b.keys, "terms": terms(b.terms), "correlated": b.correlated}
             for b in formula.bars
@@ -66,6 +69,8 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
     variables = {}
     for own in map(dict, state["variables"]):
         factor = Factor(own.pop("text"), own.pop("computed"))
+        if own.get("types"):
+            own["types"] = {name: ColumnType(**kind) for name, kind in own["types"].items()}
         variables[factor] = Variable(
             Expression(factor, own.pop("columns"), own.pop("borrowed")), **own
         )
@@ -74,13 +79,16 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
     def terms(listed: list[list[int]]) -> tuple[Term, ...]:
         return tuple(tuple(factors[j] for j in term) for term in listed)
 
-    bars = tuple(Bar(bar["keys"], terms(bar["terms"]), bar["correlated"]) for bar in state["bars"])
+    bars = tuple(
+        Bar(tuple(bar["keys"]), terms(bar["terms"]), bar["correlated"]) for bar in state["bars"]
+    )
+    offsets = tuple(factors[j] for j in state.get("offsets", ()))
     return Spec(
-        Formula(Factor(**state["response"]), terms(state["fixed"]), bars),
+        Formula(Factor(**state["response"]), terms(state["fixed"]), bars, offsets),
         variables,
         {name: Levels(**levels) for name, levels in state["levels"].items()},
         NoiseSource(**state["noise"]),
-        state["aliased"],
+        tuple((group, name) for group, name in state["aliased"]),
         context,
         trusted,
         state["arrays"] and ArrayNames(**state["arrays"]),
@@ -108,7 +116,9 @@ def _options_state(options: Options | None, pickling: bool) -> State | None:
     penalty: Any = options.penalty
     if type(penalty) in PENALTIES.values():
         penalty = {"name": penalty_name(penalty), **_fields(penalty)}
-    elif not pickling:
+    elif pickling:
+        penalty = Foreign(penalty)
+    else:
         return None
     return {**_fields(options), "penalty": penalty, "rules": _fields(options.rules)}
 
@@ -131,6 +141,7 @@ def _state(results: MixedResults, include_data: bool, pickling: bool = False) ->
         "ml_llf": fit.ml_llf,
         "criteria": fit.criteria,
         "fingerprints": fit.fingerprints,
+        "aliases": fit.aliases,
         "rows": _rows_state(fit.design) if include_data and fit.design else None,
         "selection": None,
     }
@@ -148,47 +159,54 @@ def _state(results: MixedResults, include_data: bool, pickling: bool = False) ->
 
 
 def restore(state: State, context: Mapping[str, Any], trusted: bool) -> MixedResults:
-    """Pickles name this function, so it must keep its place and its arguments."""
-    spec, estimates = _spec(state["spec"], context, trusted), Estimates(**state["estimates"])
-    effects = [Effects(**own) for own in state["effects"]]
-    p, shapes = (
-        len(spec.fixed),
-        [(len(spec.levels[part.name]), len(part.columns)) for part in spec.random],
-    )
-    q = sum(width for _, width in shapes)
-    found = [np.shape(part) for part in (estimates.beta, estimates.cov, estimates.gamma)]
-    if found != [(p,), (p, p), (q, q)] or [own.mean.shape for own in effects] != shapes:
-        raise ValueError("the estimates do not match the formula")
+    """Pickles of format version 1 name this function, so it keeps its place and its arguments."""
+    spec = _spec(state["spec"], context, trusted)
+    design = None if state["rows"] is None else _design(spec, state["rows"])
     fit = StoredFit(
         spec,
-        state["rows"] and _design(spec, state["rows"]),
-        estimates,
+        design,
+        Estimates(**state["estimates"]),
         state["sensitivity"],
-        effects,
+        [Effects(**own) for own in state["effects"]],
         Shares(**state["shares"]),
         state["ml_llf"],
         state["criteria"],
         state["fingerprints"],
+        state.get("aliases"),
     )
     if (selection := state["selection"]) is None:
         return MixedResults(fit)
-    whole = selection["rows"] and _design(
-        _spec(selection["spec"], context, trusted), selection["rows"]
-    )
-    options = selection["options"] and _options(selection["options"])
+    whole, options = selection["rows"], selection["options"]
     return SelectionResults(
         fit,
-        Selection(Offer(**selection["offer"]), StoredTables(**selection["tables"]), whole, options),
+        Selection(
+            Offer(**selection["offer"]),
+            StoredTables(**selection["tables"]),
+            None if whole is None else _design(_spec(selection["spec"], context, trusted), whole),
+            None if options is None else _options(options),
+        ),
     )
 
 
 def for_pickle(results: MixedResults) -> tuple[Any, ...]:
-    """Pickles hold the same plain data as files, so they outlive changes to the private classes."""
-    return restore, (
-        {**_state(results, True, pickling=True), "version": archive.VERSION},
-        results._spec.context,
-        results._spec.trusted,
-    )
+    """Pickles hold the same plain data as files, so they outlive pandas' classes and ours."""
+    spec, encode = results._spec, Encoder(pickling=True)
+    constants = {
+        name: own if type(own).__module__.startswith("pandas") and can_store(own) else Foreign(own)
+        for name, own in spec.context.items()
+    }
+    state = {**_state(results, True, pickling=True), "constants": constants}
+    document = {"version": archive.VERSION, "trusted": spec.trusted, "model": encode(state)}
+    return unpickle, (document, encode.arrays, [portable(own) for own in encode.objects])
+
+
+def unpickle(document: State, arrays: Mapping[str, Any], objects: Sequence[Any]) -> Any:
+    """Pickles name this function, so it keeps its place and its arguments."""
+    if document["version"] > archive.VERSION:
+        raise FileError("The pickle is from a newer mixedsel; upgrade mixedsel.")
+    decode = Decoder(lambda kind, name: arrays[name] if kind == "array" else objects[name])
+    state = decode(document["model"])
+    return restore(state, Context(state["constants"]), document["trusted"])
 
 
 def save(results: MixedResults, path: str | os.PathLike[str], include_data: bool) -> None:
@@ -197,9 +215,7 @@ def save(results: MixedResults, path: str | os.PathLike[str], include_data: bool
     spec = results._spec
     used = {name for variable in spec.variables.values() for name in variable.expression.borrowed}
     constants = {
-        name: value
-        for name, value in spec.context.items()
-        if name in used and archive.can_store(value)
+        name: value for name, value in spec.context.items() if name in used and can_store(value)
     }
     archive.write(path, {**_state(results, include_data), "constants": constants})
 
@@ -222,7 +238,20 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     FileError
         If the file is missing, damaged, or of a newer format version.
     """
-    return archive.read(
-        path,
-        lambda state: restore(state, Context({**state["constants"], **(context or {})}), False),
-    )
+    if context is not None and not isinstance(context, Mapping):
+        raise OptionError("context must be a dict from names to your own functions.")
+
+    def build(state: State) -> MixedResults:
+        estimates, selection = state["estimates"], state["selection"]
+        validation.check_spec(state["spec"], estimates["beta"].size + len(estimates["gamma"]))
+        if selection is not None:
+            validation.check_selection(selection)
+            if selection["rows"] is not None:
+                validation.check_spec(selection["spec"], len(selection["tables"]["columns"]))
+        results = restore(state, Context({**state["constants"], **(context or {})}), False)
+        validation.check_fit(stored(results._fit))
+        if isinstance(results, SelectionResults) and results._selection.design is not None:
+            validation.check_design(results._selection.design)
+        return results
+
+    return archive.read(path, build)

@@ -171,7 +171,7 @@ class SelectionResults(MixedResults):
             if dropped := [term for term in terms if term not in chosen]:
                 notes.append(f"Dropped {side}: {report.named(dropped)}.")
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
-        if self._estimates.n_dropped:
+        if self._estimates.n_dropped > self._estimates.n_zero_weight:
             notes.append("The rows fitted are those that are complete for every term on offer.")
         if offer.split is None:
             notes.append(

@@ -40,7 +40,7 @@ def draw(
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         for group, block in zip(groups, noise.blocks, strict=True):
             errors[group] = np.linalg.cholesky(block) @ errors[group]
-    return mean_of(rows, estimates.beta, effects) + errors
+    return mean_of(rows, estimates.beta, lambda: effects) + errors
 
 
 def refit_to_draw(design: Design, estimates: Estimates, seed: int) -> list[float]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.elimination import parents
 from ..core.threads import serial_blas
 from ..core.types import Array
+from ..design.columns import kind_of
 from ..design.design import Design
 from ..errors import ModelError, OptionError, check_choice, listing
 from ..progress import Progress
@@ -61,7 +62,7 @@ def run_all(
     """`function(*shared, task)` for each task, in order. The tasks carry all the randomness."""
     from joblib import Parallel, delayed, effective_n_jobs
 
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or not n_jobs):
+    if n_jobs is not None and (kind_of(n_jobs) not in "iu" or np.ndim(n_jobs) or not n_jobs):
         raise OptionError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
     workers = effective_n_jobs(n_jobs)
     # Batches spare the workers a copy of the data for every task.
@@ -70,9 +71,13 @@ def run_all(
         delayed(_run_batch)(function, shared, tasks[i : i + size])
         for i in range(0, len(tasks), size)
     )
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # The multiprocessing backend returns everything at the end.
+        parallel = Parallel(n_jobs=n_jobs, batch_size=1)
     results: list[T] = []
     with progress:
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)(batches):
+        for batch in parallel(batches):
             results += batch
             progress.advance(len(batch))
     return results

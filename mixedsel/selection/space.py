@@ -11,7 +11,8 @@ import numpy as np
 
 from ..core.types import Array
 from ..design.encoding import coded_against
-from ..design.formula import Term, find_terms, term_name
+from ..design.formula import Term, term_name
+from ..design.parser import find_terms, named_bars
 from ..design.spec import Spec
 from ..errors import OptionError, did_you_mean
 
@@ -114,10 +115,19 @@ class Space:
         mask = sum({e.bit for e in self.lookup("keep", self.rules.keep, [0])})
         groups = [part.name for part in self.spec.random]
         wanted = self.rules.keep_re
-        if not isinstance(wanted, Mapping):
-            sides = range(1, len(groups) + 1)
-            return mask | sum({e.bit for e in self.lookup("keep_re", wanted, sides)})
-        for group, names in wanted.items():
+        if isinstance(wanted, Mapping):
+            pairs = [(group, list(names)) for group, names in wanted.items()]
+        else:
+            spelt = {frozenset(part.keys): part.name for part in self.spec.random}
+            bars = {name: named_bars(name) for name in wanted}
+            plain = [name for name, own in bars.items() if not own]
+            mask |= sum({e.bit for e in self.lookup("keep_re", plain, range(1, len(groups) + 1))})
+            pairs = [
+                (spelt.get(keys, ":".join(sorted(keys))), names)
+                for own in bars.values()
+                for keys, names in own
+            ]
+        for group, names in pairs:
             if group not in groups:
                 raise OptionError(
                     f"keep_re names no grouping factor {group!r}.{did_you_mean(group, groups)}"
@@ -128,7 +138,9 @@ class Space:
     def lookup(self, option: str, names: Sequence[str], sides: Sequence[int]) -> list[Entry]:
         """The entries that an option names; a term dropped as redundant has none."""
         formula, found = self.spec.formula, []
-        terms = [t for bar in formula.bars for t in bar.terms] if sides[0] else formula.fixed
+        groups = [part.name for side, part in enumerate(self.spec.random, 1) if side in sides]
+        random = [term for bar in formula.bars if bar.group in groups for term in bar.terms]
+        terms = random if sides[0] else formula.fixed
         for name in names:
             if not (matches := find_terms(str(name), terms)):
                 kind, hint = (
