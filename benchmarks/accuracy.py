@@ -11,10 +11,10 @@ import mixedsel
 from benchmarks import designs, peers
 from benchmarks.common import accuracy_of, arguments, header, mean_and_error, model_of, row
 from benchmarks.designs import Problem
-from mixedsel.core.penalties import PENALTIES
-from mixedsel.design.reduced import Reduced
+from mixedsel.core.relaxation.penalties import PENALTIES
+from mixedsel.criteria import ModelSpace, Rules
+from mixedsel.estimation import FullRankModel
 from mixedsel.selection.scoring import Scorer
-from mixedsel.selection.space import Rules, Space
 
 
 def each(
@@ -89,8 +89,8 @@ def search_is_optimal(seed: int) -> bool:
     beta, gamma = (rng.choice([0, 0, 0.2, 0.4, 1], p) for _ in range(2))
     problem = designs.simulate(rng, sizes, beta, gamma, 1.0, rho=rng.choice([0, 0.5, 0.8]))
     model, criterion = model_of(problem, seed % 2 == 0), ["adaptive_bic", "bic"][seed // 6 % 2]
-    reduced = Reduced.of(model._design)
-    space = Space(reduced.design.spec, Rules())
+    reduced = FullRankModel.of(model._design)
+    space = ModelSpace(reduced.design.spec, Rules())
     scorer = Scorer(reduced, space, criterion)
     for states in itertools.product(*([0, entry.bit] for entry in space.entries)):
         scorer.score(sum(states), np.ones(p))

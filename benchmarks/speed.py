@@ -14,7 +14,7 @@ import pandas as pd
 import mixedsel
 from benchmarks import designs, peers
 from benchmarks.common import accuracy_of, arguments, duration, header, model_of, row, timed
-from mixedsel.core.threads import serial_blas
+from mixedsel.core.compiled import serial_blas
 
 DATA = Path(__file__).parents[1] / "tests" / "reference" / "data"
 TALL = "y ~ x1 + x2 + x3 + (x1 | g)"
@@ -181,7 +181,7 @@ def scaling() -> None:
 
 def kernel() -> None:
     """The rate of the whitening kernel, which dominates an evaluation, against that of BLAS."""
-    from mixedsel.core import kernels
+    from mixedsel.core.compiled import kernels
 
     q, width, packs = 10, 61, 32
     rng = np.random.default_rng(0)

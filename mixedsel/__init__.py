@@ -5,6 +5,7 @@ import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import legacy
 from ._version import __version__
 from .errors import (
     ConvergenceWarning,
@@ -22,33 +23,40 @@ from .pause import collector_paused
 
 if TYPE_CHECKING:
     from . import datasets
-    from .core.penalties import CAD, L0, L1, MCP, SCAD, AdaptiveLasso, Penalty
-    from .core.relaxation import ValueFunction
-    from .design.files import read_table
+    from .core.relaxation import CAD, L0, L1, MCP, SCAD, AdaptiveLasso, Penalty, ValueFunction
+    from .display import Summary
     from .estimator import MixedSelector as MixedSelector
+    from .files import read_table
+    from .loading import load
     from .model import MixedModel, from_formula
-    from .results.comparison import compare
-    from .results.mixed import MixedResults
-    from .results.record import SelectionPath
-    from .results.regularized import RegularizedResults
-    from .results.saving import load
-    from .results.selected import SelectionResults
-    from .results.summary import Summary
+    from .results import MixedResults, RegularizedResults, SelectionPath, SelectionResults, compare
+
+legacy.install()
 
 # Each name's module is imported when the name is first used, which keeps start-up short.
 _HOMES = {
-    ".core.penalties": ("CAD", "L0", "L1", "MCP", "SCAD", "AdaptiveLasso", "Penalty"),
-    ".core.relaxation": ("ValueFunction",),
-    ".design.files": ("read_table",),
+    ".core.relaxation": (
+        "CAD",
+        "L0",
+        "L1",
+        "MCP",
+        "SCAD",
+        "AdaptiveLasso",
+        "Penalty",
+        "ValueFunction",
+    ),
+    ".display": ("Summary",),
     ".estimator": ("MixedSelector",),
+    ".files": ("read_table",),
+    ".loading": ("load",),
     ".model": ("MixedModel", "from_formula"),
-    ".results.comparison": ("compare",),
-    ".results.mixed": ("MixedResults",),
-    ".results.record": ("SelectionPath",),
-    ".results.regularized": ("RegularizedResults",),
-    ".results.saving": ("load",),
-    ".results.selected": ("SelectionResults",),
-    ".results.summary": ("Summary",),
+    ".results": (
+        "MixedResults",
+        "RegularizedResults",
+        "SelectionPath",
+        "SelectionResults",
+        "compare",
+    ),
 }
 
 # MixedSelector is left out, so that a star import does not need scikit-learn.

@@ -1,6 +1,7 @@
 """Checks on the values of options."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -65,3 +66,40 @@ def generator(random_state: Any) -> np.random.Generator:
         raise OptionError(
             f"random_state must be a seed of at least 0 or a numpy generator, not {random_state!r}."
         ) from error
+
+
+def term_names(option: str, names: Any) -> Any:
+    """One name or several, as a tuple; for `keep_re`, perhaps a dict of them."""
+    if isinstance(names, Mapping) and option == "keep_re":
+        return {group: term_names(f"keep_re[{group!r}]", own) for group, own in names.items()}
+    if names is None or isinstance(names, str):
+        return () if names is None else (names,)
+    if isinstance(names, Mapping) or not isinstance(names, Iterable):
+        raise OptionError(f"{option} must be a term's name or a list of names, not {names!r}.")
+    return tuple(map(str, names))
+
+
+def grid(option: str, values: Any, positive: bool) -> tuple[float, ...] | None:
+    """One number or several, as a tuple."""
+    if values is None:
+        return None
+    listed = np.atleast_1d(values).tolist()
+    if not listed:
+        raise OptionError(
+            f"{option} is empty; give at least one value, or None to choose from the data."
+        )
+    return tuple(check_number(option, value, positive) for value in listed)
+
+
+def options_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.default is not p.empty]
+
+
+def refuse_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    if unknown:
+        check_known(
+            unknown,
+            options_of(function),
+            f"MixedModel.{function.__name__}".removesuffix(".__init__"),
+        )

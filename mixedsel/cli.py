@@ -208,7 +208,7 @@ def _as_json(results: Any) -> str:
 
 
 def _fit(options: dict[str, Any]) -> str:
-    from .design.parser import parse
+    from .design.formulas import parse
 
     parsed = parse(
         options["formula"], group=options.get("groups"), re_formula=options.get("re_formula")

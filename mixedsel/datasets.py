@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mixedsel.errors import FileError, check_choice
+from .errors import FileError, check_choice
 
 __all__ = ["load", "names"]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .checks import check_flags
-from .core.types import Array
-from .design.formula import Factor, quote
+from .core import Array
+from .design.formulas import Factor, quote
 from .errors import MissingDependencyError, OptionError, did_you_mean
 from .model import MixedModel
 

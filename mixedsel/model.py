@@ -1,49 +1,40 @@
 """The model and its three verbs."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
-from .checks import check_count, check_flags, check_known, check_number, generator
-from .core.penalties import Penalty, as_penalty, penalty_name
-from .core.relaxation import ValueFunction
-from .core.solvers import SOLVERS, Settings
-from .core.threads import serial_blas
-from .core.types import Array, stack
-from .design.arrays import from_arrays
-from .design.build import build_design
-from .design.design import Design
-from .design.expressions import caller_namespace
-from .design.reduced import Reduced
-from .errors import ConvergenceWarning, OptionError, check_choice, warn
+from .building import ModelData
+from .checks import (
+    check_flags,
+    check_known,
+    generator,
+    grid,
+    options_of,
+    refuse_unknown,
+    term_names,
+)
+from .core.compiled import serial_blas
+from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
+from .criteria import Rules
+from .display import report
+from .errors import ConvergenceWarning, check_choice, warn
+from .estimation import (
+    FittedModel,
+    FullRankModel,
+    LiveFit,
+    PenalisedProblem,
+    Strength,
+    solver_options,
+)
 from .progress import Progress
-from .results import report
-from .results.fit import LiveFit
-from .results.mixed import MixedResults
-from .results.regularized import RegularizedResults
-from .results.selected import SelectionResults, results_of
-from .selection.fitting import Assessed
-from .selection.options import Options, grid, term_names
-from .selection.regularized import Problem, Strength
-from .selection.select import select
-from .selection.space import Rules
+from .results import MixedResults, RegularizedResults, SelectionResults
+from .selection import Selection, SelectionOptions, select
 
 Terms = str | Sequence[str]
 
 
-def _options_of(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.default is not p.empty]
-
-
-def _refuse(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
-    if unknown:
-        check_known(unknown, _options_of(function), function.__qualname__.removesuffix(".__init__"))
-
-
-class MixedModel:
+class MixedModel(ModelData):
     """A linear mixed model, built from arrays or by `from_formula`.
 
     Parameters
@@ -60,141 +51,21 @@ class MixedModel:
         As in `from_formula`.
     """
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        exog_re: Any = None,
-        *,
-        re_cov: str = "full",
-        obs_var: Any = None,
-        obs_se: Any = None,
-        obs_cov: Mapping[Any, Any] | None = None,
-        weights: Any = None,
-        missing: str = "drop",
-        **unknown: Any,
-    ) -> None:
-        _refuse(unknown, MixedModel.__init__)
-        frame, formula, re_formula, names = from_arrays(endog, exog, exog_re)
-        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
-        design = build_design(
-            formula,
-            frame,
-            groups=groups,
-            re_formula=re_formula,
-            vc_formula=None,
-            re_cov=re_cov,
-            noise_options=noise,
-            missing=missing,
-            namespace={},
-        )
-        self._design = replace(design, spec=replace(design.spec, arrays=names))
-
-    @classmethod
-    def _of(cls, design: Design) -> Self:
-        model = cls.__new__(cls)
-        model._design = design
-        return model
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        re_formula: str | None = None,
-        *,
-        groups: Any = None,
-        vc_formula: Mapping[str, str] | None = None,
-        re_cov: str = "full",
-        obs_var: Any = None,
-        obs_se: Any = None,
-        obs_cov: Mapping[Any, Any] | None = None,
-        weights: Any = None,
-        missing: str = "drop",
-        context: Mapping[str, Any] | None = None,
-        **unknown: Any,
-    ) -> Self:
-        """Build a model from a formula and a table.
-
-        Parameters
-        ----------
-        formula
-            Such as `"y ~ x1 + x2 + (x1 | g)"`, with any number of bars.
-        data
-            A pandas, polars or pyarrow table, or a dict of columns. It is never changed.
-        re_formula, groups, vc_formula
-            The random effects as statsmodels takes them, in place of bars. `groups` is a column
-            name, an array, or a Series that is matched by its index.
-        re_cov
-            `"full"`, or `"diagonal"` to make every bar act as `||`.
-        obs_var, obs_se
-            Known noise variances or standard errors: a column name, an array or a number.
-        obs_cov
-            A dict from each group to its known noise covariance matrix, in the order of its rows.
-        weights
-            Precision weights as in lme4: a row's noise variance is σ² / weight.
-        missing
-            `"drop"` or `"raise"`, for rows with a missing value in a column that the model uses.
-        context
-            Functions and constants for the formula; by default those visible to the caller.
-        """
-        _refuse(unknown, MixedModel.from_formula)
-        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
-        return cls._of(
-            build_design(
-                formula,
-                data,
-                groups=groups,
-                re_formula=re_formula,
-                vc_formula=vc_formula,
-                re_cov=re_cov,
-                noise_options=noise,
-                missing=missing,
-                namespace=caller_namespace() if context is None else context,
-            )
-        )
-
-    @property
-    def formula(self) -> str:
-        """The model as a formula with bars."""
-        return str(self._design.spec.formula)
-
-    @property
-    def nobs(self) -> int:
-        """The number of complete rows."""
-        return len(self._design.response)
-
-    @property
-    def endog(self) -> Array:
-        """The response on the complete rows."""
-        return self._design.response.copy()
-
-    @property
-    def exog(self) -> Array:
-        """The fixed design, rows × `exog_names`."""
-        return stack(self._design.data.fixed, self.nobs).T
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the fixed columns."""
-        return self._design.spec.fixed_names()
-
     @cached_property
-    def _reduced(self) -> Reduced:
-        reduced = Reduced.of(self._design)
+    def _full_rank(self) -> FullRankModel:
+        reduced = FullRankModel.of(self._design)
         if len(reduced.design.spec.aliased) > len(self._design.spec.aliased):
             warn(report.aliased_notes(reduced.design.spec.aliased_names())[0])
         return reduced
 
     def fit(self, reml: bool = True, **unknown: Any) -> MixedResults:
         """Fit every term, by REML or else by ML."""
-        _refuse(unknown, MixedModel.fit)
+        refuse_unknown(unknown, MixedModel.fit)
         check_flags(reml=reml)
         with serial_blas():
-            fit = LiveFit(Assessed(self._reduced), bool(reml))
+            fit = LiveFit(FittedModel(self._full_rank), bool(reml))
         report.warn_of_problems(fit)
-        return MixedResults(fit)
+        return MixedResults(fit, type(self))
 
     def select(
         self,
@@ -259,7 +130,7 @@ class MixedModel:
         progress
             True or False; by default a bar appears on long work in a terminal or notebook.
         """
-        _refuse(unknown, MixedModel.select)
+        refuse_unknown(unknown, MixedModel.select)
         check_flags(reml=reml)
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
@@ -267,13 +138,16 @@ class MixedModel:
             *kept, select_intercepts, marginality, random_needs_fixed, max_fixed, max_random
         )
         grids = grid("eta", eta, positive=True), grid("lams", lams, positive=False)
-        options = Options(
+        options = SelectionOptions(
             as_penalty(penalty), rules, criterion, solver, *grids, polish, resample_by
         )
         with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
             split, rng = inference == "split", generator(random_state)
-            outcome = select(self._reduced, options, split, rng, bar.advance)
-            return results_of(outcome, self._reduced.design, options, bool(reml), n_jobs)
+            outcome = select(self._full_rank, options, split, rng, bar.advance)
+            fit = LiveFit(outcome.model, bool(reml))
+        report.warn_of_problems(fit)
+        selection = Selection.of(outcome, self._full_rank.design, options, n_jobs)
+        return SelectionResults(fit, type(self), selection)
 
     def fit_regularized(
         self,
@@ -335,28 +209,11 @@ class MixedModel:
         accelerate
             Whether the interior-point solvers finish by Newton's method once the support settles.
         """
-        _refuse(unknown, MixedModel.fit_regularized)
-        check_choice("solver", solver, SOLVERS)
-        check_choice("hessian", hessian, ("semidefinite", "exact"))
-        check_flags(
-            standardize=standardize, select_intercepts=select_intercepts, accelerate=accelerate
-        )
+        refuse_unknown(unknown, MixedModel.fit_regularized)
+        check_flags(standardize=standardize, select_intercepts=select_intercepts)
         chosen, lam_re = as_penalty(penalty), lam if lam_re is None else lam_re
         strength = Strength.checked(chosen, lam, lam_re, k, k_re)
-        if (step is not None and not solver.startswith("pgd")) or (mu and solver != "pgd-relaxed"):
-            raise OptionError(
-                "step goes with solver='pgd' or 'pgd-relaxed', and mu with the latter."
-            )
-        settings = Settings(
-            solver=solver,
-            eta=check_number("eta", eta, positive=True),
-            tol=check_number("tol", tol),
-            max_iter=None if max_iter is None else check_count("max_iter", max_iter, 1),
-            step=None if step is None else check_number("step", step, positive=True),
-            mu=check_number("mu", mu),
-            exact_hessian=hessian == "exact",
-            accelerate=accelerate,
-        )
+        settings = solver_options(solver, eta, tol, max_iter, step, mu, hessian, accelerate)
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         with serial_blas():
             problem = self._problem(Rules(*kept, select_intercepts, marginality=False), standardize)
@@ -369,29 +226,25 @@ class MixedModel:
             "eta": eta,
             "Solver": solver,
         }
-        return RegularizedResults(self, problem, solution, shown)
+        results = RegularizedResults(problem.report(solution, shown), type(self))
+        results.model = self
+        return results
 
     @cached_property
-    def _problems(self) -> dict[str, Problem]:
+    def _problems(self) -> dict[str, PenalisedProblem]:
         return {}
 
-    def _problem(self, rules: Rules, standardize: bool) -> Problem:
+    def _problem(self, rules: Rules, standardize: bool) -> PenalisedProblem:
         """The last problem is kept, since penalised fits come in runs over λ and η."""
         key, known = repr((rules, standardize)), self._problems
         if (problem := known.get(key)) is None:
             known.clear()
-            known[key] = problem = Problem.of(self._reduced, rules, standardize)
+            known[key] = problem = PenalisedProblem.of(self._full_rank, rules, standardize)
         return problem
 
     def value_function(self, eta: float, mu: float = 0.0) -> ValueFunction:
         """The paper's value function u(w) of this model, unstandardised and with a diagonal Γ."""
         return ValueFunction(self._problem(Rules(marginality=False), False).objective, eta, mu)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_design": self._design.bare()}
-
-    def __repr__(self) -> str:
-        return f"<MixedModel: {self.formula}>"
 
 
 def from_formula(
@@ -413,4 +266,4 @@ def from_formula(
     return MixedModel.from_formula(formula, data, re_formula, **building).select(**options)
 
 
-_BUILDING, _SELECTING = _options_of(MixedModel.from_formula), _options_of(MixedModel.select)
+_BUILDING, _SELECTING = options_of(MixedModel.from_formula), options_of(MixedModel.select)

@@ -9,8 +9,6 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mixedsel.design.columns import check_text
-from mixedsel.design.files import read_table
 from mixedsel.errors import (
     DataError,
     FileError,
@@ -18,6 +16,8 @@ from mixedsel.errors import (
     MixedSelWarning,
     OptionError,
 )
+from mixedsel.files import read_table
+from mixedsel.tables import check_text
 
 pytestmark = pytest.mark.filterwarnings("error::mixedsel.errors.MixedSelWarning")
 

@@ -1,1 +1,5 @@
-"""Likelihoods, penalties and solvers: arrays in, arrays out."""
+"""Arrays in, arrays out, and no pandas. This level holds only the plain data."""
+
+from .types import Array, Data, Grouping, Noise, parents, renumber, stack
+
+__all__ = ["Array", "Data", "Grouping", "Noise", "parents", "renumber", "stack"]

@@ -82,6 +82,13 @@ def renumber(codes: Array) -> tuple[Array, Array]:
     return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
 
 
+def parents(inner: Array, outer: Array) -> Array | None:
+    """For each level of `inner`, the level of `outer` that holds it; None if not nested."""
+    parent = np.zeros(inner.max() + 1, dtype=np.int64)
+    parent[inner] = outer
+    return parent if np.array_equal(parent[inner], outer) else None
+
+
 def stack(columns: Sequence[Array], nobs: int) -> Array:
     """Return the columns as the rows of one matrix, which may be empty."""
     return np.array(columns, dtype=float).reshape(len(columns), nobs)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
-from .formula import quote
+from .formulas import quote
 
 
 class ArrayNames(NamedTuple):

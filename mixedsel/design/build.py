@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array, Noise
+from ..core import Array, Noise
 from ..errors import DataError, FormulaError, OptionError, check_choice, listing, warn
-from .columns import check_text, is_missing, kind_of, typed, where
+from ..tables import Table, check_identifiers, check_text, is_missing, kind_of, label, typed, where
 from .design import Design
 from .encoding import booleans_as_factors
-from .expressions import Context, Expression
-from .formula import Factor, Formula, column_of
-from .labels import check_identifiers, label
+from .expressions import Expression
+from .formulas import Factor, Formula, column_of, component_refusal, parse
 from .noise import NoiseSource, block_noise
-from .parser import component_refusal, parse
 from .spec import Levels, Spec
-from .table import Table
 from .variable import Variable, learn
 
 
@@ -89,7 +86,7 @@ def build_design(
     index = table.index if whole else table.index[kept]
     cells = {name: typed(own if whole else own[kept]) for name, own in series.items()}
 
-    context = Context({name: namespace[name] for e in expressions.values() for name in e.borrowed})
+    context = {name: namespace[name] for e in expressions.values() for name in e.borrowed}
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
     for factor, expression in expressions.items():

@@ -6,15 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 import pandas as pd
 
-from ..core.basis import lengths
-from ..core.packing import triangular_root
-from ..core.types import Array, Data, Grouping, Noise, renumber, stack
+from ..core import Array, Data, Grouping, Noise, renumber
+from ..limits import check_memory
 from .encoding import Column, materialise
-from .formula import Factor, term_name
-from .limits import check_memory
+from .formulas import Factor, term_name
 from .spec import Spec
 
 
@@ -50,18 +47,6 @@ class Design:
         ]
         response = self.response - self.offset if spec.formula.offsets else self.response
         return Data(response, arrays(spec.fixed), groupings, self.noise)
-
-    def aliases(self) -> Array:
-        """For each of `Spec.half_aliased`, its coefficients on the fixed columns that were kept."""
-        spec, nobs = self.spec, len(self.response)
-        if not spec.half_aliased:
-            return np.zeros((0, len(spec.fixed)))
-        dropped = [materialise(c, spec.variables, self.values, nobs) for c in spec.half_aliased]
-        root = triangular_root(stack([*self.data.fixed, *dropped], nobs))
-        sizes, p = np.maximum(lengths(root), 1e-300), len(spec.fixed)
-        root /= sizes[:, None]
-        found = np.linalg.lstsq(root[:p].T, root[p:].T, rcond=None)[0].T
-        return np.where(np.abs(found) > 1e-7, found, 0.0) * sizes[p:, None] / sizes[:p]
 
     def bare(self) -> Self:
         """The same without `data`, which is cheaper to make again than to send."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array
+from ..core import Array
 from ..errors import listing
-from .formula import INTERCEPT_NAME, Factor, Term
-from .limits import check_memory
+from ..limits import check_memory
+from .formulas import INTERCEPT_NAME, Factor, Term
 from .variable import Variable
 
 

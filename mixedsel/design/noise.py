@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array, Noise
+from ..core import Array, Noise
 from ..errors import DataError, OptionError, listing
-from .columns import check_text, finite, is_missing, kind_of, typed, where
-from .labels import match
-from .table import Table
+from ..tables import Table, check_text, finite, is_missing, kind_of, match, typed, where
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array, stack
+from ..core import Array, stack
+from ..tables import Table, check_identifiers, factorize, is_missing, label, match, typed
 from .arrays import ArrayNames
-from .columns import is_missing, typed
 from .encoding import Column, lay_out, materialise
-from .formula import Factor, Formula, Term, term_name
-from .labels import check_identifiers, factorize, label, match
+from .expressions import Sandbox
+from .formulas import Factor, Formula, Term, term_name
 from .noise import NoiseSource
-from .sandbox import Sandbox
-from .table import Table
 from .variable import Variable
 
 

@@ -9,14 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.types import Array
+from ..core import Array
 from ..errors import DataError, FormulaError, MixedSelError, listing, warn
-from .columns import ColumnType, as_numbers, check_text, finite, kind_of, typed, where
-from .expressions import Expression
-from .labels import check_identifiers, check_spelling, factorize, match
-from .limits import check_memory
-from .sandbox import Sandbox
-from .transforms import Categorical
+from ..limits import check_memory
+from ..tables import (
+    ColumnType,
+    as_numbers,
+    check_identifiers,
+    check_spelling,
+    check_text,
+    factorize,
+    finite,
+    kind_of,
+    match,
+    typed,
+    where,
+)
+from .expressions import Categorical, Expression, Sandbox
 
 _MANY_LEVELS = 1000  # From here on, it takes long to find that an identifier fits y exactly.
 

@@ -1,1 +1,9 @@
-"""Results objects: inference, prediction, summaries, plots and saving."""
+"""The objects that users hold."""
+
+from .comparison import compare
+from .mixed import MixedResults
+from .path import SelectionPath
+from .regularized import RegularizedResults
+from .selected import SelectionResults
+
+__all__ = ["MixedResults", "RegularizedResults", "SelectionPath", "SelectionResults", "compare"]

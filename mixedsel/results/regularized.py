@@ -1,30 +1,26 @@
 """The results of one penalised fit."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.solvers import Solution
-from ..core.types import Array
-from ..selection.regularized import Problem
-from . import prediction, report
+from ..core import Array
+from ..core.compiled import serial_blas
+from ..criteria import ModelSpace
+from ..display import Summary, SummaryTable, number, report
+from ..estimation import PenalisedFit
+from ..storage import pickled_penalised, unpickled_penalised
 from .mixed import MixedResults
-from .summary import Summary, Table, number
-
-if TYPE_CHECKING:
-    from ..model import MixedModel
+from .predicting import Predicting
 
 
-class RegularizedResults:
+class RegularizedResults(Predicting):
     """The sparse estimates from `MixedModel.fit_regularized`, in the data's units.
 
     Attributes
     ----------
-    model
-        The model that was fitted.
     objective
         The minimised function, Φ for the relaxed solvers and L + R for `"pgd"`: without the
         likelihood's constant, and on the standardised problem if that was solved.
@@ -34,51 +30,42 @@ class RegularizedResults:
         Why the solver stopped.
     """
 
-    def __init__(
-        self, model: "MixedModel", problem: Problem, solution: Solution, settings: dict[str, Any]
-    ) -> None:
-        self.model, self._problem, self._solution, self._settings = (
-            model,
-            problem,
-            solution,
-            settings,
-        )
-        self.objective = float(solution.last.objective)
-        self.converged, self.message = solution.converged, solution.message
-        self._design, objective = problem.reduced.design, problem.objective
-        self._beta = solution.last.w[: objective.p]
-        self._gamma = solution.last.w[objective.p : objective.p + objective.q]
+    def __init__(self, fit: PenalisedFit, model_class: Any) -> None:
+        super().__init__(fit.design.spec, fit.design, fit.beta, model_class)
+        self._fit = fit
+        self.objective, self.converged, self.message = fit.objective, fit.converged, fit.message
 
-    @property
-    def fe_params(self) -> pd.Series:
-        """The fixed effects of all candidates, with exact zeros."""
-        return pd.Series(self._problem.scaling.beta(self._beta), self._design.spec.fixed_names())
+    def _means(self) -> list[Array]:
+        return self._effects
 
-    params = fe_params
+    @cached_property
+    def _effects(self) -> list[Array]:
+        with serial_blas():
+            return self._fit.effects()
 
     @property
     def gamma(self) -> pd.Series:
-        """The variances of all candidates, with exact zeros."""
-        return pd.Series(self._gamma * self._problem.gamma_units, self._design.spec.random_names())
+        """The variances of all candidates, with exact zeros as `params` has."""
+        return pd.Series(self._fit.gamma, self._spec.random_names(), copy=True)
 
     @property
     def scale(self) -> float:
         """The residual variance σ²; 1 with known variances."""
-        return float(
-            self._problem.objective.scale(self._solution.last.x) * self._problem.scaling.y_unit**2
-        )
+        return self._fit.scale
+
+    @cached_property
+    def _space(self) -> ModelSpace:
+        return ModelSpace(self._spec, self._fit.rules)
 
     @cached_property
     def _support(self) -> int:
-        space = self._problem.space
-        inside = (
-            e for e in space.entries if (self._gamma if e.side else self._beta)[e.columns].any()
-        )
-        return sum(entry.bit for entry in inside) | space.kept
+        sides = np.split(self._fit.active, [len(self._beta)])
+        inside = (e for e in self._space.entries if sides[bool(e.side)][e.columns].any())
+        return sum(entry.bit for entry in inside) | self._space.kept
 
     @cached_property
     def _chosen(self) -> Any:
-        return self._design.spec.with_terms(*self._problem.space.terms(self._support))
+        return self._spec.with_terms(*self._space.terms(self._support))
 
     @property
     def selected_fixed(self) -> list[str]:
@@ -89,7 +76,7 @@ class RegularizedResults:
     def selected_random(self) -> dict[str, list[str]]:
         """The same for each grouping factor."""
         chosen = self._chosen.random_terms()
-        return {group: chosen.get(group, []) for group in self._design.spec.levels}
+        return {group: chosen.get(group, []) for group in self._spec.levels}
 
     @property
     def history(self) -> pd.DataFrame:
@@ -99,64 +86,31 @@ class RegularizedResults:
         largest change in the sparse iterate, `step` the step length and `mu` the barrier parameter.
         """
         columns = ["objective", "kkt_residual", "prox_residual", "step", "mu"]
-        index = pd.RangeIndex(1, len(self._solution.history) + 1, name="iteration")
-        return pd.DataFrame(self._solution.history, index, columns, dtype=float)
+        index = pd.RangeIndex(1, len(self._fit.history) + 1, name="iteration")
+        return pd.DataFrame(self._fit.history, index, columns, copy=True)
 
     def refit(self, reml: bool = True) -> MixedResults:
         """The unpenalised fit of the selected terms, with a diagonal Γ.
 
         An interaction with a factor brings the terms that its columns are coded against.
         """
-        space = self._problem.space
-        spec = self._design.spec.with_terms(*space.terms(space.close(self._support)))
+        space = self._space
+        spec = self._spec.with_terms(*space.terms(space.close(self._support)))
         spec = spec.with_formula(spec.formula.diagonal())
-        return self.model._of(self._design.with_spec(spec)).fit(reml)
-
-    def _effects(self) -> list[Array]:
-        problem, contrast = self._problem, np.append(-self._beta, 1.0)
-        theta = self._gamma / problem.objective.scale(self._solution.last.x)
-        factors = theta * problem.scaling.random.diagonal() * problem.scaling.y_unit
-        products = problem.objective.likelihood.at(np.diag(theta)).level_products()
-        return [
-            (contrast @ own[:, len(own) :]).T * factors[part.span]
-            for part, own in zip(self._design.spec.random, products, strict=True)
-        ]
-
-    @property
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the conditional means of its effects: levels × columns."""
-        return prediction.by_level(self._design.spec, self._effects())
-
-    @cached_property
-    def random_effects(self) -> dict[Any, pd.Series]:
-        """For each level of the first grouping factor, the conditional mean of its effects."""
-        return dict(next(iter(self.ranef.values())).iterrows())
-
-    def predict(
-        self,
-        data: Any = None,
-        random: bool | Sequence[str] = True,
-        new_groups: str = "population",
-        *,
-        groups: Any = None,
-        exog_re: Any = None,
-    ) -> pd.Series:
-        """As `MixedResults.predict`, from the penalised estimates."""
-        rows, _ = prediction.rows_for(
-            self._design.spec, lambda: self._design, data, random, new_groups, groups, exog_re
-        )
-        return prediction.predicted(rows, self.fe_params.to_numpy(), self._effects)
+        return self._model_class._of(self._fit.design.with_spec(spec)).fit(reml)
 
     def summary(self) -> Summary:
         """The settings, how the solver ended, and the estimates that are not zero."""
-        spec, fixed, gamma = self._design.spec, self.fe_params, self.gamma
-        facts = report.data_facts(spec, len(self._design.response), self._design)
+        spec, fixed, gamma = self._spec, self.fe_params, self.gamma
+        facts = report.data_facts(spec, len(self._fit.design.response), self._fit.design)
         facts += [
             ("Converged", "yes" if self.converged else "NO"),
-            ("Iterations", f"{len(self._solution.history):,}"),
+            ("Iterations", f"{len(self._fit.history):,}"),
         ]
         facts += [("Objective", f"{self.objective:.4f}")]
-        facts += [(key, str(value)) for key, value in self._settings.items() if value is not None]
+        facts += [
+            (key, str(value)) for key, value in self._fit.settings.items() if value is not None
+        ]
         if not spec.noise.known:
             gamma = pd.concat([gamma, pd.Series({"Residual": self.scale})])
         tables, notes = [], [] if self.converged else [f"The fit stopped because {self.message}."]
@@ -165,7 +119,7 @@ class RegularizedResults:
             ("Random effects", "Variance", gamma),
         ):
             rows = [[str(name), number(value)] for name, value in values.items() if value]
-            tables.append(Table(title, ["", header], rows or [["(none)", ""]]))
+            tables.append(SummaryTable(title, ["", header], rows or [["(none)", ""]]))
             if zeros := [str(name) for name, value in values.items() if not value]:
                 notes.append(f"{title} at zero: {report.named(zeros)}.")
         notes += report.aliased_notes(spec.aliased_names())
@@ -173,6 +127,14 @@ class RegularizedResults:
         return Summary(
             "Penalised linear mixed model", str(spec.formula.diagonal()), facts, tables, notes
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**pickled_penalised(self._fit), "model": self.model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fit = unpickled_penalised(state, state["model"]._design)
+        RegularizedResults.__init__(self, fit, type(state["model"]))
+        self.model = state["model"]
 
     def __repr__(self) -> str:
         return f"<RegularizedResults: {self._chosen.formula.diagonal()}>"

@@ -1,6 +1,5 @@
 """The results of a selection."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,42 +7,32 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_count, check_flags, generator
-from ..core.penalties import penalty_name
-from ..core.threads import serial_blas
-from ..design.design import Design
-from ..design.formula import term_name
+from ..core.compiled import serial_blas
+from ..design.formulas import term_name
+from ..display import Summary, report
 from ..errors import ConvergenceWarning, ModelError, warn
+from ..estimation import Fit, LiveFit, refitted, run_all
 from ..progress import Progress
-from ..selection.options import Options
-from ..selection.resampling import partition, resampled_factor, run_all
-from ..selection.select import Outcome, resampled_terms
-from . import report
-from .fit import Fit, LiveFit, refitted
+from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
 from .mixed import MixedResults
-from .record import LiveTables, Offer, SelectionPath, Tables
-from .summary import Summary
+from .path import SelectionPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Selection:
-    """How the model was chosen. `design` and `options` are None if a file did not keep them."""
-
-    offer: Offer
-    tables: Tables
-    design: Design | None
-    options: Options | None
-    n_jobs: int | None = None
-
-
 class SelectionResults(MixedResults):
     """The model that `MixedModel.select` chose: a `MixedResults`, with how it was chosen."""
 
-    def __init__(self, fit: Fit, selection: Selection) -> None:
-        super().__init__(fit)
-        self._selection, self._offer = selection, selection.offer
+    _selection: Selection
+
+    def __init__(self, fit: Fit, model_class: Any, selection: Selection) -> None:
+        super().__init__(fit, model_class)
+        self._selection = selection
+
+    @property
+    def _terms(self) -> CandidateTerms:
+        return self._selection.offer
 
     @property
     def selected_fixed(self) -> list[str]:
@@ -52,19 +41,19 @@ class SelectionResults(MixedResults):
 
     @property
     def selected_random(self) -> dict[str, list[str]]:
-        """For each grouping factor on offer, its terms in the chosen model."""
-        chosen = self._offer.chosen_random
-        return {group: list(chosen.get(group, ())) for group in self._offer.random}
+        """For each candidate grouping factor, its terms in the chosen model."""
+        chosen = self._terms.chosen_random
+        return {group: list(chosen.get(group, ())) for group in self._terms.random}
 
     @property
     def aliased(self) -> list[str]:
         """The columns that were dropped as redundant, from the formula or the chosen model."""
-        return list(dict.fromkeys([*self._offer.aliased, *super().aliased]))
+        return list(dict.fromkeys([*self._terms.aliased, *super().aliased]))
 
     @property
     def criterion(self) -> str:
         """The name of the criterion that chose the model."""
-        return self._offer.criterion
+        return self._terms.criterion
 
     @cached_property
     def path(self) -> SelectionPath:
@@ -85,11 +74,11 @@ class SelectionResults(MixedResults):
         """The chosen model fitted again, with the path kept."""
         check_flags(reml=reml)
         if reml == self.reml:
-            return SelectionResults(self._fit, self._selection)
+            return SelectionResults(self._fit, self._model_class, self._selection)
         with serial_blas():
-            fit = LiveFit(self._assessed("Fitting again"), bool(reml))
+            fit = LiveFit(self._fitted("Fitting again"), bool(reml))
         report.warn_of_problems(fit)
-        return SelectionResults(refitted(fit, self._fit), self._selection)
+        return SelectionResults(refitted(fit, self._fit), self._model_class, self._selection)
 
     def stability(
         self,
@@ -112,10 +101,10 @@ class SelectionResults(MixedResults):
         Returns
         -------
         DataFrame
-            A row for each term on offer: `term`, `effect` ("fixed" or "random"), `group`,
+            A row for each candidate term: `term`, `effect` ("fixed" or "random"), `group`,
             `frequency`, and whether it is `selected` on all the data.
         """
-        design, options, offer = self._selection.design, self._selection.options, self._offer
+        design, options, offer = self._selection.design, self._selection.options, self._terms
         self._design("stability")
         if design is None or options is None:
             raise ModelError(
@@ -155,13 +144,13 @@ class SelectionResults(MixedResults):
 
     def plot_stability(self, table: pd.DataFrame | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot a table from `stability`, which is run with its defaults if none is given."""
-        from . import plots
+        from ..display import plots
 
         return plots.stability(self.stability() if table is None else table, ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """As `MixedResults.summary`, with what was dropped and how far the p-values hold."""
-        offer, notes = self._offer, []
+        offer, notes = self._terms, []
         sides = [("fixed effects", offer.fixed, self.selected_fixed)]
         sides += [
             (f"random effects ({g})", offer.random[g], chosen)
@@ -172,7 +161,7 @@ class SelectionResults(MixedResults):
                 notes.append(f"Dropped {side}: {report.named(dropped)}.")
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
         if self._estimates.n_dropped > self._estimates.n_zero_weight:
-            notes.append("The rows fitted are those that are complete for every term on offer.")
+            notes.append("The rows fitted are those that are complete for every candidate term.")
         if offer.split is None:
             notes.append(
                 'These p-values ignore the selection; for valid ones use inference="split".'
@@ -186,21 +175,3 @@ class SelectionResults(MixedResults):
         title = f"Linear mixed model, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
         return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes)
-
-
-def results_of(
-    outcome: Outcome, design: Design, options: Options, reml: bool, n_jobs: int | None
-) -> SelectionResults:
-    fit, spec = LiveFit(outcome.model, reml), design.spec
-    report.warn_of_problems(fit)
-    offer = Offer(
-        fixed=spec.fixed_terms(),
-        random=spec.random_terms(),
-        chosen_random=spec.with_terms((), outcome.choice.random).random_terms(),
-        aliased=spec.aliased_names(),
-        criterion=options.criterion,
-        penalty=penalty_name(options.penalty),
-        split=outcome.split,
-    )
-    selection = Selection(offer, LiveTables(outcome.searched), design, options, n_jobs)
-    return SelectionResults(fit, selection)

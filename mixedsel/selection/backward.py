@@ -1,6 +1,6 @@
-"""Smoothed fits, and backward elimination by them.
+"""Fits under a weak prior, and backward elimination by them.
 
-In a crowded model ML sets variances to zero almost at random, and σ² too, so it ranks the terms
+With more effects than rows, ML sets variances and σ² to zero almost at random, and ranks the terms
 badly. A weak prior gives stable estimates of each term's share of the variance of y.
 """
 
@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.linalg import descent_step
-from ..core.objective import Objective
-from ..core.types import Array
+from ..core import Array
+from ..core.compiled import descent_step
+from ..core.relaxation import Objective
 from .scoring import Scorer
 
 _STEPS = 20  # About how many steps lead from the full model to the empty one.
-_CROWDED_FLOOR = 1e-3  # For σ², as a share of the variance of y.
+_NOISE_FLOOR = 1e-3  # For σ², as a share of the variance of y.
 
 
-class Estimates(NamedTuple):
+class WorkingEstimates(NamedTuple):
     """In the search's coordinates, over all terms; the variances are not relative to σ²."""
 
     beta: Array
@@ -27,14 +27,16 @@ class Estimates(NamedTuple):
     scale: float
 
 
-class Smoothed:
+class PosteriorMode:
     """The posterior mode if the k effects have β ~ N(0, 1/k) and γ ~ Gamma(2, rate k)."""
 
-    def __init__(self, scorer: Scorer, support: int, start: Estimates | None, steps: int) -> None:
+    def __init__(
+        self, scorer: Scorer, support: int, start: WorkingEstimates | None, steps: int
+    ) -> None:
         self.support, self._scorer = support, scorer
         self.columns, self.places, likelihood, covariance = scorer.restricted(support)
         self.objective = objective = Objective(
-            likelihood, covariance, _CROWDED_FLOOR if scorer.crowded else None
+            likelihood, covariance, _NOISE_FLOOR if scorer.overparameterised else None
         )
         p, k = objective.p, max(objective.p + objective.q, 1)
         if start is None:
@@ -56,19 +58,23 @@ class Smoothed:
             x = x + move
             if not gain > 0.1:
                 break
-        if likelihood.exact_fisher:  # The others may fail to factor, so they stay where they did.
+        # The last step is not evaluated, which saves a third of the work. With several factors
+        # such a point may not factor at all, so there the fit stays at the one before.
+        if likelihood.exact_fisher:
             self.x = x
 
-    def estimates(self, x: Array) -> Estimates:
+    def estimates(self, x: Array) -> WorkingEstimates:
         """A point of this sub-model's objective, spread over all terms."""
         objective, scorer = self.objective, self._scorer
         beta, variances = np.zeros(scorer.likelihood.n_fixed), np.zeros(scorer.covariance.size)
         beta[self.columns] = x[: objective.p]
         variances[self.places] = x[objective.p : objective.p + objective.q]
-        return Estimates(beta, variances, objective.scale(x))
+        return WorkingEstimates(beta, variances, objective.scale(x))
 
 
-def eliminate(scorer: Scorer, fit: Smoothed, together: bool, tick: Callable[[], object]) -> None:
+def eliminate(
+    scorer: Scorer, fit: PosteriorMode, together: bool, tick: Callable[[], object]
+) -> None:
     """Drop the terms with the least share, a few at a time, and score each model on the way.
 
     If `together`, a term's fixed and random effects are ranked by their sum and leave as one.
@@ -100,4 +106,4 @@ def eliminate(scorer: Scorer, fit: Smoothed, together: bool, tick: Callable[[], 
                 if mask & support and space.without(support, mask) == support & ~mask
             )
             support &= ~next(leaving, 0)
-        fit = Smoothed(scorer, support, estimates, 2)
+        fit = PosteriorMode(scorer, support, estimates, 2)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.profile import Profile
-from ..core.types import Array
-from .scoring import Scored, Scorer
-from .space import columns_of
+from ..core import Array
+from ..core.fitting import Profile
+from ..criteria import columns_of
+from .scoring import ScoredModel, Scorer
 
 _SWAPS = 6
 
@@ -76,7 +76,7 @@ class Forecaster:
         self._movable = np.where(free, np.arange(len(free)), -1)
         self._wide_terms = [j for j, entry in enumerate(space.fixed) if len(entry.columns) > 1]
 
-    def __call__(self, model: Scored) -> Forecast:
+    def __call__(self, model: ScoredModel) -> Forecast:
         space = self._scorer.space
         fixed, random = space.members(model.support)
         inside = columns_of(space.fixed, fixed)

@@ -1,21 +1,15 @@
 """The options of a selection, checked."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from ..checks import check_count, check_flags, check_number
-from ..core.penalties import Penalty
-from ..core.solvers import SOLVERS
-from ..errors import OptionError, check_choice
-from .criteria import CRITERIA
-from .space import Rules
+from ..checks import check_count, check_flags
+from ..core.relaxation import SOLVERS, Penalty
+from ..criteria import CRITERIA, Rules
+from ..errors import check_choice
 
 
 @dataclass(frozen=True)
-class Options:
+class SelectionOptions:
     """Everything that decides which model is chosen; see `MixedModel.select`."""
 
     penalty: Penalty
@@ -40,26 +34,3 @@ class Options:
         for option, cap in (("max_fixed", rules.max_fixed), ("max_random", rules.max_random)):
             if cap is not None:
                 check_count(option, cap)
-
-
-def term_names(option: str, names: Any) -> Any:
-    """One name or several, as a tuple; for `keep_re`, perhaps a dict of them."""
-    if isinstance(names, Mapping) and option == "keep_re":
-        return {group: term_names(f"keep_re[{group!r}]", own) for group, own in names.items()}
-    if names is None or isinstance(names, str):
-        return () if names is None else (names,)
-    if isinstance(names, Mapping) or not isinstance(names, Iterable):
-        raise OptionError(f"{option} must be a term's name or a list of names, not {names!r}.")
-    return tuple(map(str, names))
-
-
-def grid(option: str, values: Any, positive: bool) -> tuple[float, ...] | None:
-    """One number or several, as a tuple."""
-    if values is None:
-        return None
-    listed = np.atleast_1d(values).tolist()
-    if not listed:
-        raise OptionError(
-            f"{option} is empty; give at least one value, or None to choose from the data."
-        )
-    return tuple(check_number(option, value, positive) for value in listed)

@@ -11,18 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.objective import Objective
-from ..core.penalties import Penalty
-from ..core.solvers import Settings, solve
-from ..core.types import Array
-from .backward import Estimates, Smoothed
-from .penalising import Penalised
-from .scoring import Scored, Scorer
+from ..core import Array
+from ..core.relaxation import Objective, Penalty, SolverOptions, solve
+from ..estimation import TermPenalty
+from .backward import PosteriorMode, WorkingEstimates
+from .scoring import ScoredModel, Scorer
 
 _LADDER = np.geomspace(1.0, 1e12, 160)
 
 
-class Pace(NamedTuple):
+class Resolution(NamedTuple):
     """A step aims to drop one in `steps` of the terms, and raises λ by at most `stride` times."""
 
     etas: tuple[float, ...]
@@ -30,7 +28,7 @@ class Pace(NamedTuple):
     stride: float
 
 
-FINE, COARSE = Pace((0.1, 1.0), 16, 3.0), Pace((1.0,), 8, 30.0)
+FINE, COARSE = Resolution((0.1, 1.0), 16, 3.0), Resolution((1.0,), 8, 30.0)
 
 
 class Step(NamedTuple):
@@ -38,20 +36,25 @@ class Step(NamedTuple):
 
     eta: float
     lam: float
-    estimates: Estimates
+    estimates: WorkingEstimates
     converged: bool
     iterations: int
-    refit: Scored
+    refit: ScoredModel
 
 
-class Path:
+class PenaltyPath:
     """The penalised problem on the terms of a pilot fit."""
 
     def __init__(
-        self, scorer: Scorer, pilot: Smoothed, penalty: Penalty, settings: Settings, pace: Pace
+        self,
+        scorer: Scorer,
+        pilot: PosteriorMode,
+        penalty: Penalty,
+        settings: SolverOptions,
+        resolution: Resolution,
     ) -> None:
         self._scorer, self._pilot, self._settings = scorer, pilot, settings
-        self._pace = pace
+        self._resolution = resolution
         self._entries = [entry for entry in scorer.space.entries if entry.bit & pilot.support]
         objective, information = pilot.objective, pilot.units
         p, q, covariance = objective.p, objective.q, objective.covariance
@@ -69,7 +72,7 @@ class Path:
             np.diag(np.append(np.full(p, 1.0 / fixed), 1.0)), np.eye(covariance.q) / np.sqrt(random)
         )
         self._objective = Objective(rescaled, covariance, objective.floor)
-        self._penalised = Penalised(penalty, scorer.space, self._entries, widths, self._objective)
+        self._penalised = TermPenalty(penalty, scorer.space, self._entries, widths, self._objective)
         self._penalised.adapt(pilot.x * self._units)
 
     def _next_lam(self, x: Array, lam: float, eta: float) -> float | None:
@@ -79,7 +82,7 @@ class Path:
         lams = np.outer(ladder, penalised.weights)
         shrunk = penalised.penalty.prox(np.tile(sizes, len(ladder)), lams.ravel(), 1.0 / eta)
         left = np.count_nonzero(np.reshape(shrunk, lams.shape), axis=1)
-        wanted = max(left[0] - ceil(len(sizes) / self._pace.steps), left[-1])
+        wanted = max(left[0] - ceil(len(sizes) / self._resolution.steps), left[-1])
         return None if left[0] <= wanted else float(ladder[np.argmax(left <= wanted)])
 
     def steps(
@@ -90,7 +93,7 @@ class Path:
         settings = replace(self._settings, eta=eta, allow_floor=True)
         here, given = self._objective.at(self._pilot.x * units), iter(sorted(lams or ()))
         lam = next(given) if lams else (self._next_lam(here.x, 1e-4 * eta, eta) or 0.0) / 3
-        for number in range(len(lams) if lams else 4 * self._pace.steps):
+        for number in range(len(lams) if lams else 4 * self._resolution.steps):
             tick()
             solution = solve(here, penalised.regularizer(lam, lam), settings, warm=number > 0)
             here, w = solution.last.at, solution.last.w
@@ -103,4 +106,4 @@ class Path:
             following = next(given, None) if lams else self._next_lam(here.x, lam, eta)
             if following is None:
                 return
-            lam = following if lams else min(following, self._pace.stride * lam)
+            lam = following if lams else min(following, self._resolution.stride * lam)

@@ -6,21 +6,25 @@ from math import inf, log
 
 import numpy as np
 
-from ..core.basis import crowded, fits_exactly
-from ..core.covariance import Covariance, diagonal_covariance
-from ..core.likelihood import Likelihood
-from ..core.optimise import RUNAWAY
-from ..core.profile import Profile
-from ..core.refit import refit
-from ..core.types import Array
-from ..design.reduced import Reduced
-from .criteria import CHARGES, Fold, Setting, criterion, effective_size, measured_charge
-from .scaling import Scaling
-from .space import Space, columns_of
+from ..core import Array
+from ..core.fitting import RUNAWAY, Covariance, Profile, diagonal_covariance, refit
+from ..core.likelihoods import Likelihood, fits_exactly, overparameterised
+from ..criteria import (
+    SIZE_PENALTIES,
+    CriterionInputs,
+    Fold,
+    ModelSpace,
+    columns_of,
+    criterion,
+    effective_size,
+    integrated_penalty,
+    termwise_coordinates,
+)
+from ..estimation import FullRankModel
 
 
 @dataclass(frozen=True, slots=True)
-class Scored:
+class ScoredModel:
     """A support's ML fit; `variances` has one for every random term, relative to σ².
 
     The score is infinite for a model that cannot be estimated or is not allowed. It is also
@@ -37,31 +41,31 @@ class Scored:
 class Scorer:
     """The likelihood in the search's coordinates, where a random term has one variance."""
 
-    def __init__(self, reduced: Reduced, space: Space, name: str) -> None:
-        self.design, self.space, self.name = reduced.design, space, name
-        self.scaling = Scaling.of(reduced.likelihood, space, search=True)
-        self.likelihood = self.scaling.apply(reduced.likelihood)
+    def __init__(self, full_rank: FullRankModel, space: ModelSpace, name: str) -> None:
+        self.design, self.space, self.name = full_rank.design, space, name
+        self.coordinates = termwise_coordinates(full_rank.likelihood, space, search=True)
+        self.likelihood = self.coordinates.apply(full_rank.likelihood)
         self.covariance = diagonal_covariance(tuple(len(entry.columns) for entry in space.random))
         widths = [len(entry.columns) for entry in space.fixed]
         self.owners = np.repeat(np.arange(len(widths)), widths)  # The term of each column of X.
-        self.crowded = crowded(reduced.likelihood)
-        self._measured = self.crowded and name == "adaptive_bic"
+        self.overparameterised = overparameterised(full_rank.likelihood)
+        self._integrated = self.overparameterised and name == "adaptive_bic"
         self.folds: Sequence[Fold] = ()
-        self.visited: dict[int, Scored] = {}
+        self.visited: dict[int, ScoredModel] = {}
         self.lowest = inf
         self.unsettled = inf  # The lowest score that a fit had reached when it failed to converge.
-        self._shift = 2 * self.likelihood.nobs * log(self.scaling.y_unit)
-        self._charges: dict[int, float] = {}
+        self._shift = 2 * self.likelihood.nobs * log(self.coordinates.y_unit)
+        self._penalties: dict[int, float] = {}
         self._spare: dict[bytes, int] = {}
         self._levels = np.repeat(self.likelihood.n_levels, self.likelihood.widths)
 
-    def charge(self, support: int) -> float:
+    def penalty(self, support: int) -> float:
         """What the criterion adds to the deviance; AIC's stands in if that depends on the fit."""
-        if support not in self._charges:
+        if support not in self._penalties:
             k = self.space.n_parameters(support) + (not self.likelihood.known)
-            rule = CHARGES.get(self.name, CHARGES["aic"])
-            self._charges[support] = rule(k, self.likelihood.nobs, self.space, support)
-        return self._charges[support]
+            rule = SIZE_PENALTIES.get(self.name, SIZE_PENALTIES["aic"])
+            self._penalties[support] = rule(k, self.likelihood.nobs, self.space, support)
+        return self._penalties[support]
 
     def columns(self, support: int) -> tuple[Array, Array]:
         fixed, random = self.space.members(support)
@@ -76,7 +80,7 @@ class Scorer:
         likelihood = self.likelihood.restrict(columns, columns_of(space.random, places))
         return columns, places, likelihood, covariance
 
-    def score(self, support: int, start: Array, to_beat: float = inf) -> Scored:
+    def score(self, support: int, start: Array, to_beat: float = inf) -> ScoredModel:
         """Fit and score a support, less any variances that come out as zero."""
         old = self.visited.get(support)
         if old is not None and to_beat <= old.abandoned:
@@ -88,28 +92,30 @@ class Scorer:
         self.visited[support], self.lowest = known, min(self.lowest, known.score)
         return known
 
-    def _fit(self, support: int, start: Array, to_beat: float) -> Scored:
+    def _fit(self, support: int, start: Array, to_beat: float) -> ScoredModel:
         space = self.space
         members, places = space.members(support)
         fixed, random = columns_of(space.fixed, members), columns_of(space.random, places)
         if self._unbounded(support, fixed, random):
-            return Scored(support, np.nan, start, inf)
+            return ScoredModel(support, np.nan, start, inf)
         needed = inf
-        if self.name in CHARGES:
-            # A measured charge can give back some of what the deviance loses.
-            reach = to_beat + len(fixed) * self._measured
-            needed = 0.5 * (reach - self.charge(support) - self._shift)
+        if self.name in SIZE_PENALTIES:
+            # An integrated penalty can give back some of what the deviance loses.
+            reach = to_beat + len(fixed) * self._integrated
+            needed = 0.5 * (reach - self.penalty(support) - self._shift)
         widths = tuple([len(space.random[j].columns) for j in places])
         fit = refit(self.likelihood, fixed, random, widths, start[places], needed)
         variances = np.zeros(len(start))
         variances[places] = fit.theta
         if not fit.converged:
             if fit.value - fit.residual > needed:
-                return Scored(support, np.nan, variances, inf, abandoned=to_beat)
+                return ScoredModel(support, np.nan, variances, inf, abandoned=to_beat)
             if fit.theta.max(initial=0.0) < RUNAWAY and space.within_caps(support):
-                reached = 2 * fit.value + self._shift + self.charge(support)
-                self.unsettled = min(self.unsettled, reached if self.name in CHARGES else inf)
-            return Scored(support, np.nan, start, inf)
+                reached = 2 * fit.value + self._shift + self.penalty(support)
+                self.unsettled = min(
+                    self.unsettled, reached if self.name in SIZE_PENALTIES else inf
+                )
+            return ScoredModel(support, np.nan, start, inf)
 
         if zeros := sum(
             [
@@ -120,18 +126,18 @@ class Scorer:
         ):
             support = space.close(support & ~zeros | space.kept)
             if self._unbounded(support, *self.columns(support)):
-                return Scored(support, np.nan, start, inf)
+                return ScoredModel(support, np.nan, start, inf)
         deviance = 2 * fit.value + self._shift
         if not space.within_caps(support):
-            return Scored(support, deviance, variances, inf)
-        if self.name in CHARGES:
-            score = deviance + self.charge(support)
-            if self._measured:
-                score += measured_charge(
+            return ScoredModel(support, deviance, variances, inf)
+        if self.name in SIZE_PENALTIES:
+            score = deviance + self.penalty(support)
+            if self._integrated:
+                score += integrated_penalty(
                     fit.gram, space.n_parameters(support), self.likelihood.nobs
                 )
-            return Scored(support, deviance, variances, score)
-        model = Scored(support, deviance, variances, inf)
+            return ScoredModel(support, deviance, variances, score)
+        model = ScoredModel(support, deviance, variances, inf)
         return replace(model, score=self.criteria(model, [self.name])[0])
 
     def _unbounded(self, support: int, fixed: Array, random: Array) -> bool:
@@ -150,7 +156,7 @@ class Scorer:
             self._spare[key] = likelihood.restrict(fixed[:0], random).within()[0]
         return 0 < self._spare[key] <= len(fixed)
 
-    def criteria(self, model: Scored, names: Sequence[str]) -> list[float]:
+    def criteria(self, model: ScoredModel, names: Sequence[str]) -> list[float]:
         if np.isnan(model.deviance):
             return [np.nan] * len(names)
         _, places, likelihood, covariance = self.restricted(model.support)
@@ -159,9 +165,9 @@ class Scorer:
 
         def jones_size() -> float:
             relative = (
-                self.scaling.random
+                self.coordinates.random
                 @ self.covariance.matrix(model.variances)
-                @ self.scaling.random.T
+                @ self.coordinates.random.T
             )
             return effective_size(self.design.data, relative)
 
@@ -173,12 +179,12 @@ class Scorer:
         def gram() -> Array:
             return profile.point.gram() / profile.scale
 
-        setting = Setting(
-            self.space, model.support, jones_size, folds, gram if self.crowded else None
+        inputs = CriterionInputs(
+            self.space, model.support, jones_size, folds, gram if self.overparameterised else None
         )
-        return [criterion(name, model.deviance, profile, setting) for name in names]
+        return [criterion(name, model.deviance, profile, inputs) for name in names]
 
-    def ranked(self) -> list[Scored]:
+    def ranked(self) -> list[ScoredModel]:
         """Every distinct model that has a score, best first."""
         models = [
             m for support, m in self.visited.items() if m.support == support and m.score < inf

@@ -4,14 +4,14 @@ from math import log
 
 import numpy as np
 
-from .scoring import Scored, Scorer
-from .space import columns_of
+from ..criteria import columns_of
+from .scoring import ScoredModel, Scorer
 
 _SCREEN_ABOVE = 100  # Fixed columns; Newton's method is cubic in their number.
 _SCREEN_PATIENCE = 20
 
 
-def screen(scorer: Scorer, base: Scored) -> int:
+def screen(scorer: Scorer, base: ScoredModel) -> int:
     """The support to start the path from: every term, unless the fixed ones are too many.
 
     Then they are taken in by forward selection, until an extended BIC has long stopped falling.

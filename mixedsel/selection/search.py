@@ -5,9 +5,9 @@ from math import inf
 
 import numpy as np
 
+from ..criteria import bits
 from .forecast import Forecast, Forecaster
-from .scoring import Scored, Scorer
-from .space import bits
+from .scoring import ScoredModel, Scorer
 
 _STARTS, _CLOSE = 3, 2.0
 _SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
@@ -37,7 +37,7 @@ class Search:
             close = (model for model in [best, *rivals] if model.score <= best.score + _CLOSE)
             starts = [model for model in close if model.support not in self._left]
 
-    def _descend(self, current: Scored) -> None:
+    def _descend(self, current: ScoredModel) -> None:
         while current.support not in self._left:
             self._left.add(current.support)
             self._tick()
@@ -49,7 +49,7 @@ class Search:
                     current = model
                     break
 
-    def _ranked_moves(self, current: Scored) -> list[tuple[float, int]]:
+    def _ranked_moves(self, current: ScoredModel) -> list[tuple[float, int]]:
         """The neighbouring supports with their forecast change of the criterion, best first."""
         scorer, space, old = self._scorer, self._space, current.support
         forecast = self._forecast(current)
@@ -61,12 +61,12 @@ class Search:
                 if change is None or new != old ^ added ^ dropped:
                     change = sum(toggles[space.position[bit]] for bit in bits(new ^ old))
                 best[new] = min(change, best.get(new, inf))
-        base = scorer.charge(old)
+        base = scorer.penalty(old)
         ranked = []
         for support, change in best.items():
             known = scorer.visited.get(support)
             if known is None or known.abandoned < current.score:
-                ranked.append((change + scorer.charge(support) - base, support))
+                ranked.append((change + scorer.penalty(support) - base, support))
             elif known.score < current.score:
                 ranked.append((known.score - current.score, support))
         return sorted(ranked)

@@ -27,7 +27,8 @@ anovas <- lapply(cases, function(case) {
 
 new <- c(-3, 0.5, 4, 9, 14)
 calls <- c("ns(x, df = 4)", "ns(x, 1)", "ns(x, knots = c(2, 6), Boundary.knots = c(1, 9))",
-           "ns(x, df = 4, intercept = TRUE)", "bs(x, 5)", "poly(x, 3)")
+           "ns(x, df = 4, intercept = TRUE)", "bs(x, 5)",
+           "bs(x, knots = 5, intercept = TRUE, Boundary.knots = c(0, 10))", "poly(x, 3)")
 bases <- lapply(calls, function(call) {
   basis <- eval(parse(text = call), d)
   list(call = call, head = unname(basis[1:4, , drop = FALSE]), new = new,

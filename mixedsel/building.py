@@ -1,0 +1,142 @@
+"""Building a model from a formula or from arrays, and what it shows before any fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+from .checks import refuse_unknown
+from .core import Array, stack
+from .design import Design, build_design, from_arrays
+from .design.expressions import caller_namespace
+from .storage import pickled_design, unpickled_design
+
+
+class ModelData:
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        re_cov: str = "full",
+        obs_var: Any = None,
+        obs_se: Any = None,
+        obs_cov: Mapping[Any, Any] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown(unknown, ModelData.__init__)
+        frame, formula, re_formula, names = from_arrays(endog, exog, exog_re)
+        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
+        design = build_design(
+            formula,
+            frame,
+            groups=groups,
+            re_formula=re_formula,
+            vc_formula=None,
+            re_cov=re_cov,
+            noise_options=noise,
+            missing=missing,
+            namespace={},
+        )
+        self._design = replace(design, spec=replace(design.spec, arrays=names))
+
+    @classmethod
+    def _of(cls, design: Design) -> Self:
+        model = cls.__new__(cls)
+        model._design = design
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        re_formula: str | None = None,
+        *,
+        groups: Any = None,
+        vc_formula: Mapping[str, str] | None = None,
+        re_cov: str = "full",
+        obs_var: Any = None,
+        obs_se: Any = None,
+        obs_cov: Mapping[Any, Any] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+        **unknown: Any,
+    ) -> Self:
+        """Build a model from a formula and a table.
+
+        Parameters
+        ----------
+        formula
+            Such as `"y ~ x1 + x2 + (x1 | g)"`, with any number of bars.
+        data
+            A pandas, polars or pyarrow table, or a dict of columns. It is never changed.
+        re_formula, groups, vc_formula
+            The random effects as statsmodels takes them, in place of bars. `groups` is a column
+            name, an array, or a Series that is matched by its index.
+        re_cov
+            `"full"`, or `"diagonal"` to make every bar act as `||`.
+        obs_var, obs_se
+            Known noise variances or standard errors: a column name, an array or a number.
+        obs_cov
+            A dict from each group to its known noise covariance matrix, in the order of its rows.
+        weights
+            Precision weights as in lme4: a row's noise variance is σ² / weight.
+        missing
+            `"drop"` or `"raise"`, for rows with a missing value in a column that the model uses.
+        context
+            Functions and constants for the formula; by default those visible to the caller.
+        """
+        refuse_unknown(unknown, ModelData.from_formula)
+        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
+        return cls._of(
+            build_design(
+                formula,
+                data,
+                groups=groups,
+                re_formula=re_formula,
+                vc_formula=vc_formula,
+                re_cov=re_cov,
+                noise_options=noise,
+                missing=missing,
+                namespace=caller_namespace() if context is None else context,
+            )
+        )
+
+    @property
+    def formula(self) -> str:
+        """The model as a formula with bars."""
+        return str(self._design.spec.formula)
+
+    @property
+    def nobs(self) -> int:
+        """The number of complete rows."""
+        return len(self._design.response)
+
+    @property
+    def endog(self) -> Array:
+        """The response on the complete rows."""
+        return self._design.response.copy()
+
+    @property
+    def exog(self) -> Array:
+        """The fixed design, rows × `exog_names`."""
+        return stack(self._design.data.fixed, self.nobs).T
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the fixed columns."""
+        return self._design.spec.fixed_names()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled_design(self._design)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._design = unpickled_design(state)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}>"

@@ -1,0 +1,33 @@
+"""numba: the compiler and its cache, kernels, small linear algebra, and threads."""
+
+from . import kernels, linalg
+from .compiler import compile_kernels, kernel
+from .lanes import WIDTH
+from .linalg import (
+    append_noise,
+    bounded_step,
+    descent_step,
+    least_squares,
+    mend_noise_entry,
+    schur_complement,
+)
+from .threads import serial_blas, spread
+from .workspace import aligned, give_back
+
+__all__ = [
+    "WIDTH",
+    "aligned",
+    "append_noise",
+    "bounded_step",
+    "compile_kernels",
+    "descent_step",
+    "give_back",
+    "kernel",
+    "kernels",
+    "least_squares",
+    "linalg",
+    "mend_noise_entry",
+    "schur_complement",
+    "serial_blas",
+    "spread",
+]

@@ -1,0 +1,22 @@
+"""Unpenalised ML and REML: the shape of Γ, the profile, and its optimiser."""
+
+from .coordinates import Coordinates
+from .covariance import Covariance, diagonal_covariance
+from .estimates import OrthonormalModel
+from .optimiser import RUNAWAY, Optimum, identified, local_optimum, maximise
+from .profile import Profile
+from .refit import refit
+
+__all__ = [
+    "RUNAWAY",
+    "Coordinates",
+    "Covariance",
+    "Optimum",
+    "OrthonormalModel",
+    "Profile",
+    "diagonal_covariance",
+    "identified",
+    "local_optimum",
+    "maximise",
+    "refit",
+]

@@ -1,0 +1,130 @@
+"""The ML or REML criterion as a function of θ alone, with β and σ² profiled out."""
+
+from math import inf, log, pi
+
+import numpy as np
+
+from ..compiled import append_noise, least_squares, schur_complement
+from ..likelihoods import Likelihood, Moments, inverse_root, paired_traces, with_noise
+from ..types import Array
+from .covariance import Covariance, Derivatives
+
+
+class Profile:
+    """The fit at one θ, where Γ is relative to σ². `value` is the negative log-likelihood."""
+
+    __slots__ = (
+        "_root",
+        "contrast",
+        "covariance",
+        "df",
+        "likelihood",
+        "point",
+        "reml",
+        "rss",
+        "scale",
+        "theta",
+        "value",
+    )
+
+    def __init__(
+        self, likelihood: Likelihood, covariance: Covariance, reml: bool, theta: Array
+    ) -> None:
+        self.likelihood, self.covariance = likelihood, covariance
+        self.reml, self.theta = reml, theta
+        self.point = point = likelihood.at(covariance.matrix(theta))
+        self.contrast, self._root, log_det_fixed = least_squares(point.gram())
+        self.rss = point.weighted_rss(self.contrast)
+        self.df = likelihood.nobs - likelihood.n_fixed * reml
+        self.scale = 1.0 if likelihood.known else self.rss / self.df
+        self.value = inf
+        if point.log_det + log_det_fixed < inf and self.scale > 0.0:
+            log_dets = point.log_det + likelihood.log_det_noise + reml * log_det_fixed
+            noise = self.df * log(2.0 * pi * self.scale) + self.rss / self.scale
+            self.value = 0.5 * (log_dets + noise)
+
+    def moved(self, theta: Array) -> "Profile":
+        return Profile(self.likelihood, self.covariance, self.reml, theta)
+
+    @property
+    def beta(self) -> Array:
+        return -self.contrast[:-1]
+
+    def unscaled_cov(self) -> Array:
+        """(XᵀΩ⁻¹X)⁻¹."""
+        p = self.likelihood.n_fixed
+        half = np.triu(inverse_root(self._root[:p, :p]))
+        return half @ half.T
+
+    def noise_vanished(self) -> bool:
+        """Whether the random effects take up all of the residual, leaving σ² at its bound of 0."""
+        if self.likelihood.known or self.theta.max(initial=0.0) < 1e6:
+            return False
+        return bool(self.rss - self.theta @ self.moments(False).quadratic < 1e-5 * self.rss)
+
+    def moments(self, restricted: bool) -> Moments:
+        """The moments in θ; if `restricted`, the traces have P = Ω⁻¹ − Ω⁻¹X(…)⁻¹XᵀΩ⁻¹ for Ω⁻¹."""
+        moments = self.point.moments(self.contrast, self.covariance.pairs)
+        if restricted and self.likelihood.n_fixed and self.covariance.size:
+            cov = self.unscaled_cov()
+            losses, overlap = self.fixed_effect_terms(cov)
+            spread = losses @ cov
+            fisher = moments.fisher - overlap
+            if self.likelihood.exact_fisher:
+                fisher += np.einsum("kij,lji->kl", spread, spread)
+            trace = moments.trace - np.einsum("kii->k", spread)
+            moments = moments._replace(trace=trace, fisher=fisher)
+        return self.covariance.pool(moments)
+
+    def fixed_effect_terms(self, cov: Array) -> tuple[Array, Array]:
+        """XᵀΩ⁻¹VₖΩ⁻¹X for each entry k of Γ, and what estimating β takes off the Fisher sums."""
+        pairs, halves = self.covariance.pairs, self.covariance.halves
+        p, count = len(cov), len(pairs)
+
+        def sums(factor: int, products: Array) -> tuple[Array, Array]:
+            q, offset = len(products), sum(self.likelihood.widths[:factor])
+            (mine,) = np.nonzero((pairs[:, 0] >= offset) & (pairs[:, 0] < offset + q))
+            a, b = (pairs[mine] - offset).T
+            losses, overlap = np.zeros((count, p, p)), np.zeros((count, count))
+            between = products[:, q:-1]
+            product = between[a] @ between[b].swapaxes(1, 2)
+            losses[mine] = halves[mine, None, None] * (product + product.swapaxes(1, 2))
+            leverage = np.einsum("apm,bpm->abm", between, cov @ between)
+            weight = 2.0 * products[:, :q]
+            if not self.likelihood.exact_fisher:
+                weight -= leverage  # Each level's own block of ZᵀPZ, which stays semi-definite.
+            overlap[mine[:, None], mine] = paired_traces(weight, leverage, a, b)
+            return losses, overlap
+
+        losses, overlap = self.point.sum_over_levels(sums)
+        return losses, overlap
+
+    def derivatives(self) -> Derivatives:
+        trace, quadratic, fisher, average, cross = moments = self.moments(self.reml)
+        average = schur_complement(average, cross, self._root)
+        if not self.likelihood.known:
+            moments, exact = moments._replace(average=average), self.likelihood.exact_fisher
+            trace, quadratic, fisher, average = with_noise(
+                moments, self.theta, self.df, self.rss, exact
+            )
+            quadratic /= self.scale
+            average /= self.scale
+        fisher *= 0.5
+        # Without the exact traces, the average information stands in for the Hessian.
+        hessian = average - fisher if self.likelihood.exact_fisher else 0.5 * average
+        return Derivatives(0.5 * (trace - quadratic), fisher, hessian)
+
+    def exact_derivatives(self) -> Derivatives:
+        """`derivatives`, with the Hessian from differences of the gradient where need be."""
+        here = self.derivatives()
+        if self.likelihood.exact_fisher:
+            return here
+
+        def trace_at(theta: Array) -> Array:
+            return self.moved(theta).moments(self.reml).trace
+
+        trace = self.moments(self.reml).trace
+        fisher = self.covariance.fisher_by_differences(self.theta, here.fisher, trace, trace_at)
+        if not self.likelihood.known:
+            fisher = append_noise(self.theta, self.df, trace, fisher)[1]
+        return Derivatives(here.gradient, here.fisher, 2.0 * here.hessian - 0.5 * fisher)

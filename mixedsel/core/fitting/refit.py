@@ -1,0 +1,147 @@
+"""ML refits of sub-models with a diagonal Γ: the inner loop of the search.
+
+On a small problem an iteration of `local_optimum` costs far less than the Python around it, so its
+loop is repeated here in compiled form, from the same kernels and constants. Any other problem goes
+through `local_optimum` itself.
+"""
+
+from math import log, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiled import compile_kernels, kernel, kernels, linalg
+from ..likelihoods import Likelihood
+from ..types import Array
+from .covariance import NOISE_LIMIT, diagonal_covariance
+from .optimiser import NOISY_TOLERANCE, RUNAWAY, SHORTEST, SHRINK, SUFFICIENT, local_optimum
+from .profile import Profile
+
+_TOLERANCE = 1e-8
+_MAX_ITER = 60
+_MAX_TRIALS = 2 * _MAX_ITER
+
+
+class Refit(NamedTuple):
+    """`value` is the negative log-likelihood, and `residual` the gain still expected."""
+
+    theta: Array
+    value: float
+    converged: bool
+    residual: float
+    gram: Array  # [X y]ᵀΩ⁻¹[X y] / σ².
+
+
+def refit(
+    likelihood: Likelihood,
+    fixed: Array,
+    random: Array,
+    widths: tuple[int, ...],
+    theta: Array,
+    needed: float,
+) -> Refit:
+    """Fit the sub-model in which each run of `widths` random columns has one variance."""
+    small = likelihood.small_form() if len(widths) == len(random) else None
+    if small is None:
+        start = Profile(
+            likelihood.restrict(fixed, random), diagonal_covariance(widths), False, theta
+        )
+        best = local_optimum(start, _TOLERANCE, _MAX_ITER, needed)
+        end = best.profile
+        return Refit(
+            end.theta,
+            end.value,
+            best.converged,
+            best.residual,
+            end.point.gram() / (end.scale or 1.0),
+        )
+    compile_kernels()
+    constant = 0.5 * (likelihood.log_det_noise + likelihood.nobs * log(2 * pi))
+    theta, value, residual, gram = _local_optimum(
+        *small, fixed, random, theta, likelihood.nobs, likelihood.known, needed - constant
+    )
+    return Refit(theta, value + constant, residual <= _TOLERANCE, residual, gram)
+
+
+@kernel(
+    "Tuple((f8[::1], f8, f8, f8[:, ::1]))"
+    "(f8[:, ::1], i8[::1], i8, i8[::1], i8[::1], f8[::1], i8, b1, f8)"
+)
+def _local_optimum(
+    whole: Array,
+    starts: Array,
+    width: int,
+    fixed: Array,
+    random: Array,
+    start: Array,
+    nobs: int,
+    known: bool,
+    needed: float,
+) -> tuple[Array, float, float, Array]:
+    """`restrict`, `Profile` and `local_optimum` in one. Each pass evaluates one trial point."""
+    q, p, length = len(random), len(fixed), whole.shape[1]
+    size = q if known else q + 1
+    packed, white = np.empty((q + p + 1, length)), np.empty((q + p + 1, length))
+    for j in range(q + p + 1):
+        source = random[j] if j < q else width + fixed[j - q] if j < q + p else len(whole) - 1
+        for row in range(length):
+            packed[j, row] = white[j, row] = whole[source, row]
+    pairs, theta, move = np.empty((q, 2), np.int64), np.empty(q), np.zeros(size)
+    for j in range(q):
+        pairs[j, 0], pairs[j, 1], theta[j] = j, j, start[j]
+    gamma, gradient, limits = np.zeros((q, q)), np.empty(size), np.empty(size)
+    matrix = np.empty((size, size))
+    columns, residual, gram = white[q:], np.empty((1, length)), gamma
+
+    value, gain, share, scale = np.inf, np.inf, 0.0, 1.0
+    for _ in range(_MAX_TRIALS):
+        for j in range(q):
+            gamma[j, j] = (theta[j] + share * move[j]) / (1.0 if known else 1.0 + share * move[q])
+        log_det = kernels.whiten(packed, starts, gamma, white)
+        gram = kernels.products(columns, columns, True)
+        contrast, root, log_det_fixed = linalg.least_squares(gram)
+        rss = kernels.combine(contrast, columns, residual)
+        scale = 1.0 if known else rss / nobs
+        trial = 0.5 * (log_det + nobs * np.log(scale) + rss / scale)
+        enough = value + 1e-14 * (nobs + abs(value)) - SUFFICIENT * share * min(gain, nobs)
+        if not (abs(trial + log_det_fixed) < np.inf and trial <= enough):
+            share *= SHRINK
+            if share > SHORTEST:
+                continue
+            gain = 0.0 if gain <= NOISY_TOLERANCE else gain
+            break
+        value, share, largest = trial, 1.0, 0.0
+        for j in range(q):
+            theta[j], largest = gamma[j, j], max(largest, gamma[j, j])
+        if largest > RUNAWAY:
+            break
+
+        trace, quadratic, fisher, average, cross = kernels.small_moments(
+            white, starts, q, contrast, pairs
+        )
+        average = linalg.schur_complement(average, cross, root)
+        if not known:
+            trace, fisher = linalg.append_noise(theta, float(nobs), trace, fisher)
+            quadratic, average = linalg.append_noise(theta, rss, quadratic, average)
+        for i in range(size):
+            gradient[i] = 0.5 * (trace[i] - quadratic[i] / scale)
+            limits[i] = 0.0 - theta[i] if i < q else NOISE_LIMIT
+        # As `descent_step`: the Hessian, then blends with the Fisher information, then ridges.
+        attempt, gain = 0 if gain < 1.0 else len(linalg.BLENDS), np.nan
+        while gain != gain and attempt < len(linalg.BLENDS) + 7:
+            beyond = attempt - len(linalg.BLENDS)
+            blend = linalg.BLENDS[attempt] if beyond < 0 else 1.0
+            for i in range(size):
+                for j in range(size):
+                    observed = average[i, j] / scale - 0.5 * fisher[i, j]
+                    matrix[i, j] = observed + blend * (0.5 * fisher[i, j] - observed)
+            move, gain = linalg.active_set_step(
+                gradient, matrix, limits, 1e-12 * 1e3 ** max(beyond, 0)
+            )
+            attempt += 1
+        if not gain > _TOLERANCE or value - 4.0 * gain - 1.0 > needed:
+            break
+    for i in range(p + 1):
+        for j in range(p + 1):
+            gram[i, j] /= scale
+    return theta, value, gain, gram

@@ -1,0 +1,22 @@
+"""The Gaussian likelihood at a given Γ: its protocol, for one factor and for several."""
+
+from .build import build_likelihood
+from .packing import triangular_root
+from .protocol import Likelihood, Moments, paired_traces, with_noise
+from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant
+from .several_factors import effect_variances
+
+__all__ = [
+    "Likelihood",
+    "Moments",
+    "build_likelihood",
+    "effect_variances",
+    "fits_exactly",
+    "inverse_root",
+    "lengths",
+    "overparameterised",
+    "paired_traces",
+    "redundant",
+    "triangular_root",
+    "with_noise",
+]

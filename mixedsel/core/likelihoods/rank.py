@@ -1,0 +1,82 @@
+"""Rank and conditioning. Matrices hold one column of the model in each row, as everywhere."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..types import Array
+from .packing import triangular_root
+from .protocol import Likelihood
+
+_COLLINEAR = 1e-7  # Of a column's length about its mean; R's `lm` uses the same share.
+_ROUNDING = 1e-12  # Of its whole length.
+
+
+def lengths(columns: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", columns, columns))
+
+
+def inverse_root(root: Array) -> Array:
+    """For a lower-triangular `root`, the M that makes the model's columns orthonormal."""
+    return lapack.dtrtri(root, lower=True)[0].T if len(root) else np.zeros((0, 0))
+
+
+def redundant(columns: Array, intercept: bool, nobs: int) -> tuple[list[int], bool]:
+    """The columns that those before them already span, and whether the rest span all n rows.
+
+    If they do there are more columns than rows, any of which a selection may want, and only
+    empty, constant and repeated columns count as redundant.
+    """
+    root = triangular_root(columns) if columns.shape[1] > len(columns) else columns
+    centred = root
+    if intercept:
+        centred = root - np.outer(root @ root[0], root[0]) / (root[0] @ root[0])
+    floor = np.maximum(_COLLINEAR * lengths(centred), _ROUNDING * lengths(root))
+    if root is not columns and len(root) < nobs and (np.abs(root.diagonal()) > floor).all():
+        return [], False
+    basis, rank, dropped = np.empty((min(root.shape), root.shape[1])), 0, []
+    for j, vector in enumerate(root):
+        for _ in range(2):
+            vector = vector - (basis[:rank] @ vector) @ basis[:rank]
+        if (length := np.linalg.norm(vector)) <= floor[j] or rank == len(basis):
+            dropped.append(j)
+            continue
+        basis[rank], rank = vector / length, rank + 1
+        if rank == nobs:
+            return _repeated(centred, floor, intercept), True
+    return dropped, False
+
+
+def _repeated(centred: Array, floor: Array, intercept: bool) -> list[int]:
+    """Empty columns, and multiples of an earlier one, found by sorting a random projection."""
+    sizes = lengths(centred)
+    (full,) = np.nonzero(sizes > floor)
+    units = centred[full] / sizes[full, None]
+    marks = np.abs(units @ np.random.default_rng(0).standard_normal(units.shape[1]))
+    order = np.argsort(marks)
+    dropped = set(range(intercept, len(centred))) - set(full.tolist())
+    for run in np.split(order, np.flatnonzero(np.diff(marks[order]) > 1e-9) + 1):
+        first, *later = sorted(run)
+        dropped |= {int(full[j]) for j in later if abs(units[j] @ units[first]) > 1 - 1e-13}
+    return sorted(dropped)
+
+
+def overparameterised(likelihood: Likelihood) -> bool:
+    """Whether the model has at least as many effects, fixed and random, as there are rows."""
+    pairs = zip(likelihood.n_levels, likelihood.widths, strict=True)
+    return likelihood.nobs <= likelihood.n_fixed + sum(levels * width for levels, width in pairs)
+
+
+def fits_exactly(likelihood: Likelihood) -> bool:
+    """Whether the likelihood is unbounded: Ω is singular at σ = 0, and X can fit what Z cannot."""
+    df, within = likelihood.within()
+    if likelihood.known or df <= 0:
+        return False
+    within = within / np.maximum(lengths(likelihood.columns()), 1e-300)[:, None]
+    residual = within[-1]
+    if likelihood.n_fixed:
+        vectors, values, _ = np.linalg.svd(within[:-1].T, full_matrices=False)
+        vectors = vectors[:, values > 1e-9]
+        if vectors.shape[1] >= df:
+            return True
+        residual = residual - vectors @ (residual @ vectors)
+    return bool(np.linalg.norm(residual) < 1e-11)

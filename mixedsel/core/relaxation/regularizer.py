@@ -1,0 +1,91 @@
+"""A penalty applied to x = (β, γ): terms, signs, and the constraint γ ≥ 0."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..types import Array
+from .penalties import Penalty
+
+
+class Part(NamedTuple):
+    """A penalty, the terms that it acts on, and λ for each of them."""
+
+    penalty: Penalty
+    terms: Array
+    lam: Array
+
+
+class Regularizer:
+    """R(x) plus the indicator of γ ≥ 0.
+
+    Parameters
+    ----------
+    owners
+        The term of each coordinate of x, ascending from 0. Terms in no part are unpenalised.
+    n_fixed
+        The number of coordinates, at the front, that may be negative.
+    """
+
+    def __init__(self, owners: Array, n_fixed: int, parts: Sequence[Part]) -> None:
+        self._owners, self._parts = owners, [part for part in parts if len(part.terms)]
+        self._grouped = len(owners) > 0 and owners[-1] + 1 < len(owners)
+        self._floor = np.where(np.arange(len(owners)) < n_fixed, -np.inf, 0.0)
+
+    def sizes(self, x: Array) -> Array:
+        return np.sqrt(np.bincount(self._owners, x * x)) if self._grouped else np.abs(x)
+
+    def _total(self, sizes: Array) -> float:
+        total = 0.0
+        for penalty, terms, lam in self._parts:
+            total += np.add.reduce(penalty.value(sizes[terms], lam), None)
+        return total
+
+    def value(self, w: Array) -> float:
+        return self._total(self.sizes(w))
+
+    def _shrink(self, sizes: Array, step: float) -> Array:
+        result = sizes.copy()
+        for penalty, terms, lam in self._parts:
+            result[terms] = penalty.prox(sizes[terms], lam, step)
+        return result
+
+    def _prox(self, x: Array, step: float) -> tuple[Array, Array]:
+        x = np.maximum(x, self._floor)
+        sizes = self.sizes(x)
+        shrunk = self._shrink(sizes, step)
+        if self._grouped:
+            return x * (shrunk / np.maximum(sizes, 1e-300))[self._owners], shrunk
+        return np.copysign(shrunk, x), shrunk
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self._prox(x, step)[0]
+
+    def envelope(self, x: Array, eta: float) -> tuple[Array, float]:
+        """The w that minimises η/2 ‖x − w‖² + R(w), and that minimum."""
+        w, sizes = self._prox(x, 1.0 / eta)
+        gap = x - w
+        return w, 0.5 * eta * gap.dot(gap) + self._total(sizes)
+
+    def prox_jacobian(self, x: Array, w: Array, step: float) -> Array:
+        """The derivative of w = prox(x), from a difference in each term's size."""
+        sizes, shrunk = self.sizes(x), self.sizes(w)
+        nudge = 1e-7 * sizes + 1e-100
+        slopes = (self._shrink(sizes + nudge, step) - shrunk) / nudge
+        slopes[slopes > 1e3] = 0.0  # A jump, not a slope.
+        slopes[np.abs(slopes - 1.0) < 1e-7] = 1.0
+        if not self._grouped:
+            return np.diag(slopes)
+        owners, safe = self._owners, np.maximum(sizes, 1e-300)
+        across = np.where(sizes > 0, shrunk / safe, slopes)[owners]
+        unit = x / safe[owners]
+        along = np.outer(unit * (slopes[owners] - across), unit) * np.equal.outer(owners, owners)
+        return along + np.diag(across)
+
+    def alone(self) -> Array:
+        """Which coordinates are penalised terms of one column."""
+        penalised = np.zeros(len(self._owners), dtype=bool)
+        for part in self._parts:
+            penalised[part.terms] = True
+        return penalised[self._owners] & (np.bincount(self._owners)[self._owners] == 1)

@@ -1,0 +1,128 @@
+"""Information criteria. All are on the scale of −2 log L, and all come from an ML fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import e, inf, log, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array, Data, stack
+from ..core.compiled import least_squares
+from ..core.fitting import Profile, local_optimum
+from ..core.likelihoods import Likelihood, build_likelihood, redundant
+from .space import ModelSpace
+
+# These depend only on which terms are in: the penalty for k parameters and n rows.
+SIZE_PENALTIES: dict[str, Callable[[int, int, ModelSpace, int], float]] = {
+    "adaptive_bic": lambda k, n, space, support: k * log(n) - 2.0 * space.log_prior(support, n),
+    "bic": lambda k, n, space, support: k * log(n),
+    "aic": lambda k, n, space, support: 2.0 * k,
+    "aicc": lambda k, n, space, support: 2.0 * k * n / (n - k - 1) if n > k + 1 else inf,
+    "ebic": lambda k, n, space, support: k * log(n) + 2.0 * space.log_choices(support),
+}
+REPORTED = ("aic", "aicc", "bic", "ebic", "jones_bic", "caic", "adaptive_bic")
+CRITERIA = (*SIZE_PENALTIES, "jones_bic", "caic", "cv")
+
+Fold = tuple[Likelihood, Likelihood]  # To train on, and to test on.
+
+
+def effective_size(data: Data, gamma: Array) -> float:
+    """Jones' 1ᵀC⁻¹1, where C is the correlation matrix of y and Γ is relative to σ²."""
+    variances, groupings, used, start = data.noise.diagonal(data.nobs), [], [], 0
+    for grouping in data.groupings:
+        own = [j for j in range(len(grouping.columns)) if gamma[start + j, start + j] > 0]
+        columns, places = [grouping.columns[j] for j in own], [start + j for j in own]
+        z = stack(columns, data.nobs)
+        variances = variances + np.einsum("an,an->n", gamma[np.ix_(places, places)] @ z, z)
+        groupings.append(replace(grouping, columns=columns))
+        used += places
+        start += len(grouping.columns)
+    deviations = build_likelihood(Data(np.sqrt(variances), [], groupings, data.noise))
+    return float(deviations.at(gamma[np.ix_(used, used)]).gram()[0, 0])
+
+
+def conditional_aic(profile: Profile) -> float:
+    """Vaida and Blanchard's criterion, with their small-sample penalty if σ² is estimated."""
+    likelihood, theta = profile.likelihood, profile.theta
+    n, p = likelihood.nobs, likelihood.n_fixed
+    moments = profile.moments(restricted=True)
+    hat_trace = p + theta @ moments.trace
+    rss = profile.rss - theta @ moments.quadratic
+    deviance = n * log(2 * pi * profile.scale) + likelihood.log_det_noise + rss / profile.scale
+    if likelihood.known:
+        return float(deviance + 2 * hat_trace)
+    if n <= p + 2:
+        return inf
+    penalty = n * ((n - p - 1) * (hat_trace + 1) + p + 1) / ((n - p) * (n - p - 2))
+    return float(deviance + 2 * penalty)
+
+
+def held_out_deviance(profile: Profile, folds: Sequence[Fold]) -> float:
+    """−2 log of the marginal likelihood of each fold's groups, under the fit to the others."""
+    total = 0.0
+    for train, test in folds:
+        # A column that only the held-out groups have, such as a rare level's, gets no effect.
+        if unseen := redundant(train.columns()[:-1], False, train.nobs)[0]:
+            kept = np.delete(np.arange(train.n_fixed), unseen), np.arange(profile.covariance.q)
+            train, test = train.restrict(*kept), test.restrict(*kept)
+        optimum = local_optimum(Profile(train, profile.covariance, False, profile.theta), 1e-7)
+        if not optimum.converged:
+            return inf
+        fit = optimum.profile
+        point = test.at(fit.covariance.matrix(fit.theta))
+        total += point.log_det + test.log_det_noise + test.nobs * log(2 * pi * fit.scale)
+        total += point.weighted_rss(fit.contrast) / fit.scale
+    return total
+
+
+def integrated_penalty(gram: Array, k: int, n: int) -> float:
+    """What to add to BIC so that it penalises the fixed effects for their real information.
+
+    BIC's log n takes each coefficient to be informed by every row alike. With more effects than
+    rows that is far from true: one with a random slope is informed only by the groups, and one
+    without, very well if the slopes leave little noise. This integrates the coefficients out
+    instead, under a normal prior in which the k effects share the variance of y equally. `gram` is
+    [X y]ᵀΩ⁻¹[X y] in coordinates where y and the columns have unit variance.
+
+    The integral costs log|I + XᵀΩ⁻¹X / k|, which lets in for nothing a coefficient that the data
+    say nothing about. With e²I in place of I, each costs at least the 2 of AIC.
+    """
+    p, k = len(gram) - 1, max(k, 1)
+
+    def ridge(weight: float) -> tuple[Array, Array, float]:
+        ridged = gram.copy()
+        ridged.flat[:: p + 2] += weight
+        return least_squares(ridged)
+
+    shrinkage = k * (ridge(k)[0].dot(least_squares(gram)[0]) - 1.0)
+    return ridge(e**2 * k)[2] - p * log(k * n) + shrinkage
+
+
+class CriterionInputs(NamedTuple):
+    """What the criteria need beyond the fit; each part is worked out only if it is used."""
+
+    space: ModelSpace
+    support: int
+    jones_size: Callable[[], float]
+    folds: Callable[[], Sequence[Fold]]
+    standardised_gram: (
+        Callable[[], Array] | None
+    )  # For `integrated_penalty`, with more effects than rows.
+
+
+def criterion(name: str, deviance: float, profile: Profile, inputs: CriterionInputs) -> float:
+    likelihood = profile.likelihood
+    n, effects = likelihood.nobs, likelihood.n_fixed + profile.covariance.size
+    k = effects + (not likelihood.known)
+    if name == "adaptive_bic" and inputs.standardised_gram is not None:
+        columns = min(effects, likelihood.n_fixed + profile.covariance.q)
+        deviance += integrated_penalty(inputs.standardised_gram(), columns, n)
+    if name in SIZE_PENALTIES:
+        return deviance + SIZE_PENALTIES[name](k, n, inputs.space, inputs.support)
+    if name == "jones_bic":
+        return deviance + k * log(inputs.jones_size())
+    units = deviance - 2 * profile.value  # The profile's y may be rescaled.
+    if name == "caic":
+        return units + conditional_aic(profile)
+    return units + held_out_deviance(profile, inputs.folds())

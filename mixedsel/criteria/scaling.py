@@ -1,0 +1,107 @@
+"""Coordinates for penalised fits in which the data's units, origins and codings do not matter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core import Array
+from ..core.fitting import Coordinates
+from ..core.likelihoods import Likelihood, lengths
+from ..errors import ModelError
+from .space import Candidate, ModelSpace, bits
+
+
+def termwise_coordinates(likelihood: Likelihood, space: ModelSpace, search: bool) -> Coordinates:
+    """Each term orthonormal, and orthogonal to the terms that every allowed model holds with it.
+
+    So the candidate models stay the same. A diagonal Γ depends on the origin of each slope and the
+    coding of each factor; so for the `search`, a slope that may correlate with the intercept is
+    centred too, and so is any factor's.
+    """
+    p, spec = likelihood.n_fixed, space.spec
+    intercepts = {e.side: e.bit & space.kept for e in space.entries if not e.term}
+
+    def holders(entry: Candidate) -> list[int]:
+        mask = space.close(entry.bit) if search and entry.bit in space.needs else 0
+        mask = (mask | intercepts.get(entry.side, 0)) & ~entry.bit
+        found = [space.entries[space.position[bit]] for bit in bits(mask)]
+        found = [other for other in found if other.side == entry.side]
+        if entry.side and not any(spec.variables[f].levels is not None for f in entry.term):
+            part = spec.random[entry.side - 1]
+            bar = part.bars[entry.columns[0] - part.span.start]
+            terms = spec.formula.bars[bar].terms if spec.formula.bars[bar].correlated else ()
+            found = [other for other in found if other.term in terms]
+        return [j for other in found for j in other.columns]
+
+    response = Candidate(0, 0, (), [p])
+    runs = [(entry.columns, holders(entry)) for entry in [*space.fixed, response]]
+    fixed, y_length = _orthonormalise(likelihood.columns(), runs)
+    if y_length <= 1e-13 * np.linalg.norm(likelihood.columns()[-1]) and not likelihood.known:
+        raise ModelError("The response is constant, so there is nothing to explain.")
+    # With known variances y and Λ change scale together, which leaves the whitened y as it is.
+    size = np.sqrt(likelihood.nobs)
+    factors = np.full(p + 1, max(y_length, size) if likelihood.known else size)
+    factors[p] = y_length if likelihood.known else size
+
+    random = np.zeros((sum(likelihood.widths),) * 2)
+    for side, (part, columns) in enumerate(
+        zip(spec.random, likelihood.random_columns(), strict=True), 1
+    ):
+        start = part.span.start
+        runs = [
+            ([j - start for j in e.columns], [j - start for j in holders(e)])
+            for e in space.random
+            if e.side == side
+        ]
+        own = (
+            _orthonormalise(columns, runs)[0].toarray()
+            if search and runs
+            else np.diag(1 / lengths(columns))
+        )
+        random[part.span, part.span] = own * (max(y_length, size) if likelihood.known else size)
+    return Coordinates(sparse.csc_array(fixed * factors), random)
+
+
+def _orthonormalise(
+    columns: Array, runs: Sequence[tuple[list[int], list[int]]]
+) -> tuple[Any, float]:
+    """The sparse map for (columns, columns to be orthogonal to), and the last one's length."""
+    rows: list[Array] = []
+    targets: list[Array] = []
+    entries: list[Array] = []
+    by_holders: dict[tuple[int, ...], list[list[int]]] = {}
+    for term, holders in runs:
+        by_holders.setdefault(tuple(holders), []).append(term)
+    last = 0.0
+    for key, terms in by_holders.items():
+        held, own = np.array(key, dtype=np.int64), np.concatenate(terms)
+        rest, fit = columns[own], np.zeros((len(held), len(own)))
+        if len(held):
+            basis, triangle = np.linalg.qr(columns[held].T)
+            along = rest @ basis
+            rest = rest - along @ basis.T
+            fit = np.linalg.lstsq(triangle / lengths(triangle.T), along.T, rcond=1e-14)[0]
+            fit /= lengths(triangle.T)[:, None]
+        sizes = lengths(rest)
+        if own[-1] == len(columns) - 1:
+            last = max(float(sizes[-1]), 1e-100)
+        mixing = sparse.diags_array(1.0 / np.maximum(sizes, 1e-100), format="coo")
+        if len(own) > len(terms):
+            edges = np.cumsum([len(term) for term in terms])[:-1]
+            mixing = sparse.block_diag(
+                [_whitener(part) for part in np.split(rest, edges)], format="coo"
+            )
+        rows += [own[mixing.row], np.repeat(held, len(own))]
+        targets += [own[mixing.col], np.tile(own, len(held))]
+        entries += [mixing.data, -(fit @ mixing).ravel()]
+    where = np.concatenate(rows), np.concatenate(targets)
+    return sparse.coo_array((np.concatenate(entries), where), shape=(len(columns),) * 2), last
+
+
+def _whitener(columns: Array) -> Array:
+    """M for which the columns times M are orthonormal, each as near its old self as can be."""
+    sizes = np.maximum(lengths(columns), 1e-100)
+    vectors, values, _ = np.linalg.svd(columns / sizes[:, None], full_matrices=False)
+    return (vectors / np.maximum(values, 1e-7)) @ vectors.T / sizes[:, None]

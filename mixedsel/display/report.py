@@ -1,0 +1,137 @@
+"""What goes into the summary of a fitted model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..design import Design, Spec
+from ..errors import ConvergenceWarning, warn
+from ..estimation import UNBOUNDED, Estimates, Fit
+from ..inference import components
+from .summary import Summary, SummaryTable, number, p_value
+
+_CRITERIA = {
+    "aic": "AIC",
+    "aicc": "AICc",
+    "bic": "BIC",
+    "ebic": "Extended BIC",
+    "jones_bic": "Jones' BIC",
+    "caic": "Conditional AIC",
+    "adaptive_bic": "Adaptive BIC",
+    "cv": "Held-out deviance",
+}
+_NOISE = {None: "estimated", "weights": "estimated, weighted"}
+
+
+def named(names: Sequence[str], most: int = 40) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
+    groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
+    noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
+    dropped = {"missing": rows.n_dropped - rows.n_zero_weight, "zero weight": rows.n_zero_weight}
+    return [
+        ("Observations", f"{nobs:,}"),
+        *((f"Rows dropped ({cause})", f"{count:,}") for cause, count in dropped.items() if count),
+        *[("Rows dropped (missing)", "0")] * (not rows.n_dropped),
+        *groups,
+        noise,
+    ]
+
+
+def aliased_notes(names: Sequence[str]) -> list[str]:
+    return (
+        [f"Dropped as redundant (collinear with earlier columns): {named(names)}."] if names else []
+    )
+
+
+def problems(fit: Fit) -> list[str]:
+    """What makes the numbers untrustworthy."""
+    estimates = fit.estimates
+    if estimates.unbounded:
+        return [UNBOUNDED + " What is shown is a local optimum." * estimates.converged]
+    if not estimates.converged:
+        return [
+            f"The fit did not converge in {estimates.iterations} iterations (one more promised "
+            f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
+        ]
+    if not estimates.identified:
+        return [
+            "The variances are not identified: other values fit exactly as well, so do not "
+            "interpret these. The groups have too few distinct rows for so many random effects."
+        ]
+    return []
+
+
+def warn_of_problems(fit: Fit) -> None:
+    for problem in problems(fit):
+        warn(problem, ConvergenceWarning)
+
+
+def summarise(
+    fit: Fit,
+    tests: pd.DataFrame,
+    alpha: float,
+    title: str,
+    criterion: str | None,
+    notes: Sequence[str],
+) -> Summary:
+    estimates = fit.estimates
+    facts = data_facts(fit.spec, estimates.nobs, estimates)
+    facts += [
+        ("Converged", "yes" if estimates.converged else "NO"),
+        ("Method", "REML" if estimates.reml else "ML"),
+        ("Log-likelihood", f"{estimates.llf:.3f}"),
+    ]
+    for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
+        facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
+    singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
+    notes = [*problems(fit), *singular * estimates.singular, *notes]
+    return Summary(title, str(fit.spec.formula), facts, [_fixed(tests, alpha), _random(fit)], notes)
+
+
+def _fixed(tests: pd.DataFrame, alpha: float) -> SummaryTable:
+    normal = bool(np.isinf(tests["df"]).all())
+    statistic = ["z", "P>|z|"] if normal else ["df", "t", "P>|t|"]
+    headers = ["", "Estimate", "Std.Err.", *statistic, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [str(name), number(effect), number(sd)]
+        + [f"{df:.1f}" if df < 1000 else f"{df:.0f}"] * (not normal)
+        + [f"{t:.2f}" if abs(t) < 1e4 else f"{t:.1e}", p_value(p), number(lower), number(upper)]
+        for name, effect, sd, df, t, p, lower, upper in tests.itertuples()
+    ]
+    return SummaryTable("Fixed effects", headers, rows or [["(none)"] + [""] * (len(headers) - 1)])
+
+
+def _random(fit: Fit) -> SummaryTable:
+    """A row for each standard deviation, with its correlations with those above it."""
+    estimates, listed = fit.estimates, components(fit.spec)
+    values = {component: component.value(estimates.gamma, estimates.scale) for component in listed}
+    rows, correlations, last = [], [], None
+    for component in (c for c in listed if c.kind == "sd"):
+        sd, group = values[component], component.group
+        rows.append([group * (group != last), "".join(component.names), number(sd**2), number(sd)])
+        above = [
+            values[c] for c in listed if c.kind == "cor" and c.columns[1:] == component.columns
+        ]
+        correlations.append([f"{value:.2f}" if value == value else "-" for value in above])
+        last = group
+    width = max(map(len, correlations), default=0)
+    if width > 5:  # They would not fit side by side.
+        rows += [
+            [c.group, f"cor({', '.join(c.names)})", "", number(values[c], 2)]
+            for c in listed
+            if c.kind == "cor"
+        ]
+    elif width:
+        rows = [
+            row + own + [""] * (width - len(own))
+            for row, own in zip(rows, correlations, strict=True)
+        ]
+    headers = ["Group", "Term", "Variance", "Std.Dev."] + (["Corr."] + [""] * (width - 1)) * (
+        0 < width <= 5
+    )
+    return SummaryTable("Random effects", headers, rows or [["(none)", "", "", ""]], labels=2)

@@ -1,0 +1,201 @@
+"""What a fit found. Results read it from a live fit or, in just the same way, from a file."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, stack
+from ..core.compiled import serial_blas
+from ..core.fitting import identified
+from ..criteria import REPORTED
+from ..design import Design, Spec
+from .fitted import FittedModel
+from .full_rank import alias_coefficients
+
+UNBOUNDED = (
+    "The likelihood is unbounded: the fixed and random effects together can fit the response "
+    "exactly as the residual variance goes to zero. Use fewer terms, or give known variances."
+)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """In the data's units. `gamma` covers the random columns of all grouping factors."""
+
+    reml: bool
+    beta: Array
+    cov: Array
+    gamma: Array
+    scale: float
+    llf: float
+    converged: bool
+    singular: bool
+    unbounded: bool
+    identified: bool
+    iterations: int
+    residual: float
+    nobs: int
+    n_dropped: int
+    n_zero_weight: int = 0
+
+
+class Effects(NamedTuple):
+    """A grouping factor's effects, level by level, given the data."""
+
+    mean: Array
+    cov: Array
+    pull: Array  # −∂mean/∂β.
+
+
+class VarianceShares(NamedTuple):
+    """The average variance of a row's response, by source."""
+
+    fixed: float
+    random: float
+    noise: float
+
+
+class Fit(Protocol):
+    @property
+    def spec(self) -> Spec: ...
+    @property
+    def design(self) -> Design | None: ...
+    @property
+    def estimates(self) -> Estimates: ...
+    @property
+    def sensitivity(self) -> Array: ...
+    @property
+    def effects(self) -> list[Effects]: ...
+    @property
+    def shares(self) -> VarianceShares: ...
+    @property
+    def ml_llf(self) -> float: ...
+    @property
+    def criterion_names(self) -> tuple[str, ...]: ...
+    @property
+    def fingerprints(self) -> tuple[str, str, str]: ...
+    @property
+    def aliases(self) -> Array | None: ...
+    def criterion(self, name: str) -> float: ...
+
+
+class LiveFit:
+    """Everything beyond the estimates is worked out on first use."""
+
+    def __init__(self, model: FittedModel, reml: bool) -> None:
+        self.model, self.design, self.spec = model, model.design, model.design.spec
+        optimum, orthonormal = model.optimum(reml), model.orthonormal
+        profile = self.profile = optimum.profile
+        unbounded = model.unbounded(optimum)
+        self.estimates = Estimates(
+            reml=reml,
+            beta=orthonormal.beta(profile),
+            cov=orthonormal.beta_cov(profile),
+            gamma=orthonormal.gamma(profile),
+            scale=float(profile.scale),
+            llf=orthonormal.log_likelihood(profile),
+            converged=bool(optimum.converged and not (unbounded and profile.noise_vanished())),
+            singular=orthonormal.singular(profile),
+            unbounded=unbounded,
+            identified=identified(optimum),
+            iterations=optimum.iterations,
+            residual=float(optimum.residual),
+            nobs=len(self.design.response),
+            n_dropped=self.design.n_dropped,
+            n_zero_weight=self.design.n_zero_weight,
+        )
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        if self.spec.noise.known:
+            return np.zeros((0, *self.estimates.cov.shape))
+        with serial_blas():
+            return self.model.orthonormal.sensitivity(self.profile)
+
+    @cached_property
+    def effects(self) -> list[Effects]:
+        return [Effects(*parts) for parts in self.model.orthonormal.effects(self.profile)]
+
+    @cached_property
+    def shares(self) -> VarianceShares:
+        data, estimates = self.design.data, self.estimates
+        fitted = sum(
+            (b * x for b, x in zip(estimates.beta, data.fixed, strict=True)), np.zeros(data.nobs)
+        )
+        z = stack([column for grouping in data.groupings for column in grouping.columns], data.nobs)
+        noise = estimates.scale * data.noise.diagonal(data.nobs).mean()
+        random = np.einsum("an,an->", estimates.gamma @ z, z) / data.nobs
+        return VarianceShares(float(np.var(fitted, ddof=1)), float(random), float(noise))
+
+    @property
+    def ml_llf(self) -> float:
+        with serial_blas():
+            return -float(self.model.optimum(False).profile.value)
+
+    @property
+    def criterion_names(self) -> tuple[str, ...]:
+        return (*REPORTED, "cv") if self.model.place.held_out else REPORTED
+
+    def criterion(self, name: str) -> float:
+        with serial_blas():
+            return float(self.model.criterion(name))
+
+    @cached_property
+    def fingerprints(self) -> tuple[str, str, str]:
+        """Digests of the response with its row labels, of it alone, and of the noise."""
+        response = pd.Series(self.design.response, index=self.design.index)
+        labelled = np.sort(pd.util.hash_pandas_object(response).to_numpy())
+        noise = self.design.noise
+        parts = np.concatenate(
+            [np.ravel(b) for b in noise.blocks or [noise.diagonal(len(response))]]
+        )
+        known = np.append(np.sort(parts).astype(np.float32), noise.known)
+        return _digest(labelled), _digest(self.design.response), _digest(known)
+
+    @cached_property
+    def aliases(self) -> Array | None:
+        return alias_coefficients(self.design)
+
+
+def _digest(values: Array) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    spec: Spec
+    design: Design | None
+    estimates: Estimates
+    sensitivity: Array
+    effects: list[Effects]
+    shares: VarianceShares
+    ml_llf: float
+    criteria: Mapping[str, float]
+    fingerprints: tuple[str, str, str]
+    aliases: Array | None
+
+    @property
+    def criterion_names(self) -> tuple[str, ...]:
+        return tuple(self.criteria)
+
+    def criterion(self, name: str) -> float:
+        return self.criteria[name]
+
+
+def stored(fit: Fit) -> StoredFit:
+    """The fit with everything worked out."""
+    if isinstance(fit, StoredFit):
+        return fit
+    criteria = {name: fit.criterion(name) for name in fit.criterion_names}
+    details = fit.sensitivity, fit.effects, fit.shares, fit.ml_llf, criteria, fit.fingerprints
+    return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases)
+
+
+def refitted(new: LiveFit, old: Fit) -> Fit:
+    """A model from a file has lost its place among the candidates, so it keeps its criteria."""
+    return replace(stored(new), criteria=old.criteria) if isinstance(old, StoredFit) else new

@@ -1,0 +1,39 @@
+"""Parquet files."""
+
+import pandas as pd
+
+from ..errors import FileError, MissingDependencyError
+from ..tables import Table, label
+from .options import ReadOptions
+from .spelling import check_names, clean_name
+
+
+def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
+    try:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+    except ImportError as error:
+        raise MissingDependencyError(
+            "Reading Parquet needs pyarrow; install it with pip install pyarrow."
+        ) from error
+    try:
+        table = pq.ParquetFile(pa.BufferReader(data)).read()
+        table.validate(full=True)
+        frame = table.to_pandas(date_as_object=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged metadata can raise anything.
+        raise FileError("the Parquet file is truncated or damaged; copy it again.") from error
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
+    frame.columns = [clean_name(name) for name in frame.columns]
+    check_names(list(frame.columns), "its header")
+    stored = dict(zip(map(clean_name, table.column_names), table.columns, strict=True))
+    options = options.among(frame.columns)
+    for name in frame.columns:
+        whole = name in stored and pa.types.is_integer(stored[name].type)
+        if whole and frame[name].dtype == float and frame[name].abs().max() >= 2**53:
+            frame[name] = Table({name: stored[name]}).column(name)
+        if name in options.text:
+            frame[name] = [None if pd.isna(own) is True else label(own) for own in frame[name]]
+    return frame

@@ -1,0 +1,80 @@
+"""Comparing fitted models."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..errors import ModelError
+from ..estimation import Fit
+from .components import components
+from .nesting import nested_columns, nested_terms
+
+
+def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
+    first = fits[0]
+    for number, fit in enumerate(fits):
+        complete = _complete(fit) and _complete(first)
+        labelled, ordered, _ = (
+            a == b for a, b in zip(fit.fingerprints, first.fingerprints, strict=True)
+        )
+        if not (labelled or (ordered and complete)):
+            raise ModelError(_difference(first, fit, number))
+
+    specs = [fit.spec for fit in fits]
+    table = pd.DataFrame(
+        {
+            "formula": [str(spec.formula) for spec in specs],
+            "n_params": [len(spec.fixed) + len(components(spec)) for spec in specs],
+            "llf": [fit.ml_llf for fit in fits],
+            "aic": [fit.criterion("aic") for fit in fits],
+            "bic": [fit.criterion("bic") for fit in fits],
+        }
+    ).sort_values("n_params", kind="stable")
+    order, df = list(table.index), table["n_params"].diff()
+    notes = ["", *(_obstacle(fits[a], fits[b]) for a, b in pairwise(order))]
+    notes = [
+        note or "no more parameters" * bool(added == 0)
+        for note, added in zip(notes, df, strict=True)
+    ]
+    nested = np.array([not note for note in notes]) & (df > 0)
+    table["statistic"] = (2 * table["llf"].diff()).clip(lower=0).where(nested)
+    table["df"] = df.where(nested)
+    table["pvalue"] = special.chdtrc(table["df"], table["statistic"])
+    return table.assign(note=notes).rename_axis("model")
+
+
+def _complete(fit: Fit) -> bool:
+    return fit.estimates.n_dropped == fit.estimates.n_zero_weight
+
+
+def _difference(first: Fit, other: Fit, number: int) -> str:
+    names = [fit.spec.formula.response.name for fit in (first, other)]
+    counts = [fit.estimates.nobs for fit in (first, other)]
+    if names[0] != names[1]:
+        return (
+            f"The responses differ: model 0 has {names[0]!r} and model {number} has {names[1]!r}, "
+            "so their likelihoods cannot be compared. Fit both to one response."
+        )
+    start = f"Models 0 and {number} were fitted to different rows or responses"
+    if counts[0] == counts[1] and _complete(first) and _complete(other):
+        return (
+            f"{start}: both have {counts[0]:,} rows, but the responses differ, so their "
+            "likelihoods cannot be compared. Fit both to one table."
+        )
+    return (
+        f"{start} ({counts[0]:,} and {counts[1]:,} rows), so their likelihoods cannot be "
+        "compared. Drop the incomplete rows first, and fit both to what is left."
+    )
+
+
+def _obstacle(small: Fit, large: Fit) -> str:
+    """Why the one is no special case of the other, or "" if it is."""
+    if small.fingerprints[2] != large.fingerprints[2]:
+        return "the noise is described differently"
+    if small.design is not None and large.design is not None:
+        return "" if nested_columns(small.design, large.design) else "not nested"
+    unknown = "nesting unknown; save with include_data=True"
+    return "" if nested_terms(small.spec, large.spec) else unknown

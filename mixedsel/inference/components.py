@@ -1,0 +1,152 @@
+"""Variance components as standard deviations and correlations, and their profile intervals."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..core import Array
+from ..core.fitting import OrthonormalModel, Profile
+from ..design import Spec
+
+
+class Component(NamedTuple):
+    """A standard deviation (one column), a correlation (two), or σ (none)."""
+
+    group: str
+    names: tuple[str, ...]
+    columns: tuple[int, ...]
+
+    @property
+    def kind(self) -> str:
+        return "cor" if len(self.columns) == 2 else "sd"
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind}({', '.join(self.names)} | {self.group})" if self.columns else "sigma"
+
+    def value(self, gamma: Array, scale: float) -> float:
+        if not self.columns:
+            return float(np.sqrt(scale))
+        deviations = np.sqrt(np.maximum(gamma.diagonal()[list(self.columns)], 0.0))
+        if len(self.columns) == 1:
+            return float(deviations[0])
+        return (
+            float(np.clip(gamma[self.columns] / deviations.prod(), -1, 1))
+            if deviations.all()
+            else np.nan
+        )
+
+
+def components(spec: Spec) -> list[Component]:
+    result = []
+    for part in spec.random:
+        own = list(enumerate(part.columns, part.span.start))
+        result += [Component(part.name, (column.name,), (j,)) for j, column in own]
+        for ((i, a), bar), ((j, b), other) in combinations(zip(own, part.bars, strict=True), 2):
+            if bar == other and spec.formula.bars[bar].correlated:
+                result.append(Component(part.name, (a.name, b.name), (i, j)))
+    return result if spec.noise.known else [*result, Component("Residual", (), ())]
+
+
+class _Held:
+    """The deviance, minimised with one component held at a value.
+
+    Γ = TTᵀ with T triangular and the component's columns first, so that the component is one
+    coordinate: the first entry of T, or the cosine of the angle of its second row.
+    """
+
+    def __init__(self, orthonormal: OrthonormalModel, best: Profile, component: Component) -> None:
+        self._standard, self._best, self._count = orthonormal, best, len(component.columns)
+        covariance = orthonormal.covariance
+        order = [
+            *component.columns,
+            *(j for j in range(covariance.q) if j not in component.columns),
+        ]
+        to_working = np.linalg.inv(orthonormal.coordinates.random)[:, order]
+        self._units = np.sqrt(best.scale) / np.linalg.norm(to_working, axis=0)
+        self._basis = to_working * self._units
+        linked = covariance.matrix(np.ones(covariance.size))[np.ix_(order, order)] > 0
+        self._entries = np.nonzero(np.tril(linked))
+        gamma = orthonormal.gamma(best)[np.ix_(order, order)] / np.outer(self._units, self._units)
+        root = np.linalg.cholesky(gamma + (1e-8 * gamma.diagonal() + 1e-8) * np.eye(len(gamma)))
+        self._start = np.append(root[self._entries], 0.0)  # The last is log σ, from its estimate.
+        if self._count == 2:
+            self._start[1:3] = 0.0, np.hypot(*root[1, :2])
+
+    def rise(self, value: float) -> float:
+        """Twice the loss of log-likelihood."""
+        from scipy.optimize import minimize
+
+        bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(self._start)
+        bounds[-1] = (0.0, 0.0) if self._best.likelihood.known else (-12.0, 12.0)
+        if self._count == 2:
+            bounds[:3] = (0.0, None), (value, value), (0.0, None)
+        else:
+            held = (
+                value / self._units[0] if self._count else np.log(value / np.sqrt(self._best.scale))
+            )
+            bounds[0 if self._count else -1] = held, held
+        # A factor's entry of zero is a stationary point, so the search begins a little off it.
+        start = np.where(np.abs(self._start) < 0.05, 0.05, self._start)
+        options = {"ftol": 1e-13, "gtol": 1e-7}
+        found = minimize(
+            self._loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return 2.0 * float(found.fun)
+
+    def _loss(self, point: Array) -> tuple[float, Array]:
+        covariance, best = self._standard.covariance, self._best
+        root = np.zeros((covariance.q, covariance.q))
+        root[self._entries] = point[:-1]
+        if self._count == 2:
+            root[1, :2] = point[2] * (angle := np.array([point[1], np.sqrt(1 - point[1] ** 2)]))
+        scale, factor = best.scale * np.exp(2 * point[-1]), self._basis @ root
+        here = best.moved(covariance.parameters(factor @ factor.T) / scale)
+        change = here.df * np.log(scale / here.scale) + here.rss * (1 / scale - 1 / here.scale)
+        moments = here.moments(best.reml)
+        slopes = 0.5 * (moments.trace - moments.quadratic / scale)
+        pull = self._basis.T @ covariance.matrix(slopes / covariance.halves) @ factor / scale
+        gradient = np.append(
+            pull[self._entries], here.df - here.rss / scale - 2 * slopes @ here.theta
+        )
+        if self._count == 2:
+            gradient[1:3] = 0.0, pull[1, :2] @ angle
+        return here.value + 0.5 * change - best.value, gradient
+
+
+def profile_interval(
+    orthonormal: OrthonormalModel, best: Profile, component: Component, alpha: float
+) -> tuple[float, float]:
+    """The values that a likelihood-ratio test at level alpha does not reject."""
+    estimate = component.value(orthonormal.gamma(best), best.scale)
+    if np.isnan(estimate):
+        return -1.0, 1.0
+    held, cutoff = _Held(orthonormal, best, component), -special.ndtri(alpha / 2)
+
+    def excess(value: float) -> float:
+        return float(np.sqrt(max(held.rise(value), 0.0)) - cutoff)
+
+    if component.kind == "cor":
+        return _crossing(excess, estimate, [-1.0]), _crossing(excess, estimate, [1.0])
+    unit = np.sqrt(best.scale)
+    if component.columns:
+        unit /= np.linalg.norm(
+            np.linalg.inv(orthonormal.coordinates.random)[:, component.columns[0]]
+        )
+    downwards = [0.0] if component.columns else list(estimate * 0.5 ** np.arange(1, 16))
+    upwards = [*(max(estimate, 0.01 * unit) * 2.0 ** np.arange(1, 30)), np.inf]
+    return _crossing(excess, estimate, downwards), _crossing(excess, estimate, upwards)
+
+
+def _crossing(excess: Callable[[float], float], inside: float, outwards: list[float]) -> float:
+    """Where `excess` turns positive on the way from `inside` through `outwards`, or their end."""
+    from scipy.optimize import brentq
+
+    for outside in outwards:
+        if np.isfinite(outside) and outside != inside and excess(outside) > 0:
+            return float(brentq(excess, inside, outside, xtol=1e-7 * abs(outside - inside)))
+        inside = outside
+    return inside

@@ -1,0 +1,134 @@
+"""Satterthwaite t and F tests on the fixed effects."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..checks import check_alpha
+from ..core import Array
+from ..errors import OptionError, did_you_mean
+from ..estimation import Fit
+
+
+def degrees_of_freedom(fit: Fit, contrasts: Array) -> Array:
+    """For each row l: 2 (lᵀVl)² over the variance of its estimate."""
+    variances = np.einsum("ij,ij->i", contrasts @ fit.estimates.cov, contrasts)
+    slopes = np.einsum("sij,ij->si", contrasts @ fit.sensitivity, contrasts)
+    spread = ((slopes / np.where(variances > 0, variances, 1.0)) ** 2).sum(axis=0)
+    return np.divide(2.0, spread, out=np.full(len(contrasts), np.inf), where=spread > 0)
+
+
+def critical_value(df: Array, alpha: float) -> Array:
+    tail = check_alpha(alpha) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(np.minimum(df, 1e12), tail))
+
+
+def t_table(
+    fit: Fit, contrasts: Array, null: Array, labels: Sequence[str], alpha: float
+) -> pd.DataFrame:
+    effect = contrasts @ fit.estimates.beta
+    sd = np.sqrt(np.einsum("ij,ij->i", contrasts @ fit.estimates.cov, contrasts))
+    df, t = degrees_of_freedom(fit, contrasts), (effect - null) / sd
+    tails = np.where(
+        np.isinf(df), special.ndtr(-abs(t)), special.stdtr(np.minimum(df, 1e12), -abs(t))
+    )
+    margin = critical_value(df, alpha) * sd
+    columns = {"effect": effect, "sd": sd, "df": df, "tvalue": t, "pvalue": 2 * tails}
+    return pd.DataFrame(
+        {**columns, "lower": effect - margin, "upper": effect + margin}, index=labels
+    )
+
+
+def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
+    """The joint test, with Fai and Cornelius' denominator degrees of freedom, as lmerTest's."""
+    cov = contrasts @ fit.estimates.cov @ contrasts.T
+    gaps, units = contrasts @ fit.estimates.beta - null, np.sqrt(cov.diagonal())
+    values, vectors = np.linalg.eigh(cov / np.outer(units, units))
+    kept = values > 1e-13 * values[-1]
+    rank = int(kept.sum())
+    statistic = float((((gaps / units) @ vectors[:, kept]) ** 2 / values[kept]).sum() / rank)
+    each = degrees_of_freedom(fit, np.linalg.eigh(cov)[1][:, -rank:].T @ contrasts)
+    if np.isinf(each).all():
+        return {
+            "fvalue": statistic,
+            "df_num": rank,
+            "df_denom": np.inf,
+            "pvalue": special.chdtrc(rank, rank * statistic),
+        }
+    df = (
+        each[0]
+        if np.allclose(each, each[0])
+        else 2.0
+        if each.min() <= 2
+        else 2.0 + rank / (1.0 / (each - 2)).sum()
+    )
+    return {
+        "fvalue": statistic,
+        "df_num": rank,
+        "df_denom": df,
+        "pvalue": special.fdtrc(rank, df, statistic),
+    }
+
+
+def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+    """The contrasts, their null values and labels: from strings, a matrix, or (matrix, values)."""
+    if isinstance(hypotheses, str):
+        return _from_text(hypotheses, names)
+    if (
+        isinstance(hypotheses, list | tuple)
+        and hypotheses
+        and all(isinstance(h, str) for h in hypotheses)
+    ):
+        return _from_text(", ".join(hypotheses), names)
+    null: Any = 0.0
+    if isinstance(hypotheses, Mapping | pd.Series):
+        if unknown := [name for name in dict(hypotheses) if name not in names]:
+            raise OptionError(
+                f"The model has no coefficient {unknown[0]!r}.{did_you_mean(unknown[0], names)}"
+            )
+        hypotheses = [hypotheses.get(name, 0.0) for name in names]
+    elif isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]):
+        hypotheses, null = hypotheses
+    try:
+        contrasts = np.atleast_2d(np.asarray(hypotheses, dtype=float))
+        null = np.broadcast_to(np.ravel(null).astype(float), len(contrasts))
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            "Give hypotheses as text, such as 'x1 - x2 = 0', or as a matrix."
+        ) from error
+    if contrasts.shape[1:] != (len(names),) or not contrasts.any(axis=1).all():
+        raise OptionError(
+            f"Each contrast needs {len(names)} weights, one for each coefficient, not all zero."
+        )
+    return contrasts, null, [f"c{row}" for row in range(len(contrasts))]
+
+
+def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+    from formulaic.utils.constraints import LinearConstraints
+
+    # Coefficient names hold brackets, commas and colons, so they are set aside before parsing.
+    aliases = {name: f"_b{j}" for j, name in enumerate(names)}
+    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True)) or "$^"
+    masked = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: aliases[m.group(1)], text)
+    if stray := re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^\s=,+*/-]*", masked):
+        raise OptionError(
+            f"The model has no coefficient {stray.group()!r}.{did_you_mean(stray.group(), names)}"
+        )
+    try:
+        parsed = LinearConstraints.from_spec(masked, list(aliases.values()))
+    except Exception as error:
+        raise OptionError(
+            f"Cannot read {text!r}; write linear hypotheses such as 'x1 - x2 = 0'."
+        ) from error
+    contrasts, null, _ = read_hypotheses(
+        (parsed.constraint_matrix, parsed.constraint_values), names
+    )
+    labels = [
+        re.sub(r"_b(\d+)", lambda m: names[int(m.group(1))], part.strip())
+        for part in masked.split(",")
+    ]
+    return contrasts, null, labels

@@ -1,0 +1,191 @@
+"""Predictions and their intervals, for the training rows or for new ones."""
+
+from collections.abc import Callable, Container, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import is_flag
+from ..core import Array, stack
+from ..design import Design, NewRows, NoiseSource, Spec, new_table
+from ..errors import DataError, OptionError, check_choice, listing
+from ..estimation import Fit
+from ..tables import Table, is_missing, label
+from .linear import critical_value, degrees_of_freedom
+
+
+def training_rows(design: Design, random: Container[str] | None = None) -> NewRows:
+    """With the levels of the grouping factors `random`, by default of all."""
+    data = design.data
+    slopes = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
+    levels = [
+        grouping.codes if random is None or part.name in random else np.full(data.nobs, -1)
+        for part, grouping in zip(design.spec.random, data.groupings, strict=True)
+    ]
+    complete, fixed = np.ones(data.nobs, dtype=bool), stack(data.fixed, data.nobs)
+    return NewRows(design.index, complete, fixed, slopes, levels, design.offset)
+
+
+def chosen_factors(spec: Spec, random: Any) -> list[str]:
+    """The grouping factors whose effects the option `random` asks for."""
+    names = [part.name for part in spec.random]
+    if is_flag(random):
+        return names if random else []
+    if not isinstance(random, list | tuple | set):
+        raise OptionError(
+            f"random must be True, False or a list of grouping factors, such as {names[:1]}, not "
+            f"{random!r}. For lme4's re.form = NA or ~0, pass False."
+        )
+    for name in random:
+        check_choice("random", name, names)
+    return list(random)
+
+
+def rows_for(
+    spec: Spec,
+    training: Callable[[], Design],
+    data: Any,
+    random: Any,
+    new_groups: str,
+    groups: Any,
+    exog_re: Any,
+    slopes: bool = False,
+) -> tuple[NewRows, Table | None]:
+    """The rows that the arguments of `predict` describe, and their table if they are new.
+
+    `slopes` asks for Z even if the groups' own effects are not used.
+    """
+    check_choice("new_groups", new_groups, ("population", "raise"))
+    chosen = chosen_factors(spec, random)
+    if data is None:
+        if groups is not None or exog_re is not None:
+            raise OptionError("groups and exog_re describe new rows; pass those as data too.")
+        return training_rows(training(), chosen), None
+    named = spec.arrays is None or isinstance(data, dict) or hasattr(type(data), "columns")
+    table = Table(data) if named else None
+    if spec.arrays is not None and (table is None or not set(spec.columns()) <= set(table.names)):
+        table = Table(new_table(spec.arrays, data, exog_re))
+    assert table is not None
+    table.claim([*spec.columns(), *(key for part in spec.random for key in part.keys)])
+    if groups is not None:
+        table.supply(spec.random[0].keys[0], table.aligned(groups, "groups"))
+
+    used = [part for part in spec.random if part.name in chosen and part.columns]
+    if absent := [key for part in used for key in part.keys if not table.spellings(key)]:
+        if spec.arrays is None:
+            raise DataError(
+                f"The data have no grouping column {absent[0]!r}; add it, or pass random=False to "
+                "predict from the fixed effects alone."
+            )
+        used = []
+    rows = spec.new_rows(table, [part.name for part in used], slopes)
+    for part, levels in zip(spec.random, rows.levels, strict=True):
+        if new_groups == "raise" and part in used and (levels < 0).any():
+            keys = [table.column(key)[rows.complete][levels < 0] for key in part.keys]
+            unseen = dict.fromkeys(":".join(map(label, row)) for row in zip(*keys, strict=True))
+            raise DataError(
+                f"{part.name!r} has the new group {listing(unseen)}; pass new_groups='population' "
+                "to predict such rows from the fixed effects."
+            )
+    return rows, table
+
+
+def mean_of(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) -> Array:
+    """`effects` gives each factor's, and is not called unless some row has a known level."""
+    mean = beta @ rows.fixed + rows.offset
+    if any((levels >= 0).any() for levels in rows.levels):
+        for z, levels, effect in zip(rows.random, rows.levels, effects(), strict=True):
+            mean += np.einsum("an,na->n", z, effect[levels]) * (levels >= 0)
+    return mean
+
+
+def by_level(spec: Spec, effects: Sequence[Array]) -> dict[str, pd.DataFrame]:
+    return {
+        part.name: pd.DataFrame(
+            own,
+            spec.levels[part.name].index().rename(part.name),
+            [column.name for column in part.columns],
+            copy=True,
+        )
+        for part, own in zip(spec.random, effects, strict=True)
+    }
+
+
+def spread_out(rows: NewRows, values: Array) -> Array:
+    """Put NaN where rows were incomplete."""
+    result = np.full(len(rows.complete), np.nan)
+    result[rows.complete] = values
+    return result
+
+
+def predicted(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) -> pd.Series:
+    return pd.Series(spread_out(rows, mean_of(rows, beta, effects)), index=rows.index)
+
+
+def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:
+    """The diagonal of Λ for the rows to predict: as given, or else as in training, if it can be."""
+    source, value = NoiseSource.choose(**given)
+    if source.option and source.known != spec.noise.known:
+        wanted = "obs_var or obs_se" if spec.noise.known else "weights"
+        raise OptionError(f"This model describes its noise by {wanted}, not {source.option}.")
+    if table is None:
+        assert design is not None
+        if not source.option:
+            return design.noise.diagonal(len(design.index))
+        table = Table(pd.DataFrame(index=design.index))
+    if not source.option:
+        source, value = spec.noise, spec.noise.source
+        if value is None or (isinstance(value, str) and not table.spellings(value)):
+            return 0.0 if source.known else 1.0
+    series = source.series(table, value)
+    assert series is not None
+    present, variances = ~is_missing(series), np.full(len(table), np.nan)
+    variances[present] = source.variances(series[present])
+    return variances
+
+
+def prediction_intervals(
+    fit: Fit,
+    rows: NewRows,
+    noise: Array | float,
+    alpha: float,
+    joint: Callable[[NewRows], Array],
+) -> pd.DataFrame:
+    """The prediction with intervals for its mean and for a new observation.
+
+    A known group's effects are estimated, so their error is part of the mean's. An unknown
+    group's effects are part of what a new observation adds. `joint` gives the conditional variance
+    of the sum of several factors' effects.
+    """
+    estimates = fit.estimates
+    contrasts, known, unknown = rows.fixed.T.copy(), np.zeros(rows.fixed.shape[1]), 0.0
+    parts = list(zip(fit.spec.random, rows.random, rows.levels, strict=True))
+    for number, (part, z, levels) in enumerate(parts):
+        seen = levels >= 0
+        unknown += np.einsum("an,an->n", estimates.gamma[part.span, part.span] @ z, z) * ~seen
+        if seen.any():
+            effects, own = fit.effects[number], z[:, seen]
+            contrasts[seen] -= np.einsum("an,nap->np", own, effects.pull[levels[seen]])
+            known[seen] += np.einsum("an,nab,bn->n", own, effects.cov[levels[seen]], own)
+    if sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
+        known = joint(rows)
+    variance = np.maximum(np.einsum("np,np->n", contrasts @ estimates.cov, contrasts) + known, 0.0)
+    df = degrees_of_freedom(fit, rows.fixed.T)
+    mean = spread_out(
+        rows, mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
+    )
+    critical, error = (
+        spread_out(rows, critical_value(df, alpha)),
+        spread_out(rows, np.sqrt(variance)),
+    )
+    whole = np.sqrt(spread_out(rows, variance + unknown) + estimates.scale * noise)
+    columns = {
+        "mean": mean,
+        "mean_se": error,
+        "mean_ci_lower": mean - critical * error,
+        "mean_ci_upper": mean + critical * error,
+        "obs_ci_lower": mean - critical * whole,
+        "obs_ci_upper": mean + critical * whole,
+    }
+    return pd.DataFrame(columns, index=rows.index)

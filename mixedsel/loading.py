@@ -1,0 +1,46 @@
+"""Results from what was stored."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from .errors import OptionError
+from .estimation import Fit
+from .model import MixedModel
+from .results import MixedResults, SelectionResults
+from .selection import Selection
+from .storage import State, fit_of, load_fit
+
+
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> MixedResults:
+    """Read results that `MixedResults.save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    context
+        Your own functions that the formula calls, by name. Only predictions need them.
+
+    Returns
+    -------
+    MixedResults or SelectionResults
+        Whichever was saved.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged, or of a newer format version.
+    """
+    if context is not None and not isinstance(context, Mapping):
+        raise OptionError("context must be a dict from names to your own functions.")
+
+    return _results(*load_fit(path, context or {}))
+
+
+def unpickle_version1(state: State, context: Mapping[str, Any], trusted: bool) -> MixedResults:
+    return _results(*fit_of(state, context, trusted))
+
+
+def _results(fit: Fit, selection: Selection | None) -> MixedResults:
+    if selection is None:
+        return MixedResults(fit, MixedModel)
+    return SelectionResults(fit, MixedModel, selection)

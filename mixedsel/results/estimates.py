@@ -1,0 +1,148 @@
+"""A fit's estimates and criteria."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..estimation import Fit, FittedModel, FullRankModel, LiveFit
+from ..inference import components
+from .predicting import Predicting
+
+
+class WithEstimates(Predicting):
+    def __init__(self, fit: Fit, model_class: Any) -> None:
+        super().__init__(fit.spec, fit.design, fit.estimates.beta, model_class)
+        self._fit, self._estimates = fit, fit.estimates
+
+    def _means(self) -> list[Array]:
+        return [own.mean for own in self._fit.effects]
+
+    def _fitted(self, purpose: str) -> FittedModel:
+        if isinstance(self._fit, LiveFit):
+            return self._fit.model
+        return FittedModel(FullRankModel.of(self._design(purpose)))
+
+    @property
+    def formula(self) -> str:
+        """The model as a formula with bars."""
+        return str(self._spec.formula)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that were dropped as redundant; random ones read `column | group`."""
+        return self._spec.aliased_names()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return self._estimates.nobs
+
+    @property
+    def reml(self) -> bool:
+        """Whether the estimates are by REML."""
+        return self._estimates.reml
+
+    @property
+    def converged(self) -> bool:
+        """Whether one more Newton step would gain next to nothing."""
+        return self._estimates.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero, or random effects are perfectly correlated."""
+        return self._estimates.singular
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, restricted under REML, with its constant as in lme4."""
+        return self._estimates.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from the ML fit."""
+        return self._fit.criterion("aic")
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from the ML fit."""
+        return self._fit.criterion("bic")
+
+    @property
+    def ic(self) -> pd.Series:
+        """All the criteria, from the ML fit; `cv` only after a selection by it."""
+        return pd.Series({name: self._fit.criterion(name) for name in self._fit.criterion_names})
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the fixed effects."""
+        return self._by_coefficient(np.sqrt(self._estimates.cov.diagonal()))
+
+    bse_fe = bse
+
+    @property
+    def scale(self) -> float:
+        """The residual variance σ²; 1 with known variances."""
+        return self._estimates.scale
+
+    def _random_names(self) -> dict[str, list[str]]:
+        return {part.name: [column.name for column in part.columns] for part in self._spec.random}
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the covariance matrix of its random effects."""
+        gamma, names = self._estimates.gamma, self._random_names()
+        return {
+            part.name: pd.DataFrame(
+                gamma[part.span, part.span], names[part.name], names[part.name], copy=True
+            )
+            for part in self._spec.random
+        }
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """`varcorr` of the first grouping factor."""
+        return next(iter(self.varcorr.values()))
+
+    @cached_property
+    def ranef_cov(self) -> dict[str, dict[Any, pd.DataFrame]]:
+        """For each grouping factor and level, the conditional covariance of its effects."""
+        return {
+            group: {
+                level: pd.DataFrame(cov, means.columns, means.columns, copy=True)
+                for level, cov in zip(means.index, effects.cov, strict=True)
+            }
+            for (group, means), effects in zip(self.ranef.items(), self._fit.effects, strict=True)
+        }
+
+    @property
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """`ranef_cov` of the first grouping factor."""
+        return next(iter(self.ranef_cov.values()))
+
+    def _components(self) -> pd.Series:
+        gamma, scale = self._estimates.gamma, self.scale
+        return pd.Series(
+            {c.label: c.value(gamma, scale) for c in components(self._spec)}, dtype=float
+        )
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """Nakagawa and Schielzeth's `marginal` and `conditional` R², with Johnson's slopes."""
+        fixed, random, noise = self._fit.shares
+        return pd.Series({"marginal": fixed, "conditional": fixed + random}) / (
+            fixed + random + noise
+        )
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance that the fixed effects leave."""
+        _, random, noise = self._fit.shares
+        return random / (random + noise)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the fixed effects."""
+        names = self._spec.fixed_names()
+        return pd.DataFrame(self._estimates.cov, index=names, columns=names, copy=True)

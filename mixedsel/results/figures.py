@@ -1,0 +1,63 @@
+"""A fit's plots. matplotlib is imported when the first is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..checks import check_flags
+from ..errors import ModelError, check_choice
+from ..inference import critical_value
+from .hypotheses import WithTests
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class WithPlots(WithTests):
+    def plot_coefficients(
+        self, ax: "Axes | None" = None, alpha: float = 0.05, intercept: bool = False
+    ) -> "Axes":
+        """A forest plot of the fixed effects and their intervals."""
+        from ..display import plots
+
+        check_flags(intercept=intercept)
+        tests = self._tests(alpha)
+        return plots.forest(
+            tests if intercept or len(tests) == 1 else tests.drop("Intercept", errors="ignore"),
+            alpha,
+            ax,
+        )
+
+    def plot_random_effects(
+        self,
+        term: str | None = None,
+        group: str | None = None,
+        ax: "Axes | None" = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """A caterpillar plot of one random effect, by default the first of the first factor."""
+        from ..display import plots
+
+        ranef = self.ranef
+        group = next(iter(ranef)) if group is None else group
+        check_choice("group", group, ranef)
+        if not len(names := ranef[group].columns):
+            raise ModelError("The model has no random effects to plot.")
+        term = names[0] if term is None else term
+        check_choice("term", term, names)
+        at = names.get_loc(term)
+        errors = np.sqrt(
+            np.maximum(self._fit.effects[list(ranef).index(group)].cov[:, at, at], 0.0)
+        )
+        return plots.caterpillar(
+            ranef[group][term], errors * critical_value(np.array(np.inf), alpha), ax
+        )
+
+    def plot_residuals(self, axes: Any = None) -> Any:
+        """Scaled residuals against fitted values, and their normal quantile plot, on two axes."""
+        from ..display import plots
+
+        noise = self._design("plot_residuals").noise.diagonal(self.nobs)
+        return plots.residuals(
+            self.fittedvalues.to_numpy(), self.resid.to_numpy() / np.sqrt(self.scale * noise), axes
+        )

@@ -1,0 +1,97 @@
+"""What fits and penalised fits share: the model, its random effects and its predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from ..core import Array
+from ..design import Design, Spec
+from ..errors import ModelError
+from ..inference import by_level, predicted, rows_for
+
+
+class Predicting(ABC):
+    """`model_class` is that of the model which was fitted; the results make others of it."""
+
+    def __init__(self, spec: Spec, rows: Design | None, beta: Array, model_class: Any) -> None:
+        self._spec, self._rows, self._beta, self._model_class = spec, rows, beta, model_class
+
+    @abstractmethod
+    def _means(self) -> list[Array]:
+        """For each grouping factor, the conditional means of its levels' effects."""
+
+    def _design(self, purpose: str) -> Design:
+        if self._rows is None:
+            raise ModelError(
+                f"{purpose} needs the training rows, but the model was saved without them; save it "
+                "with include_data=True."
+            )
+        return self._rows
+
+    @cached_property
+    def model(self) -> Any:
+        """The `MixedModel` that was fitted; None if it was loaded without its training rows."""
+        return None if self._rows is None else self._model_class._of(self._rows)
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects. Unlike MixedLM's, they do not include the variances."""
+        return self._by_coefficient(self._beta)
+
+    fe_params = params
+
+    def _by_coefficient(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._spec.fixed_names(), dtype=float, copy=True)
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the conditional means of its effects: levels × columns."""
+        return by_level(self._spec, self._means())
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """For each level of the first grouping factor, the conditional mean of its effects."""
+        return dict(next(iter(self.ranef.values())).iterrows())
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fit to each training row, with the random effects."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._design("resid").response - self.fittedvalues
+
+    def predict(
+        self,
+        data: Any = None,
+        random: bool | Sequence[str] = True,
+        new_groups: str = "population",
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+    ) -> pd.Series:
+        """Predict the response, on the index of `data`; rows with missing values give NaN.
+
+        Parameters
+        ----------
+        data
+            A table with the model's predictors, or the matrix `exog` for a model built from
+            arrays. The default is the training rows.
+        random
+            Whether to add each group's random effects, or a list of the grouping factors whose
+            effects to add.
+        new_groups
+            `"population"` gives an unseen group no random effect; `"raise"` refuses it.
+        groups, exog_re
+            The new rows' groups and random design, if `data` does not hold them.
+        """
+        rows, _ = rows_for(self._spec, self._training, data, random, new_groups, groups, exog_re)
+        return predicted(rows, self._beta, self._means)
+
+    def _training(self) -> Design:
+        return self._design("Predicting without new data")

@@ -1,0 +1,152 @@
+"""Intervals for predictions and variances, simulation and the bootstrap."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_alpha, check_count, check_flags, generator
+from ..core import Array
+from ..core.compiled import serial_blas
+from ..core.likelihoods import effect_variances
+from ..design import NewRows
+from ..errors import ConvergenceWarning, check_choice, warn
+from ..estimation import run_all
+from ..inference import (
+    components,
+    draw_response,
+    noise_of,
+    prediction_intervals,
+    profile_interval,
+    refit_to_draw,
+    rows_for,
+)
+from ..progress import Progress
+from .estimates import WithEstimates
+
+
+class WithUncertainty(WithEstimates):
+    def conf_int_re(
+        self, alpha: float = 0.05, method: str = "profile", **bootstrap: Any
+    ) -> pd.DataFrame:
+        """Intervals for the standard deviations and correlations of the random effects, and σ.
+
+        Parameters
+        ----------
+        method
+            `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does;
+            with known variances, on this fit's own likelihood, as metafor's does.
+            `"bootstrap"` takes percentiles of `bootstrap`, to which further options go.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `lower` and `upper`.
+        """
+        check_choice("method", method, ("profile", "bootstrap"))
+        alpha, estimates = check_alpha(alpha), self._components()
+        if method == "bootstrap":
+            draws = self.bootstrap(**bootstrap)[estimates.index]
+            limits = draws.quantile([alpha / 2, 1 - alpha / 2]).T.to_numpy()
+        else:
+            with serial_blas():
+                model = self._fitted("A profile interval")
+                best = model.optimum(self.reml and self._spec.noise.known).profile
+                limits = [
+                    profile_interval(model.orthonormal, best, c, alpha)
+                    for c in components(self._spec)
+                ]
+        lower, upper = np.reshape(limits, (-1, 2)).T
+        return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        random: bool | Sequence[str] = True,
+        new_groups: str = "population",
+        *,
+        alpha: float = 0.05,
+        groups: Any = None,
+        exog_re: Any = None,
+        obs_var: Any = None,
+        obs_se: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """`predict`, with a confidence interval for the mean and a prediction interval.
+
+        The prediction interval takes each row's noise from `obs_var`, `obs_se` or `weights`, or
+        else from the column that the fit used. Failing that, the weight is 1; a known variance is
+        0, which gives the interval for a new study's true effect.
+
+        Returns
+        -------
+        DataFrame
+            The columns of statsmodels' `summary_frame`: `mean`, `mean_se`, `mean_ci_lower`,
+            `mean_ci_upper`, `obs_ci_lower` and `obs_ci_upper`.
+        """
+        rows, table = rows_for(
+            self._spec, self._training, data, random, new_groups, groups, exog_re, slopes=True
+        )
+        noise = noise_of(
+            self._spec, table, self._fit.design, obs_var=obs_var, obs_se=obs_se, weights=weights
+        )
+
+        def joint(rows: NewRows) -> Array:
+            model = self._fitted("An interval with several grouping factors' effects")
+            spans, basis = (
+                (part.span for part in self._spec.random),
+                model.orthonormal.coordinates.random,
+            )
+            columns = [basis[span, span].T @ z for span, z in zip(spans, rows.random, strict=True)]
+            point = model.optimum(self.reml).profile.point
+            return self.scale * effect_variances(point, columns, rows.levels)
+
+        return prediction_intervals(self._fit, rows, noise, alpha, joint)
+
+    def simulate(
+        self, nsim: int = 1, random_state: Any = None, *, conditional: bool = False
+    ) -> pd.DataFrame:
+        """Draw `nsim` responses for the training rows, one in each column.
+
+        Each draw has new random effects, unless `conditional` keeps the fitted ones.
+        """
+        design, rng = self._design("simulate"), generator(random_state)
+        check_flags(conditional=conditional)
+        effects = self._means() if conditional else None
+        draws = [
+            draw_response(design, self._estimates, rng, effects)
+            for _ in range(check_count("nsim", nsim, 1))
+        ]
+        return pd.DataFrame(np.column_stack(draws), index=design.index)
+
+    def bootstrap(
+        self,
+        n_resamples: int = 500,
+        *,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The parametric bootstrap: a row for each refit to a draw of `simulate`.
+
+        The columns are the fixed effects, then the standard deviations and correlations. A refit
+        that fails gives a row of NaN and a warning.
+        """
+        count = check_count("n_resamples", n_resamples, 1)
+        seeds = generator(random_state).integers(2**62, size=count).tolist()
+        shared = self._design("bootstrap").bare(), self._estimates
+        rows = run_all(
+            refit_to_draw,
+            shared,
+            seeds,
+            n_jobs,
+            Progress(progress, "Bootstrap", "fits", count),
+        )
+        table = pd.DataFrame(rows, columns=[*self._spec.fixed_names(), *self._components().index])
+        if failed := int(table.isna().all(axis=1).sum()):
+            warn(
+                f"{failed} of {count} bootstrap fits did not converge; their rows are NaN.",
+                ConvergenceWarning,
+            )
+        return table

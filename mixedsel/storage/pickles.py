@@ -1,0 +1,84 @@
+"""Pickles hold the same plain data as files, so they outlive pandas' classes and ours."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from .. import legacy
+from ..criteria import Rules
+from ..design import Design, Spec
+from ..errors import FileError
+from ..estimation import Fit, PenalisedFit, StoredFit
+from ..selection import Selection
+from . import archive
+from .plain import Decoder, Encoder, Foreign, can_store
+from .state import State, design_of, fields_of, fit_of, fit_state, rows_state, spec_state
+
+
+def _portable(value: Any) -> Any:
+    """The caller's local functions and modules pickle too."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        from joblib import wrap_non_picklable_objects
+
+        return wrap_non_picklable_objects(value, keep_wrapper=False)
+    return value
+
+
+def _packed(state: State, spec: Spec) -> State:
+    encode = Encoder(pickling=True)
+    constants = {
+        name: own if type(own).__module__.startswith("pandas") and can_store(own) else Foreign(own)
+        for name, own in spec.context.items()
+    }
+    return {
+        "version": archive.VERSION,
+        "trusted": spec.trusted,
+        "state": encode({**state, "constants": constants}),
+        "arrays": encode.arrays,
+        "objects": [_portable(own) for own in encode.objects],
+    }
+
+
+def _unpacked(packed: State) -> tuple[State, Mapping[str, Any], bool]:
+    """The state, the caller's names, and whether its expressions are trusted."""
+    if packed["version"] > archive.VERSION:
+        raise FileError("The pickle is from a newer mixedsel; upgrade mixedsel.")
+    state = Decoder(lambda kind, name: packed[f"{kind}s"][name])(packed["state"])
+    return state, state["constants"], packed["trusted"]
+
+
+def pickled_design(design: Design) -> State:
+    state = {"spec": spec_state(design.spec), "rows": rows_state(design)}
+    return _packed(state, design.spec)
+
+
+def unpickled_design(packed: State) -> Design:
+    return design_of(
+        *_unpacked(packed if "version" in packed else pickled_design(packed["_design"]))
+    )
+
+
+def pickled_fit(fit: Fit, selection: Selection | None) -> State:
+    return _packed(fit_state(fit, selection, rows=True, pickling=True), fit.spec)
+
+
+def unpickled_fit(packed: State) -> tuple[StoredFit, Selection | None]:
+    return fit_of(*_unpacked(packed))
+
+
+def pickled_penalised(fit: PenalisedFit) -> State:
+    """The rows go with the model, which is pickled beside this."""
+    parts = {**fields_of(fit), "rules": fields_of(fit.rules), "design": None}
+    return _packed({"penalised": parts, "aliased": fit.design.spec.aliased}, fit.design.spec)
+
+
+def unpickled_penalised(packed: State, design: Design) -> PenalisedFit:
+    state = _unpacked(packed)[0] if "version" in packed else legacy.penalised_state(packed)
+    parts, design = (
+        state["penalised"],
+        replace(design, spec=replace(design.spec, aliased=state["aliased"])),
+    )
+    return PenalisedFit(**{**parts, "rules": Rules(**parts["rules"]), "design": design})

@@ -1,0 +1,175 @@
+"""Results as plain data and back. The keys here are the file format: see docs/saving.md."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+from ..core import Noise
+from ..core.relaxation import PENALTIES, penalty_name
+from ..criteria import Rules
+from ..design import ArrayNames, Design, Levels, NoiseSource, Spec, Variable
+from ..design.expressions import Expression
+from ..design.formulas import Bar, Factor, Formula, Term
+from ..estimation import Effects, Estimates, Fit, StoredFit, VarianceShares, stored
+from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
+from ..tables import ColumnType
+from .plain import Foreign
+
+State = dict[str, Any]
+
+
+def fields_of(record: Any) -> State:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def spec_state(spec: Spec) -> State:
+    formula, place = spec.formula, {factor: j for j, factor in enumerate(spec.variables)}
+
+    def terms(listed: Sequence[Term]) -> list[list[int]]:
+        return [[place[factor] for factor in term] for term in listed]
+
+    def variable(own: Variable) -> State:
+        parts = fields_of(own)
+        expression = parts.pop("expression")
+        return {
+            **expression.factor._asdict(),
+            "columns": expression.columns,
+            "borrowed": expression.borrowed,
+            **parts,
+            "types": None if own.types is None else {n: t._asdict() for n, t in own.types.items()},
+        }
+
+    return {
+        "response": formula.response._asdict(),
+        "variables": [variable(own) for own in spec.variables.values()],
+        "fixed": terms(formula.fixed),
+        "offsets": [place[factor] for factor in formula.offsets],
+        "bars": [
+            {"keys": b.keys, "terms": terms(b.terms), "correlated": b.correlated}
+            for b in formula.bars
+        ],
+        "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
+        "noise": asdict(spec.noise),
+        "aliased": spec.aliased,
+        "arrays": spec.arrays and spec.arrays._asdict(),
+    }
+
+
+def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
+    variables = {}
+    for own in map(dict, state["variables"]):
+        factor = Factor(own.pop("text"), own.pop("computed"))
+        if own.get("types"):
+            own["types"] = {name: ColumnType(**kind) for name, kind in own["types"].items()}
+        variables[factor] = Variable(
+            Expression(factor, own.pop("columns"), own.pop("borrowed")), **own
+        )
+    factors = list(variables)
+
+    def terms(listed: list[list[int]]) -> tuple[Term, ...]:
+        return tuple(tuple(factors[j] for j in term) for term in listed)
+
+    bars = tuple(
+        Bar(tuple(bar["keys"]), terms(bar["terms"]), bar["correlated"]) for bar in state["bars"]
+    )
+    offsets = tuple(factors[j] for j in state.get("offsets", ()))
+    return Spec(
+        Formula(Factor(**state["response"]), terms(state["fixed"]), bars, offsets),
+        variables,
+        {name: Levels(**levels) for name, levels in state["levels"].items()},
+        NoiseSource(**state["noise"]),
+        tuple((group, name) for group, name in state["aliased"]),
+        context,
+        trusted,
+        state["arrays"] and ArrayNames(**state["arrays"]),
+    )
+
+
+def rows_state(design: Design) -> State:
+    parts = fields_of(design)
+    spec = parts.pop("spec")
+    return {
+        **parts,
+        "values": [design.values[f] for f in spec.variables],
+        "noise": fields_of(design.noise),
+    }
+
+
+def _options_state(options: SelectionOptions | None, pickling: bool) -> State | None:
+    if options is None:
+        return None
+    penalty: Any = options.penalty
+    if type(penalty) in PENALTIES.values():
+        penalty = {"name": penalty_name(penalty), **fields_of(penalty)}
+    elif pickling:
+        penalty = Foreign(penalty)
+    else:
+        return None
+    return {**fields_of(options), "penalty": penalty, "rules": fields_of(options.rules)}
+
+
+def _options(state: State) -> SelectionOptions:
+    penalty = state["penalty"]
+    if isinstance(penalty, dict):
+        penalty = PENALTIES[penalty["name"]](**{k: v for k, v in penalty.items() if k != "name"})
+    return SelectionOptions(**{**state, "penalty": penalty, "rules": Rules(**state["rules"])})
+
+
+def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool = False) -> State:
+    fit = stored(fit)
+    state = {
+        "spec": spec_state(fit.spec),
+        "estimates": fields_of(fit.estimates),
+        "sensitivity": fit.sensitivity,
+        "effects": [effects._asdict() for effects in fit.effects],
+        "shares": fit.shares._asdict(),
+        "ml_llf": fit.ml_llf,
+        "criteria": fit.criteria,
+        "fingerprints": fit.fingerprints,
+        "aliases": fit.aliases,
+        "rows": rows_state(fit.design) if rows and fit.design else None,
+        "selection": None,
+    }
+    if selection is not None:
+        whole = selection.design if rows else None
+        state["selection"] = {
+            "offer": fields_of(selection.offer),
+            "tables": {f.name: getattr(selection.tables, f.name) for f in fields(StoredTables)},
+            "options": _options_state(selection.options, pickling),
+            "spec": whole and spec_state(whole.spec),
+            "rows": whole and rows_state(whole),
+        }
+    return state
+
+
+def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design:
+    """From the keys `spec` and `rows`."""
+    spec, rows = _spec(state["spec"], context, trusted), state["rows"]
+    values = dict(zip(spec.variables, rows["values"], strict=True))
+    return Design(spec, **{**rows, "values": values, "noise": Noise(**rows["noise"])})
+
+
+def fit_of(
+    state: State, context: Mapping[str, Any], trusted: bool
+) -> tuple[StoredFit, Selection | None]:
+    design = None if state["rows"] is None else design_of(state, context, trusted)
+    fit = StoredFit(
+        _spec(state["spec"], context, trusted) if design is None else design.spec,
+        design,
+        Estimates(**state["estimates"]),
+        state["sensitivity"],
+        [Effects(**own) for own in state["effects"]],
+        VarianceShares(**state["shares"]),
+        state["ml_llf"],
+        state["criteria"],
+        state["fingerprints"],
+        state.get("aliases"),
+    )
+    if (own := state["selection"]) is None:
+        return fit, None
+    return fit, Selection(
+        CandidateTerms(**own["offer"]),
+        StoredTables(**own["tables"]),
+        None if own["rows"] is None else design_of(own, context, trusted),
+        None if own["options"] is None else _options(own["options"]),
+    )

@@ -1,0 +1,197 @@
+"""Checking a file's state before anything is built on it. A fault raises ValueError."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..criteria import CRITERIA
+from ..design import Design, Spec
+from ..estimation import StoredFit
+
+_MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
+_MOST_NAMES = 2**26  # Characters in the names of all columns.
+_REAL = int | float
+
+
+class Each(NamedTuple):
+    """A dict from names to values of one form."""
+
+    form: Any
+
+
+def require(condition: Any) -> None:
+    if not condition:
+        raise ValueError("the parts of the model do not fit together")
+
+
+def _check(value: Any, form: Any) -> None:
+    """A form is a type, [form] for a sequence, `Each`, or a dict of the forms of its keys."""
+    if isinstance(form, Each):
+        require(isinstance(value, dict))
+        _check(list(value), [str])
+        _check(list(value.values()), [form.form])
+    elif isinstance(form, dict):
+        for key, own in form.items():
+            _check(value[key], own)
+    elif isinstance(form, list):
+        require(isinstance(value, list | tuple))
+        for item in value:
+            _check(item, form[0])
+    else:
+        require(isinstance(value, form))
+
+
+def _numbers(value: Any, *shape: int) -> None:
+    require(isinstance(value, np.ndarray) and value.dtype == float and value.shape == shape)
+
+
+def _codes(value: Any, count: int, *shape: int) -> None:
+    require(isinstance(value, np.ndarray) and value.dtype.kind == "i" and value.shape == shape)
+    require(value.min() >= 0 and value.max() < count)
+
+
+def _labels(value: Any) -> None:
+    require(isinstance(value, pd.Index) and value.is_unique and len(value))
+
+
+def check_spec(state: Mapping[str, Any], columns: int) -> None:
+    """Also that laying out the terms costs no more than a model of that many columns may."""
+    factor = {"text": str, "computed": bool}
+    variable = {"columns": [str], "borrowed": [str], "names": [str], "state": dict}
+    bar = {"keys": [str], "terms": [[int]], "correlated": bool}
+    noise = {"option": str | None, "source": str | float | None}
+    _check(state, {"response": factor, "variables": [factor | variable], "fixed": [[int]]})
+    _check(state, {"bars": [bar], "aliased": [[str]], "noise": noise})
+    require(state["noise"]["option"] in (None, "weights", "obs_var", "obs_se", "obs_cov"))
+    require(state["noise"]["source"] is None or state["noise"]["option"] not in (None, "obs_cov"))
+    require(state["bars"] and all(own["keys"] for own in state["bars"]))
+    if state["arrays"] is not None:
+        _check(state["arrays"], {"fixed": [str | None], "random": [str | None]})
+    variables = state["variables"]
+    require(len({(own["text"], own["computed"]) for own in variables}) == len(variables))
+    for own in variables:
+        _check_variable(own)
+    for levels in state["levels"].values():
+        require(len(levels["codes"]) == len(levels["labels"]))
+        for labels, codes in zip(levels["labels"], levels["codes"], strict=True):
+            _labels(labels)
+            _codes(codes, len(labels), len(codes))
+        require(pd.MultiIndex.from_arrays(levels["codes"]).is_unique)
+
+    count = length = 0
+    widths = [max(len(own["names"]), 1 + (own["contrasts"] is not None)) for own in variables]
+    longest = [max(map(len, [*own["names"], *(own["reduced_names"] or ())])) for own in variables]
+    for terms in [state["fixed"], *(own["terms"] for own in state["bars"])]:
+        require(len(set(map(frozenset, terms))) == len(terms))
+        for term in terms:
+            require(len(set(term)) == len(term) <= 64 and min(term, default=0) >= 0)
+            count += (width := prod(widths[j] for j in term))
+            length += width * sum(longest[j] for j in term)
+    count += len(state["bars"]) ** 2
+    if count > _MOST_COLUMNS + 8 * columns or length > _MOST_NAMES:
+        raise MemoryError
+
+
+def _check_variable(own: Mapping[str, Any]) -> None:
+    size = len(own["names"])
+    require(size and (own["computed"] or list(own["columns"]) == [own["text"]]))
+    if own["levels"] is not None:
+        _labels(own["levels"])
+        require(len(own["levels"]) == size and own["contrasts"] is not None)
+    require((own["contrasts"] is None) == (own["reduced_names"] is None))
+    if own["contrasts"] is not None:
+        _check(own["reduced_names"], [str])
+        _numbers(own["contrasts"], len(own["reduced_names"]), size)
+    _check([own.get("boolean", False), own.get("rowwise", True)], [bool])
+    require(not own.get("boolean") or (size == 1 and own["contrasts"] is None))
+    form = {"kind": str, "zone": str | None, "categories": pd.Index | None, "ordered": bool}
+    _check(own.get("types") or {}, Each(form | {"unit": str | None}))
+    for name, kind in (own.get("types") or {}).items():
+        require(name in own["columns"])
+        if kind["categories"] is not None:
+            _labels(kind["categories"])
+
+
+def _check_parts(spec: Spec) -> None:
+    for variable in spec.variables.values():
+        variable.expression.check_saved()
+    require(list(spec.levels) == [part.name for part in spec.random])
+    require(all(len(spec.levels[part.name].labels) == len(part.keys) for part in spec.random))
+    for columns in (spec.fixed, *(part.columns for part in spec.random)):
+        require(len({column.name for column in columns}) == len(columns))
+    for factor in spec.formula.offsets:
+        require(spec.variables[factor].levels is None)
+
+
+def check_design(design: Design) -> None:
+    spec, nobs = design.spec, len(design.index)
+    _check_parts(spec)
+    _check(vars(design), {"index": pd.Index, "n_dropped": int, "n_zero_weight": int})
+    _numbers(design.response, nobs)
+    for factor, variable in spec.variables.items():
+        if variable.levels is None:
+            _numbers(design.values[factor], len(variable.names), nobs)
+        else:
+            _codes(design.values[factor], len(variable.levels), nobs)
+    require(all(np.isfinite(own).all() for own in (design.response, *design.values.values())))
+    require(list(design.codes) == list(spec.levels))
+    for name, levels in spec.levels.items():
+        _codes(design.codes[name], len(levels), nobs)
+        require(np.bincount(design.codes[name], minlength=len(levels)).all())
+    noise = design.noise
+    require(noise.known is spec.noise.known)
+    if noise.variances is not None:
+        _numbers(noise.variances, nobs)
+        require(np.isfinite(noise.variances).all() and noise.variances.min() > 0)
+    if noise.blocks is not None:
+        (codes,) = design.codes.values()
+        for block, size in zip(noise.blocks, np.bincount(codes), strict=True):
+            _numbers(block, size, size)
+            require(np.isfinite(np.linalg.cholesky(block)).all())
+
+
+def check_fit(fit: StoredFit) -> None:
+    spec, estimates = fit.spec, fit.estimates
+    _check_parts(spec)
+    p, q = len(spec.fixed), sum(len(part.columns) for part in spec.random)
+    forms = dict.fromkeys(["reml", "converged", "singular", "unbounded", "identified"], bool)
+    _check(vars(estimates), forms | dict.fromkeys(["scale", "llf", "residual"], _REAL))
+    _check(
+        vars(estimates), dict.fromkeys(["iterations", "nobs", "n_dropped", "n_zero_weight"], int)
+    )
+    _check(vars(fit), {"ml_llf": _REAL, "shares": [_REAL], "criteria": Each(_REAL)})
+    _check(fit.fingerprints, [str])
+    require(len(fit.fingerprints) == 3 and {"aic", "bic"} <= set(fit.criteria) <= set(CRITERIA))
+    require(estimates.scale >= 0 and min(fit.shares) >= 0 and fit.shares.noise > 0)
+    _numbers(estimates.beta, p)
+    _numbers(estimates.cov, p, p)
+    _numbers(estimates.gamma, q, q)
+    _numbers(fit.sensitivity, len(fit.sensitivity), p, p)
+    require(all(np.isfinite(own).all() for own in (estimates.cov, estimates.gamma)))
+    require((estimates.cov.diagonal() > 0).all())
+    if fit.aliases is not None:
+        _numbers(fit.aliases, len(spec.half_aliased), p)
+        require(np.isfinite(fit.aliases).all())
+    for part, effects in zip(spec.random, fit.effects, strict=True):
+        shape = len(spec.levels[part.name]), len(part.columns)
+        _numbers(effects.mean, *shape)
+        _numbers(effects.cov, *shape, shape[1])
+        _numbers(effects.pull, *shape, p)
+    if fit.design is not None:
+        check_design(fit.design)
+        require(estimates.nobs == len(fit.design.index))
+
+
+def check_selection(state: Mapping[str, Any]) -> None:
+    offer, tables = state["offer"], state["tables"]
+    names: Sequence[Any] = [str]
+    _check(offer, {"fixed": names, "random": Each(names), "chosen_random": Each(names)})
+    _check(offer, {"aliased": names, "criterion": str, "penalty": str})
+    if offer["split"] is not None:
+        _check(dict(enumerate(offer["split"])), {0: str, 1: int, 2: int})
+        require(len(offer["split"]) == 3)
+    _check(tables, Each(pd.DataFrame))
+    require(offer["criterion"] in tables["steps"] and offer["criterion"] in tables["candidates"])

@@ -1,0 +1,82 @@
+"""Caches, threads and workers that are not as they should be."""
+
+import os
+import subprocess
+import sys
+
+import joblib
+import pandas as pd
+import pytest
+
+import mixedsel
+
+KERNEL = """
+from mixedsel.core.compiled import compiler, kernel
+
+@kernel("f8(f8)")
+def double(x):
+    return 2 * x
+
+compiler._pending[:-1] = []  # The package's own would take long.
+compiler.compile_kernels()
+print(double(21.0))
+"""
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+
+
+def python(folder, code, **environment):
+    (script := folder / "script.py").exists() or script.write_text(code)
+    command, environment = [sys.executable, str(script)], {**os.environ, **environment}
+    return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=200)
+
+
+def test_a_damaged_cache_is_compiled_and_written_again(tmp_path):
+    def compiles():
+        run = python(tmp_path, KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+        assert run.stdout == "42.0\n", run.stderr
+        return "compiling" in run.stderr
+
+    assert compiles()
+    (index,), (code,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.nbc")
+    index.write_bytes(b"")
+    assert compiles()
+    content = code.read_bytes()
+    code.write_bytes(content[:900] + bytes(50 * [255]) + content[950:])
+    assert compiles()
+    assert not compiles()
+
+
+def test_a_cache_that_cannot_be_written(tmp_path):
+    run = python(tmp_path, FULL_DISK + KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    assert run.stdout == "42.0\n", run.stderr
+
+
+def test_disabled_compilation_is_named(tmp_path):
+    code = "import mixedsel as m; m.from_formula('yi ~ (1 | alloc)', m.datasets.load('bcg'))"
+    run = python(tmp_path, code, NUMBA_DISABLE_JIT="1")
+    assert "MixedSelError: NUMBA_DISABLE_JIT is set" in run.stderr
+
+
+def test_a_large_fit_in_a_thread_that_outlives_the_main_one(tmp_path):
+    code = """
+import threading, mixedsel
+
+def work():
+    threading.main_thread().join()
+    import numpy as np
+    x, y = np.random.default_rng(0).standard_normal((2, 300_000))
+    table = {"x": x, "y": y, "g": np.arange(300_000) % 100_000}
+    print(mixedsel.MixedModel.from_formula("y ~ x + (x | g)", table).fit().converged)
+
+threading.Thread(target=work).start()
+"""
+    run = python(tmp_path, code)
+    assert run.stdout == "True\n", run.stderr
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_joblib_backends(backend, sleep):
+    results = mixedsel.from_formula("Reaction ~ Days + (1 | Subject)", sleep)
+    with joblib.parallel_config(backend):
+        draws = results.bootstrap(4, n_jobs=2)
+    pd.testing.assert_frame_equal(draws, results.bootstrap(4))

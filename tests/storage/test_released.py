@@ -1,0 +1,76 @@
+"""What a release promised: its names and arguments work, and what it stored opens whole."""
+
+import inspect
+import json
+import pickle
+from functools import reduce
+from pathlib import Path
+
+import pytest
+from fixtures import write
+from numpy.testing import assert_allclose
+
+import mixedsel
+from mixedsel.cli import main
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+INTERFACE = json.loads((FIXTURES / "version1" / "interface.json").read_text())
+STORED = sorted(path for path in FIXTURES.glob("version*/*") if path.suffix != ".json")
+
+# Version 1 did not store what these predictions need, so they are refused with the reason.
+UNPREDICTABLE = {"dates": "unit of its dates", "mean": "their mean", "unsigned": "wrapped round"}
+
+
+def opened(path):
+    return pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else mixedsel.load(path)
+
+
+@pytest.mark.parametrize("name", INTERFACE["names"])
+def test_names_and_signatures(name):
+    found, released = reduce(getattr, name.split("."), mixedsel), INTERFACE["names"][name]
+    if released is None:
+        return
+    now = inspect.signature(found).parameters
+    for position, (argument, kind, default) in enumerate(released):
+        own = now[argument]
+        assert own.kind.name == kind
+        assert (None if own.default is own.empty else repr(own.default)) == default
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert list(now).index(argument) == position
+    added = set(now) - {argument for argument, _, _ in released}
+    assert not [a for a in added if now[a].default is now[a].empty and a != "unknown"]
+
+
+@pytest.mark.parametrize("command", INTERFACE["flags"])
+def test_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    words = capsys.readouterr().out.replace("[", " ").replace("]", " ").split()
+    assert set(INTERFACE["flags"][command]) <= set(words)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_stored_objects_show_what_they_showed(path):
+    expected = json.loads((path.parent / "expected.json").read_text())
+    stored, name, data = opened(path), path.stem.removesuffix("_rows"), write.table()
+    if path.parent.name == "version1" and name in UNPREDICTABLE:
+        with pytest.raises(mixedsel.FileError, match=UNPREDICTABLE[name]):
+            stored.predict(data)
+        stored.predict = lambda _: []
+        del expected[name]["predict"]
+    found = write.shown(stored, data)
+    for key, value in expected[name].items():
+        if key == "formula":
+            assert found[key] == value
+        elif key == "ic":
+            assert_allclose([found[key][name] for name in value], list(value.values()), rtol=1e-9)
+        else:
+            assert_allclose(found[key], value, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["repeated", "splines", "fit"])
+def test_an_old_file_predicts_single_rows_also_when_saved_again(name, tmp_path):
+    data, stored = write.table(), mixedsel.load(FIXTURES / "version1" / f"{name}_rows.mixedsel")
+    stored.save(tmp_path / "again")
+    for results in (stored, mixedsel.load(tmp_path / "again"), pickle.loads(pickle.dumps(stored))):
+        assert_allclose(results.predict(data[1:2]), stored.fittedvalues[1])
