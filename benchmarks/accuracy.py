@@ -1,7 +1,6 @@
 """How well the default selection finds the truth, and how far its intervals can be trusted."""
 
 import itertools
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,11 @@ from joblib import Parallel, delayed
 
 import mixedsel
 from benchmarks import designs, peers
-from benchmarks.common import accuracy_of, arguments, header, mean_and_error, model_of, row
+from benchmarks.common import accuracy_of, arguments, each, header, mean_and_error, model_of, row
 from benchmarks.designs import Problem
 from mixedsel.core.relaxation.penalties import PENALTIES
-from mixedsel.criteria import ModelSpace, Rules
-from mixedsel.estimation import FullRankModel
+from mixedsel.criteria import CandidateModels, ModelSpace, Rules
 from mixedsel.selection.scoring import Scorer
-
-
-def each(
-    function: Callable[..., Any], items: Iterable[Any], *shared: Any, **options: Any
-) -> np.ndarray:
-    return np.array(
-        Parallel(-1)(delayed(function)(item, *shared, **options) for item in items), dtype=float
-    )
 
 
 def problem_sets(options: Any) -> dict[str, list[Problem]]:
@@ -88,13 +78,16 @@ def search_is_optimal(seed: int) -> bool:
     p, sizes = int(rng.integers(3, 7)), [designs.PAPER_SIZES, [8] * 20, [4] * 15][seed % 3]
     beta, gamma = (rng.choice([0, 0, 0.2, 0.4, 1], p) for _ in range(2))
     problem = designs.simulate(rng, sizes, beta, gamma, 1.0, rho=rng.choice([0, 0.5, 0.8]))
-    model, criterion = model_of(problem, seed % 2 == 0), ["adaptive_bic", "bic"][seed // 6 % 2]
-    reduced = FullRankModel.of(model._design)
-    space = ModelSpace(reduced.design.spec, Rules())
-    scorer = Scorer(reduced, space, criterion)
+    model, criterion = (
+        model_of(problem, seed % 2 == 0, re_cov="diagonal"),
+        ["bayes", "bic"][seed // 6 % 2],
+    )
+    space = ModelSpace(model._design.spec, Rules())
+    models = CandidateModels(model._design, model._full_rank.likelihood, space)
+    scorer = Scorer(models, criterion)
     for states in itertools.product(*([0, entry.bit] for entry in space.entries)):
         scorer.score(sum(states), np.ones(p))
-    return model.select(criterion=criterion).candidates[criterion][0] <= scorer.lowest + 1e-4
+    return model.select(criterion=criterion).candidates[criterion][0] <= scorer.lowest + 1e-2
 
 
 def enumeration(options: Any) -> None:

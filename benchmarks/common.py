@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 
 import mixedsel
 from benchmarks.designs import Problem
@@ -34,6 +35,14 @@ def model_of(problem: Problem, known: bool = True, **options: Any) -> mixedsel.M
 
 def accuracy_of(problem: Problem, results: Any) -> float:
     return problem.accuracy(results.selected_fixed, results.selected_random["g"])
+
+
+def each(
+    function: Callable[..., Any], items: Iterable[Any], *shared: Any, **options: Any
+) -> np.ndarray:
+    return np.array(
+        Parallel(-1)(delayed(function)(item, *shared, **options) for item in items), dtype=float
+    )
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:

@@ -7,6 +7,7 @@ smaller design the two are checked to choose the same terms.
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -30,8 +31,8 @@ def formula_of(terms: Terms) -> str:
     return f"y ~ {written('fixed')}" + "".join(f" + ({written(g)} || {g})" for g in GROUPS)
 
 
-def by_mixedsel(data: pd.DataFrame, maximal: Terms) -> Terms:
-    results = mixedsel.from_formula(formula_of(maximal), data)
+def by_mixedsel(data: pd.DataFrame, maximal: Terms, criterion: str = "bayes") -> Terms:
+    results = mixedsel.from_formula(formula_of(maximal), data, criterion=criterion)
     return {"fixed": results.selected_fixed, **results.selected_random}
 
 
@@ -64,12 +65,12 @@ def compare(
     title: str,
     methods: dict[str, Callable[..., Terms]],
     terms: Sequence[str],
-    seeds: int,
+    seeds: range,
     *size: int,
 ) -> None:
     """The first method is the one that the others' times are divided by."""
     maximal = dict.fromkeys(["fixed", *GROUPS], ("Intercept", *terms))
-    problems = [designs.experiment(seed, *size, terms=terms) for seed in range(seeds)]
+    problems = [designs.experiment(seed, *size, terms=terms) for seed in seeds]
     header(title, "Accuracy", "Median time", "Ratio", "Same terms as the row above")
     medians, above = [], None
     for name, method in methods.items():
@@ -84,7 +85,9 @@ def compare(
         ]
         medians.append(statistics.median(seconds))
         same = (
-            "" if above is None else f"{np.equal(chosen, above).all(axis=(1, 2)).sum()} of {seeds}"
+            ""
+            if above is None
+            else f"{np.equal(chosen, above).all(axis=(1, 2)).sum()} of {len(seeds)}"
         )
         accuracy = mean_and_error(np.equal(chosen, truth).mean(axis=(1, 2)))
         row(name, accuracy, duration(medians[-1]), f"{medians[-1] / medians[0]:.0f}×", same)
@@ -93,16 +96,22 @@ def compare(
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=30, help="of the full design")
+    parser.add_argument("--step-seeds", type=int, default=10, help="for lmerTest itself")
     parser.add_argument("--full-step", action="store_true", help="run lmerTest on the full design")
     given = parser.parse_args()
-    ours = {"mixedsel": by_mixedsel, "`step`'s rule, with mixedsel's fits": by_steps_rule}
-    both = ours | {"lmerTest's `step`": by_step}
+    names = ("bayes", "adaptive_bic", "bic", "ebic", "jones_bic", "aic")
+    ours = {f"`{name}`": partial(by_mixedsel, criterion=name) for name in names}
+    rule = {"`step`'s rule, with mixedsel's fits": by_steps_rule}
+    real = {"lmerTest's `step`": by_step}
     mixedsel.from_formula("y ~ a + (1 | item)", designs.experiment(0)[0])
+    small, title = ("a", "b", "ab"), "24 subjects × 16 items, 2 × 2"
+    compare(title, {"`bayes`": by_mixedsel} | rule, small, range(1000, 1100), 24, 16)
     compare(
         "40 subjects × 32 items, 2 × 2 × 2",
-        both if given.full_step else ours,
+        ours | rule | (real if given.full_step else {}),
         designs.FACTORIAL,
-        given.seeds,
+        range(1000, 1000 + given.seeds),
     )
-    compare("24 subjects × 16 items, 2 × 2", both, ("a", "b", "ab"), 10, 24, 16)
+    if given.step_seeds:
+        compare(title, rule | real, small, range(given.step_seeds), 24, 16)

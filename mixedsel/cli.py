@@ -23,11 +23,12 @@ _FLAGS: dict[str, Any] = {
     "random=False": "--no-random",
     "include_data=True": "--include-data",
     "reml=False": "--ml",
+    r'fit\(rows="all"\)': "--rows all",
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
     r"|resample_by)=": lambda match: f"--{match[1].replace('_', '-')} ",
 }
-_OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", *_READING)
+_OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", "rows", *_READING)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,8 +80,11 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the selection")
     group.add_argument("--penalty", help="alasso (default), l0, l1, scad, mcp or cad")
     group.add_argument(
-        "--criterion", help="adaptive_bic (default), bic, aic, aicc, ebic, jones_bic, caic or cv"
+        "--criterion",
+        help="bayes (default), adaptive_bic, bic, aic, aicc, ebic, jones_bic, caic or cv",
     )
+    group.add_argument("--fdr", type=float, help="the share of false terms to allow, as 0.05")
+    group.add_argument("--rows", help="same (default), or all that are complete for the choice")
     group.add_argument("--solver", help="msr3-fast (default), msr3, pgd-relaxed or pgd")
     for side, suffix in (("fixed", ""), ("random", "-re")):
         group.add_argument(
@@ -201,6 +205,8 @@ def _as_json(results: Any) -> str:
     report |= {
         name: getattr(results, name).to_dict() for name in ("params", "bse", "df", "pvalues", "ic")
     }
+    if isinstance(results, mixedsel.SelectionResults):
+        report["inclusion"] = results.inclusion.to_dict("records")
     report["conf_int"] = results.conf_int().T.to_dict("list")
     report["varcorr"] = {group: cov.to_dict() for group, cov in results.varcorr.items()}
     report["notes"] = list(results.summary().notes)
@@ -219,6 +225,7 @@ def _fit(options: dict[str, Any]) -> str:
     results: Any
     if options["command"] == "select":
         results = mixedsel.from_formula(options["formula"], data, **given)
+        results = results.fit(results.reml, rows=options.get("rows", "same"))
     else:
         reml = given.pop("reml", True)
         results = mixedsel.MixedModel.from_formula(options["formula"], data, **given).fit(reml)

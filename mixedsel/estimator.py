@@ -42,7 +42,7 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         Column names or positions that always stay.
     re_cov
         As in `MixedModel.from_formula`.
-    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random, reml, random_state
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random, reml, random_state, fdr
         As in `MixedModel.select`.
 
     Attributes
@@ -61,7 +61,7 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         self,
         penalty: Any = "alasso",
         *,
-        criterion: str = "adaptive_bic",
+        criterion: str = "bayes",
         random: Any = "all",
         fit_intercept: bool = True,
         re_cov: str = "full",
@@ -73,12 +73,13 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         max_random: int | None = None,
         reml: bool = True,
         random_state: Any = 0,
+        fdr: float | None = None,
     ) -> None:
         self.penalty, self.criterion, self.random = penalty, criterion, random
         self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
         self.keep, self.keep_re, self.random_needs_fixed = keep, keep_re, random_needs_fixed
         self.max_fixed, self.max_random = max_fixed, max_random
-        self.reml, self.random_state = reml, random_state
+        self.reml, self.random_state, self.fdr = reml, random_state, fdr
 
     def _names(self) -> list[str]:
         given = getattr(self, "feature_names_in_", None)
@@ -130,9 +131,8 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         )
         terms, cov_re = [Factor(name).name for name in names], results.cov_re
         self.coef_ = results.params.reindex(terms, fill_value=0.0).to_numpy()
-        self.gamma_ = (
-            pd.Series(np.diag(cov_re), cov_re.index).reindex(terms, fill_value=0.0).to_numpy()
-        )
+        slopes = pd.Series(np.diag(cov_re), results.selected_random[next(iter(results.varcorr))])
+        self.gamma_ = slopes.reindex(terms, fill_value=0.0).to_numpy()
         self.intercept_ = float(results.params["Intercept"]) if self.fit_intercept else 0.0
         return self
 

@@ -17,6 +17,7 @@ from .checks import (
 from .core.compiled import serial_blas
 from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
+from .design import Design
 from .display import report
 from .errors import ConvergenceWarning, check_choice, warn
 from .estimation import (
@@ -52,11 +53,17 @@ class MixedModel(ModelData):
     """
 
     @cached_property
+    def _independent_columns(self) -> FullRankModel:
+        return FullRankModel.of(self._design)
+
+    @cached_property
     def _full_rank(self) -> FullRankModel:
-        reduced = FullRankModel.of(self._design)
-        if len(reduced.design.spec.aliased) > len(self._design.spec.aliased):
-            warn(report.aliased_notes(reduced.design.spec.aliased_names())[0])
-        return reduced
+        self._warn_of_aliased(self._independent_columns.design)
+        return self._independent_columns
+
+    def _warn_of_aliased(self, design: Design) -> None:
+        if len(design.spec.aliased) > len(self._design.spec.aliased):
+            warn(report.aliased_notes(design.spec.aliased_names())[0])
 
     def fit(self, reml: bool = True, **unknown: Any) -> MixedResults:
         """Fit every term, by REML or else by ML."""
@@ -71,7 +78,7 @@ class MixedModel(ModelData):
         self,
         penalty: str | Penalty = "alasso",
         *,
-        criterion: str = "adaptive_bic",
+        criterion: str = "bayes",
         solver: str = "msr3-fast",
         eta: float | Sequence[float] | None = None,
         lams: Sequence[float] | None = None,
@@ -89,6 +96,7 @@ class MixedModel(ModelData):
         n_jobs: int | None = None,
         random_state: Any = 0,
         progress: bool | None = None,
+        fdr: float | None = None,
         **unknown: Any,
     ) -> SelectionResults:
         """Choose which of the formula's fixed and random terms belong, and fit that model.
@@ -99,8 +107,11 @@ class MixedModel(ModelData):
             For the path that proposes models: `"alasso"`, `"l0"`, `"l1"`, `"scad"`, `"mcp"`,
             `"cad"`, or a `Penalty`.
         criterion
-            `"adaptive_bic"`, `"bic"`, `"aic"`, `"aicc"`, `"ebic"`, `"jones_bic"`, `"caic"`, or
-            `"cv"` for five folds of whole groups.
+            `"bayes"`, `"adaptive_bic"`, `"bic"`, `"aic"`, `"aicc"`, `"ebic"`, `"jones_bic"`,
+            `"caic"`, or `"cv"` for five folds of whole groups.
+        fdr
+            In place of the model with the lowest criterion, report the largest one whose expected
+            share of false terms is at most this.
         solver, eta, lams
             The path's algorithm, and its values of η and λ. These are in units of a typical
             standard error, and are chosen from the data by default.
@@ -111,7 +122,8 @@ class MixedModel(ModelData):
         select_intercepts
             Whether the fixed and random intercepts are candidates too.
         marginality
-            Whether an interaction keeps its main effects, on its own side.
+            Whether an interaction keeps its main effects, and a power its lower powers, on its
+            own side.
         random_needs_fixed
             Whether a random slope keeps its fixed effect.
         max_fixed, max_random
@@ -139,14 +151,19 @@ class MixedModel(ModelData):
         )
         grids = grid("eta", eta, positive=True), grid("lams", lams, positive=False)
         options = SelectionOptions(
-            as_penalty(penalty), rules, criterion, solver, *grids, polish, resample_by
+            as_penalty(penalty), rules, criterion, solver, *grids, polish, resample_by, fdr
         )
         with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
             split, rng = inference == "split", generator(random_state)
-            outcome = select(self._full_rank, options, split, rng, bar.advance)
+            plain = self._independent_columns
+            whole = FullRankModel.for_selection(self._design, rules, plain)
+            self._warn_of_aliased(whole.design)
+            if collinear := whole.collinear():
+                warn(report.collinear_note(collinear))
+            outcome = select(whole, options, split, rng, bar.advance)
             fit = LiveFit(outcome.model, bool(reml))
         report.warn_of_problems(fit)
-        selection = Selection.of(outcome, self._full_rank.design, options, n_jobs)
+        selection = Selection.of(outcome, whole.design, options, n_jobs, collinear)
         return SelectionResults(fit, type(self), selection)
 
     def fit_regularized(

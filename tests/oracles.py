@@ -1,5 +1,7 @@
 """Dense textbook formulas and small simulated tables, written without any of mixedsel."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
@@ -90,3 +92,8 @@ def noise_blocks(data, correlation=0.4):
 def columns(data, *names):
     """A design matrix, with "1" for the intercept."""
     return np.column_stack([np.ones(len(data)) if name == "1" else data[name] for name in names])
+
+
+def real(name):
+    """One of the data sets in reference/data."""
+    return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv.gz")

@@ -16,6 +16,8 @@ import pandas as pd
 Answer = dict[str, Any]
 FORMULA_MODULES = {"mixedlm-rs": "mixedlm_rs", "statsmodels": "statsmodels.formula.api"}
 
+ZERO = 0.01  # pysr3 leaves estimates such as 1e-20 for terms that it has dropped.
+
 
 def timed(work: Callable[[], Any], repeats: int) -> tuple[list[float], Any]:
     """Return the time of each repeat and the last result."""
@@ -115,8 +117,8 @@ def l0_tuning(
         _, eta, budget, beta, gamma = min(scored, key=lambda entry: entry[0])
         terms = table.columns[:-3]
         return {
-            "fixed": list(terms[beta != 0]),
-            "random": list(terms[gamma != 0]),
+            "fixed": list(terms[np.abs(beta) > ZERO]),
+            "random": list(terms[gamma > ZERO]),
             "eta": eta,
             "budget": budget,
             "failures": len(grid) - len(scored),

@@ -1,5 +1,6 @@
 """The space of candidate models, and the criteria that compare them."""
 
+from .candidates import CandidateFit, CandidateModels, Shape
 from .information import (
     CRITERIA,
     REPORTED,
@@ -10,22 +11,30 @@ from .information import (
     effective_size,
     integrated_penalty,
 )
+from .overlaps import overlapping
+from .priors import TermPrior
 from .scaling import termwise_coordinates
-from .space import Candidate, ModelSpace, Rules, bits, columns_of
+from .space import BarChoice, Candidate, ModelSpace, Rules, bits, columns_of
 
 __all__ = [
     "CRITERIA",
     "REPORTED",
     "SIZE_PENALTIES",
+    "BarChoice",
     "Candidate",
+    "CandidateFit",
+    "CandidateModels",
     "CriterionInputs",
     "Fold",
     "ModelSpace",
     "Rules",
+    "Shape",
+    "TermPrior",
     "bits",
     "columns_of",
     "criterion",
     "effective_size",
     "integrated_penalty",
+    "overlapping",
     "termwise_coordinates",
 ]

@@ -11,18 +11,21 @@ from ..core import Array, Data, stack
 from ..core.compiled import least_squares
 from ..core.fitting import Profile, local_optimum
 from ..core.likelihoods import Likelihood, build_likelihood, redundant
+from .priors import log_choices, log_state_prior
 from .space import ModelSpace
 
 # These depend only on which terms are in: the penalty for k parameters and n rows.
 SIZE_PENALTIES: dict[str, Callable[[int, int, ModelSpace, int], float]] = {
-    "adaptive_bic": lambda k, n, space, support: k * log(n) - 2.0 * space.log_prior(support, n),
+    "adaptive_bic": lambda k, n, space, support: (
+        k * log(n) - 2.0 * log_state_prior(space, support, n)
+    ),
     "bic": lambda k, n, space, support: k * log(n),
     "aic": lambda k, n, space, support: 2.0 * k,
     "aicc": lambda k, n, space, support: 2.0 * k * n / (n - k - 1) if n > k + 1 else inf,
-    "ebic": lambda k, n, space, support: k * log(n) + 2.0 * space.log_choices(support),
+    "ebic": lambda k, n, space, support: k * log(n) + 2.0 * log_choices(space, support),
 }
-REPORTED = ("aic", "aicc", "bic", "ebic", "jones_bic", "caic", "adaptive_bic")
-CRITERIA = (*SIZE_PENALTIES, "jones_bic", "caic", "cv")
+REPORTED = ("aic", "aicc", "bic", "ebic", "jones_bic", "caic", "adaptive_bic", "bayes")
+CRITERIA = ("bayes", *SIZE_PENALTIES, "jones_bic", "caic", "cv")
 
 Fold = tuple[Likelihood, Likelihood]  # To train on, and to test on.
 
@@ -106,6 +109,7 @@ class CriterionInputs(NamedTuple):
     support: int
     jones_size: Callable[[], float]
     folds: Callable[[], Sequence[Fold]]
+    bayes_penalty: Callable[[], float]
     standardised_gram: (
         Callable[[], Array] | None
     )  # For `integrated_penalty`, with more effects than rows.
@@ -120,6 +124,8 @@ def criterion(name: str, deviance: float, profile: Profile, inputs: CriterionInp
         deviance += integrated_penalty(inputs.standardised_gram(), columns, n)
     if name in SIZE_PENALTIES:
         return deviance + SIZE_PENALTIES[name](k, n, inputs.space, inputs.support)
+    if name == "bayes":
+        return deviance + inputs.bayes_penalty()
     if name == "jones_bic":
         return deviance + k * log(inputs.jones_size())
     units = deviance - 2 * profile.value  # The profile's y may be rescaled.

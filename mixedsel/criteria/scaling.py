@@ -10,30 +10,21 @@ from ..core import Array
 from ..core.fitting import Coordinates
 from ..core.likelihoods import Likelihood, lengths
 from ..errors import ModelError
-from .space import Candidate, ModelSpace, bits
+from .space import Candidate, ModelSpace, columns_of
 
 
 def termwise_coordinates(likelihood: Likelihood, space: ModelSpace, search: bool) -> Coordinates:
-    """Each term orthonormal, and orthogonal to the terms that every allowed model holds with it.
+    """X with each term orthonormal, and Z with columns of one length.
 
-    So the candidate models stay the same. A diagonal Γ depends on the origin of each slope and the
-    coding of each factor; so for the `search`, a slope that may correlate with the intercept is
-    centred too, and so is any factor's.
+    Each term is orthogonal to an intercept that always stays and, for the `search`, to the terms
+    that it needs. So the candidate models stay the same.
     """
-    p, spec = likelihood.n_fixed, space.spec
-    intercepts = {e.side: e.bit & space.kept for e in space.entries if not e.term}
+    p = likelihood.n_fixed
+    intercept = sum(entry.bit & space.kept for entry in space.fixed if not entry.term)
 
     def holders(entry: Candidate) -> list[int]:
-        mask = space.close(entry.bit) if search and entry.bit in space.needs else 0
-        mask = (mask | intercepts.get(entry.side, 0)) & ~entry.bit
-        found = [space.entries[space.position[bit]] for bit in bits(mask)]
-        found = [other for other in found if other.side == entry.side]
-        if entry.side and not any(spec.variables[f].levels is not None for f in entry.term):
-            part = spec.random[entry.side - 1]
-            bar = part.bars[entry.columns[0] - part.span.start]
-            terms = spec.formula.bars[bar].terms if spec.formula.bars[bar].correlated else ()
-            found = [other for other in found if other.term in terms]
-        return [j for other in found for j in other.columns]
+        mask = ((space.needs.get(entry.bit, 0) if search else 0) | intercept) & ~entry.bit
+        return columns_of(space.fixed, space.members(mask)[0]).tolist() if mask else []
 
     response = Candidate(0, 0, (), [p])
     runs = [(entry.columns, holders(entry)) for entry in [*space.fixed, response]]
@@ -41,27 +32,10 @@ def termwise_coordinates(likelihood: Likelihood, space: ModelSpace, search: bool
     if y_length <= 1e-13 * np.linalg.norm(likelihood.columns()[-1]) and not likelihood.known:
         raise ModelError("The response is constant, so there is nothing to explain.")
     # With known variances y and Λ change scale together, which leaves the whitened y as it is.
-    size = np.sqrt(likelihood.nobs)
-    factors = np.full(p + 1, max(y_length, size) if likelihood.known else size)
-    factors[p] = y_length if likelihood.known else size
-
-    random = np.zeros((sum(likelihood.widths),) * 2)
-    for side, (part, columns) in enumerate(
-        zip(spec.random, likelihood.random_columns(), strict=True), 1
-    ):
-        start = part.span.start
-        runs = [
-            ([j - start for j in e.columns], [j - start for j in holders(e)])
-            for e in space.random
-            if e.side == side
-        ]
-        own = (
-            _orthonormalise(columns, runs)[0].toarray()
-            if search and runs
-            else np.diag(1 / lengths(columns))
-        )
-        random[part.span, part.span] = own * (max(y_length, size) if likelihood.known else size)
-    return Coordinates(sparse.csc_array(fixed * factors), random)
+    factors = np.full(p + 1, length := max(np.sqrt(likelihood.nobs), y_length * likelihood.known))
+    factors[p] = y_length if likelihood.known else length
+    sizes = np.concatenate([lengths(columns) for columns in likelihood.random_columns()])
+    return Coordinates(sparse.csc_array(fixed * factors), np.diag(length / sizes))
 
 
 def _orthonormalise(

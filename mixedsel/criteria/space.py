@@ -1,20 +1,22 @@
-"""The candidate models. A *support* is an integer with one bit for each term that is in."""
+"""The candidate models. A *support* is an integer with one bit for each term that is in, and one
+for each `|` bar whose effects are correlated.
+"""
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, groupby
-from math import lgamma
+from functools import reduce
+from itertools import groupby
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import Array
-from ..design import Spec, coded_against
-from ..design.formulas import Term, find_terms, named_bars, term_name
+from ..design import Spec, coded_against, factors_of
+from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
-
-_LOG_GAMMA_HALF = lgamma(0.5)
 
 
 class Candidate(NamedTuple):
@@ -24,6 +26,14 @@ class Candidate(NamedTuple):
     side: int
     term: Term
     columns: list[int]  # Of X, or of Z over all grouping factors.
+
+
+class BarChoice(NamedTuple):
+    """A `|` bar: the bit that correlates its effects, and those of its terms."""
+
+    bit: int
+    number: int
+    terms: int
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,10 @@ class ModelSpace:
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
         self._uncounted = 0 if rules.select_intercepts else intercepts
         self.kept = self.close(self._uncounted | self._named_to_keep())
+        self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
+        self.correlations = sum(bar.bit for bar in self.bars)
+        self.as_written = self.canonical(self.full | self.correlations)
+        self._extra += [(e.bit, n - 1) for e in self.random if (n := self.n_variances(e)) > 1]
         if not self.within_caps(self.kept):
             raise OptionError(
                 "max_fixed or max_random is below the number of terms that must stay."
@@ -93,24 +107,78 @@ class ModelSpace:
         place = self._place.get(frozenset(term))
         return 0 if place is None else 1 << (side * self._stride + place)
 
+    def bar_of(self, entry: Candidate) -> int:
+        """The number of a random term's bar."""
+        part = self.spec.random[entry.side - 1]
+        return part.bars[entry.columns[0] - part.span.start]
+
+    def _bar_choices(self, bit: int) -> Iterator[BarChoice]:
+        for number, bar in enumerate(self.spec.formula.bars):
+            own = [entry for entry in self.random if self.bar_of(entry) == number]
+            if bar.correlated and sum(len(entry.columns) for entry in own) > 1:
+                yield BarChoice(bit << number, number, sum(entry.bit for entry in own))
+
+    def restated(self, entry: Candidate) -> bool:
+        """Whether the term, when independent, takes the form that no spelling changes."""
+        return any(entry.bit & bar.terms for bar in self.bars)
+
+    def centred(self, entry: Candidate) -> bool:
+        """Whether moving the origins of its numbers gives only terms that its bar then holds."""
+        held = self.close(entry.bit) | self.kept
+        held &= sum(bar.terms for bar in self.bars if entry.bit & bar.terms)
+        present = {monomial(self.entries[self.position[bit]].term) for bit in bits(held)}
+        return bool(held) and present >= set(
+            divisors(entry.term, factors_of(self.spec, entry.term))
+        )
+
+    def n_variances(self, entry: Candidate) -> int:
+        if not (self.restated(entry) and factors_of(self.spec, entry.term)):
+            return len(entry.columns)
+        variables = (self.spec.variables[factor] for factor in entry.term)
+        return prod(len(own.names) for own in variables if own.levels is None)
+
+    def n_columns(self, support: int) -> int:
+        return sum(len(self.entries[self.position[bit]].columns) for bit in bits(support))
+
+    def crowding(self, support: int, bar: BarChoice) -> float:
+        """The bar's columns for each of its levels."""
+        levels = self.spec.levels[self.spec.formula.bars[bar.number].group]
+        return self.n_columns(support & bar.terms) / len(levels)
+
+    def canonical(self, support: int) -> int:
+        """Without the correlations of bars that are left with one column."""
+        for bar in self.bars if support & self.correlations else ():
+            if (support & bar.terms).bit_count() < 2 and self.n_columns(support & bar.terms) < 2:
+                support &= ~bar.bit
+        return support
+
     def _requirements(self) -> dict[int, int]:
-        """Whatever the rules, a term needs those it is coded against, or it would be recoded."""
+        """For each term, all that it needs, directly or through others.
+
+        Whatever the rules, a term needs those it is coded against, or it would be recoded.
+        """
         formula, groups = self.spec.formula, ["", *(part.name for part in self.spec.random)]
         against = {
             (groups.index(group), term): others
             for group, terms in [("", formula.fixed), *((b.group, b.terms) for b in formula.bars)]
             for term, others in coded_against(terms, self.spec.variables).items()
         }
+        products = {(e.side, monomial(e.term)): e.bit for e in reversed(self.entries) if e.term}
         needs = {}
         for bit, side, term, _ in self.entries:
             wanted = [self._bit(side, other) for other in against[side, term]]
-            if self.rules.marginality:
-                parts = (part for size in range(1, len(term)) for part in combinations(term, size))
-                wanted += [self._bit(side, part) for part in parts]
+            if self.rules.marginality and (len(term) > 1 or any(f.computed for f in term)):
+                wanted += [products.get((side, lower), 0) for lower in divisors(term)]
             if self.rules.random_needs_fixed and side and term:
                 wanted.append(self._bit(0, term))
             if mask := sum(set(wanted)) & self.full:
                 needs[bit] = mask
+        for bit, mask in needs.items():
+            waiting = mask
+            while waiting:
+                waiting = reduce(operator.or_, (needs.get(own, 0) for own in bits(waiting))) & ~mask
+                mask |= waiting
+            needs[bit] = mask & ~bit
         return needs
 
     def _named_to_keep(self) -> int:
@@ -157,7 +225,7 @@ class ModelSpace:
 
     def close(self, support: int) -> int:
         """Add what the terms that are in require."""
-        for bit, mask in reversed(self.needs.items()):  # Requirements point only backwards.
+        for bit, mask in self.needs.items():
             if support & bit:
                 support |= mask
         return support
@@ -170,10 +238,15 @@ class ModelSpace:
                 support ^= bit
         return support
 
+    def on_every_side(self, support: int) -> int:
+        """The bits that the support's fixed terms would have on each side."""
+        sides = range(len(self.spec.random) + 1)
+        return sum((support & self._fixed_mask) << side * self._stride for side in sides)
+
     def counts(self, support: int) -> tuple[int, int]:
         """The numbers of fixed and of random terms."""
         fixed = (support & self._fixed_mask).bit_count()
-        return fixed, support.bit_count() - fixed
+        return fixed, (support & self.full).bit_count() - fixed
 
     def within_caps(self, support: int) -> bool:
         most_fixed, most_random = self.rules.max_fixed, self.rules.max_random
@@ -185,12 +258,24 @@ class ModelSpace:
         )
 
     def n_parameters(self, support: int) -> int:
-        """The fixed columns, and one variance for each random term."""
-        return support.bit_count() + sum(extra for bit, extra in self._extra if support & bit)
+        """The fixed columns, and the variances and covariances."""
+        count = (support & self.full).bit_count()
+        count += sum(extra for bit, extra in self._extra if support & bit)
+        return count + sum(self.n_correlations(support, bar) for bar in self.bars)
+
+    def n_correlations(self, support: int, bar: BarChoice) -> int:
+        """The parameters that the bar has beyond those of independent effects."""
+        if not support & bar.bit:
+            return 0
+        columns = self.n_columns(own := support & bar.terms)
+        return columns * (columns + 1) // 2 - self.n_parameters(own)
 
     def members(self, support: int) -> tuple[list[int], list[int]]:
         """The positions in `fixed` and in `random` of the terms that are in."""
-        places, split = sorted(map(self.position.__getitem__, bits(support))), len(self.fixed)
+        places, split = (
+            sorted(map(self.position.__getitem__, bits(support & self.full))),
+            len(self.fixed),
+        )
         return [j for j in places if j < split], [j - split for j in places if j >= split]
 
     def terms(self, support: int) -> tuple[list[Term], dict[str, list[Term]]]:
@@ -201,7 +286,7 @@ class ModelSpace:
         }
         return [entry.term for entry in inside if not entry.side], random
 
-    def _states(self, support: int) -> Iterator[tuple[tuple[int, ...], list[int]]]:
+    def states(self, support: int) -> Iterator[tuple[tuple[int, ...], list[int]]]:
         """For each pool of terms that are candidates on the same sides: where those sides' bits
         begin, and the terms in each state. The last state is that of being out."""
         for shifts, pool in self._pools.items():
@@ -211,37 +296,13 @@ class ModelSpace:
                 states = [part for state in states for part in (state & present, state & ~present)]
             yield shifts, states
 
-    def log_prior(self, support: int, nobs: int) -> float:
-        """The Dirichlet-multinomial probability of the candidates' states, with weights of ½.
-
-        If a pool has more terms than there are rows, most must be out, and that state's weight is
-        the size of the pool, as Castillo and van der Vaart propose for sparse models.
-        """
-        total = 0.0
-        for _, states in self._states(support):
-            *counts, out = map(int.bit_count, states)
-            size = sum(counts) + out
-            weight = size if size > nobs else 0.5
-            whole = 0.5 * len(counts) + weight
-            total += lgamma(whole) - lgamma(whole + size) + lgamma(out + weight) - lgamma(weight)
-            for count in counts:
-                total += lgamma(count + 0.5) - _LOG_GAMMA_HALF
-        return total
-
     def mass_moves(self, support: int, most: int) -> Iterator[int]:
         """The bits to flip that take all the terms in one state, up to `most`, to another."""
-        for shifts, states in self._states(support):
+        for shifts, states in self.states(support):
             for state in states:
                 if 1 < state.bit_count() <= most:
                     flips = [state << shift for shift in shifts]
                     yield from {*flips, sum(flips)}
-
-    def log_choices(self, support: int) -> float:
-        """The log of the number of supports with as many fixed and as many random candidates."""
-        pairs = zip(
-            self.counts(self.full & ~self.kept), self.counts(support & ~self.kept), strict=True
-        )
-        return sum(lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1) for n, k in pairs)
 
 
 def columns_of(entries: Sequence[Candidate], positions: Sequence[int]) -> Array:

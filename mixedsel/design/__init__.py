@@ -1,28 +1,39 @@
 """From a formula and a table to checked, labelled arrays."""
 
 from .arrays import ArrayNames, from_arrays, new_table
-from .build import build_design
+from .build import build_design, n_regained, on_all_rows
 from .design import Design
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
+from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
 from .noise import NoiseSource
+from .source import Source
 from .spec import Levels, NewRows, Spec
 from .variable import Variable
 
 __all__ = [
     "ArrayNames",
+    "Centres",
     "Column",
     "Design",
+    "IndependentForms",
     "Levels",
     "NewRows",
     "NoiseSource",
+    "Source",
     "Spec",
     "Variable",
     "booleans_as_factors",
     "build_design",
+    "cells_of",
+    "centres_of",
     "coded_against",
+    "factors_of",
     "from_arrays",
+    "keys_for",
     "lay_out",
     "materialise",
+    "n_regained",
     "new_table",
+    "on_all_rows",
     "pieces_of",
 ]

@@ -1,7 +1,7 @@
 """From a formula and a table to a checked `Design`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from .encoding import booleans_as_factors
 from .expressions import Expression
 from .formulas import Factor, Formula, column_of, component_refusal, parse
 from .noise import NoiseSource, block_noise
+from .source import NOISE, Source
 from .spec import Levels, Spec
 from .variable import Variable, learn
 
@@ -73,26 +74,78 @@ def build_design(
     table.claim(names)
     series = {name: table.column(name) for name in names}
 
-    checked = series if noise_series is None else {**series, str(source.option): noise_series}
-    kept = _complete_rows(checked, table.index, missing)
+    context = {name: namespace[name] for e in expressions.values() for name in e.borrowed}
+    spec = Spec(parsed, {}, {}, source, context=context)
+    obs_cov = noise_value if source.option == "obs_cov" else None
+    series |= {} if noise_series is None else {NOISE: noise_series}
+
+    def with_components(variables: Mapping[Factor, Variable], cells: Mapping[str, Any]) -> Formula:
+        if not vc_formula:
+            return parsed
+        return _with_components(parsed, list(vc_formula), variables, group, cells[group])
+
+    return _assemble(spec, expressions, series, obs_cov, missing, with_components)
+
+
+def on_all_rows(spec: Spec, whole: Design) -> Design:
+    """A model made of the terms of `whole`, on every row that is complete for it."""
+    source = whole.source
+    assert source is not None
+    expressions = {factor: variable.expression for factor, variable in spec.variables.items()}
+    borrowed = tuple(name for name in spec.context if name not in source.columns)
+    response = Expression(spec.formula.response, source.response, borrowed)
+    names = [*_columns_of(spec, source), *[NOISE] * (NOISE in source.columns)]
+    series = {name: source.series(name) for name in names}
+    expressions = {response.factor: response, **expressions}
+    return _assemble(spec, expressions, series, source.obs_cov, "drop", lambda *_: spec.formula)
+
+
+def _columns_of(spec: Spec, source: Source) -> list[str]:
+    return [
+        *source.response,
+        *spec.columns(),
+        *(key for bar in spec.formula.bars for key in bar.keys),
+    ]
+
+
+def n_regained(whole: Design, spec: Spec) -> int:
+    """How many more rows `on_all_rows` would have."""
+    source = whole.source
+    return 0 if source is None else source.n_complete(_columns_of(spec, source)) - len(whole.index)
+
+
+def _assemble(
+    draft: Spec,
+    expressions: Mapping[Factor, Expression],
+    series: Mapping[str, pd.Series],
+    obs_cov: Any,
+    missing: str,
+    settled: Callable[[Mapping[Factor, Variable], Mapping[str, Any]], Formula],
+) -> Design:
+    """Learn the variables and levels of `draft`; `settled` gives the formula, once they are."""
+    parsed, source, everything = draft.formula, draft.noise, next(iter(series.values())).index
+    kept = _complete_rows(
+        {name or str(source.option): own for name, own in series.items()}, everything, missing
+    )
     noise, n_complete = Noise(source.known), int(kept.sum())
-    if noise_series is not None:
-        variances = source.variances(noise_series[kept])
+    if NOISE in series:
+        variances = source.variances(series[NOISE][kept])
         kept[kept] = weighted = np.isfinite(variances) | source.known
         noise = Noise(source.known, variances[weighted])
         if not kept.any():
             raise DataError("Every complete row has a weight of 0; no rows are left.")
     whole = bool(kept.all())
-    index = table.index if whole else table.index[kept]
+    index = everything if whole else everything[kept]
     cells = {name: typed(own if whole else own[kept]) for name, own in series.items()}
 
-    context = {name: namespace[name] for e in expressions.values() for name in e.borrowed}
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
     for factor, expression in expressions.items():
         for name in expression.bare_columns():
             check_text(name, cells[name], index, factor.computed or factor == parsed.response)
-        variables[factor], values[factor] = learn(expression, cells, context, index)
+        variables[factor], values[factor] = learn(
+            expression, cells, draft.context, index, draft.trusted
+        )
     for factor in (parsed.response, *parsed.offsets):
         if variables[factor].levels is not None or len(values[factor]) != 1:
             role = "response" if factor == parsed.response else "offset"
@@ -100,18 +153,21 @@ def build_design(
     del variables[parsed.response]
     response = values.pop(parsed.response)[0]
 
-    if vc_formula:
-        parsed = _with_components(parsed, list(vc_formula), variables, group, cells[group])
+    parsed = settled(variables, cells)
     codes, levels = _grouping_factors(parsed, cells)
     if source.option == "obs_cov":
         (name, *others), keys = levels, parsed.bars[0].keys
         if others or len(keys) > 1:
             raise OptionError("obs_cov needs a single grouping column; with several, use obs_var.")
-        noise = block_noise(noise_value, series[name], kept, levels[name].index())
-    spec = Spec(parsed, variables, levels, source, context=context)
+        noise = block_noise(obs_cov, series[name], kept, levels[name].index())
+    spec = replace(draft, formula=parsed, variables=variables, levels=levels, aliased=())
     _check_columns(spec)
-    dropped = len(table) - len(index), n_complete - len(index)
-    return Design(spec, response, values, codes, noise, index, *dropped)
+    dropped = len(everything) - len(index), n_complete - len(index)
+    read = expressions[parsed.response].columns
+    columns = (
+        None if n_complete == len(everything) else Source.of(everything, series, read, obs_cov)
+    )
+    return Design(spec, response, values, codes, noise, index, *dropped, columns)
 
 
 def _with_components(

@@ -12,6 +12,7 @@ from ..core import Array, Data, Grouping, Noise, renumber
 from ..limits import check_memory
 from .encoding import Column, materialise
 from .formulas import Factor, term_name
+from .source import Source
 from .spec import Spec
 
 
@@ -27,6 +28,7 @@ class Design:
     index: pd.Index
     n_dropped: int
     n_zero_weight: int = 0  # Of those dropped.
+    source: Source | None = None
 
     @cached_property
     def offset(self) -> Array | float:
@@ -56,26 +58,7 @@ class Design:
         """A sub-model on the same rows."""
         values = {factor: self.values[factor] for factor in spec.variables}
         codes = {name: self.codes[name] for name in spec.levels}
-        return replace(self, spec=spec, values=values, codes=codes)
-
-    def centred(self, number: int, centres: Mapping[Factor, float]) -> Self:
-        """With these numeric factors less their centres in one bar, as `centred(x, 40.1)`."""
-        variables, values, renamed = dict(self.spec.variables), dict(self.values), {}
-        for old, centre in centres.items():
-            new = renamed[old] = Factor(
-                f"centred({old.text if old.computed else old.source}, {centre!r})", True
-            )
-            expression = replace(variables[old].expression, factor=new)
-            variables[new] = replace(variables[old], expression=expression, names=(new.name,))
-            values[new] = values[old] - centre
-        bars = list(self.spec.formula.bars)
-        terms = tuple(tuple(renamed.get(f, f) for f in term) for term in bars[number].terms)
-        bars[number] = replace(bars[number], terms=terms)
-        formula = replace(self.spec.formula, bars=tuple(bars))
-        spec = replace(
-            self.spec, formula=formula, variables={f: variables[f] for f in formula.factors()}
-        )
-        return replace(self, values=values).with_spec(spec)
+        return replace(self, spec=spec, values=values, codes=codes, source=None)
 
     def take(self, rows: Array) -> Self:
         """The same model, coded in the same way, on some whole groups."""
@@ -91,6 +74,7 @@ class Design:
             codes=codes,
             noise=self.noise.take(rows, next(iter(self.codes.values()))),
             index=self.index[rows],
+            source=None,
         )
 
 

@@ -28,13 +28,17 @@ class Levels:
     @classmethod
     def of(cls, keys: Sequence[Any]) -> tuple[Array, Self]:
         """Each row's level, and the levels, from the values of the key columns."""
-        parts = [factorize(key) for key in keys]
-        rows, codes = parts[0][0], np.arange(len(parts[0][1]))[None]
-        for inner, labels in parts[1:]:
-            rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
-            outer, own = np.divmod(joint.to_numpy(), len(labels))
-            codes = np.vstack([codes[:, outer], own])
-        return rows, cls(tuple(labels for _, labels in parts), codes)
+        (rows, labels), *others = [factorize(key) for key in keys]
+        levels = cls((labels,), np.arange(len(labels))[None])
+        for inner in others:
+            rows, levels = levels.crossed(rows, *inner)
+        return rows, levels
+
+    def crossed(self, rows: Array, inner: Array, labels: Any) -> tuple[Array, Self]:
+        """The same with one more key, of which each row has the code `inner` into `labels`."""
+        rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
+        outer, own = np.divmod(joint.to_numpy(), len(labels))
+        return rows, type(self)((*self.labels, labels), np.vstack([self.codes[:, outer], own]))
 
     def __len__(self) -> int:
         return self.codes.shape[1]
@@ -88,6 +92,7 @@ class Spec:
     context: Mapping[str, Any] = field(default_factory=dict)
     trusted: bool = True
     arrays: ArrayNames | None = None
+    overlapping: bool = False  # Whether some fixed terms span others, as a selection allows.
 
     def _columns(self, group: str, terms: Sequence[Term]) -> tuple[Column, ...]:
         dropped = set(self.aliased)
@@ -202,7 +207,9 @@ class Spec:
         formula = replace(self.formula, fixed=terms, bars=tuple(bars))
         variables = {factor: self.variables[factor] for factor in formula.factors()}
         levels = {bar.group: self.levels[bar.group] for bar in bars}
-        return replace(self, formula=formula, variables=variables, levels=levels, aliased=())
+        return replace(
+            self, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
+        )
 
     def new_rows(self, table: Table, random: Collection[str], slopes: bool) -> NewRows:
         """Encode new rows, with their levels of the grouping factors `random`.

@@ -113,11 +113,16 @@ def _naming(name: str) -> Iterator[None]:
 
 
 def learn(
-    expression: Expression, cells: Mapping[str, Any], context: Mapping[str, Any], index: pd.Index
+    expression: Expression,
+    cells: Mapping[str, Any],
+    context: Mapping[str, Any],
+    index: pd.Index,
+    trusted: bool,
 ) -> tuple[Variable, Array]:
     """The variable and its values, from the `typed` columns of the training rows."""
     state: dict[str, Any] = {}
-    raw, opaque = expression.evaluate(cells, state, context, learning=True)
+    sandbox = None if trusted else Sandbox(len(index))
+    raw, opaque = expression.evaluate(cells, state, context, learning=True, sandbox=sandbox)
     with _naming(expression.factor.name):
         is_factor = isinstance(raw, Categorical) or _is_text(raw)
         variable, values = (_categorical if is_factor else _numerical)(

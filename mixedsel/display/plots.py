@@ -73,8 +73,8 @@ def caterpillar(means: pd.Series, margins: Array, given: Axes | None) -> Axes:
     return ax
 
 
-def stability(table: pd.DataFrame, given: Axes | None) -> Axes:
-    table = table.sort_values("frequency", ascending=False, kind="stable").head(2 * _LABELS)
+def term_bars(table: pd.DataFrame, column: str, label: str, given: Axes | None) -> Axes:
+    table = table.sort_values(column, ascending=False, kind="stable").head(2 * _LABELS)
     table = table.sort_values(["effect", "group"], kind="stable")
     ax = _rows(
         given,
@@ -83,12 +83,12 @@ def stability(table: pd.DataFrame, given: Axes | None) -> Axes:
             for term, group in zip(table["term"], table["group"], strict=True)
         ],
     )
-    for selected, colour, label in ((True, _BLUE, "selected"), (False, "#bbbbbb", "dropped")):
+    for selected, colour, name in ((True, _BLUE, "selected"), (False, "#bbbbbb", "dropped")):
         (rows,) = np.nonzero(table["selected"].to_numpy() == selected)
         if len(rows):
-            ax.barh(rows, table["frequency"].iloc[rows], color=colour, label=label)
+            ax.barh(rows, table[column].iloc[rows], color=colour, label=name)
     ax.axvline(0.5, color=_GREY, linewidth=0.8, linestyle=":")
-    ax.set(xlim=(0, 1), xlabel="Share of resamples that select the term")
+    ax.set(xlim=(0, 1), xlabel=label)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 

@@ -19,6 +19,7 @@ _CRITERIA = {
     "jones_bic": "Jones' BIC",
     "caic": "Conditional AIC",
     "adaptive_bic": "Adaptive BIC",
+    "bayes": "Bayes criterion",
     "cv": "Held-out deviance",
 }
 _NOISE = {None: "estimated", "weights": "estimated, weighted"}
@@ -46,6 +47,25 @@ def aliased_notes(names: Sequence[str]) -> list[str]:
     return (
         [f"Dropped as redundant (collinear with earlier columns): {named(names)}."] if names else []
     )
+
+
+def collinear_note(names: Sequence[str]) -> str:
+    return f"Collinear with other columns, so redundant in a model that has those: {named(names)}."
+
+
+def inclusion_table(table: pd.DataFrame, most: int = 30) -> SummaryTable:
+    """Of a long table, the terms that are in and the likeliest of the others."""
+    rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
+    shown = table[~(rank > most) & ~((table["term"] == "Intercept") & (table["probability"] == 1))]
+    rows = [
+        [f"{term} | {group}" if group else term, _probability(own), "yes" if selected else "no"]
+        for term, _, group, own, selected in shown.itertuples(index=False)
+    ]
+    return SummaryTable("Inclusion", ["", "Probability", "Selected"], rows or [["(none)", "", ""]])
+
+
+def _probability(value: float) -> str:
+    return ">0.99" if value > 0.995 else "<0.01" if value < 0.005 else f"{value:.2f}"
 
 
 def problems(fit: Fit) -> list[str]:
@@ -78,6 +98,7 @@ def summarise(
     title: str,
     criterion: str | None,
     notes: Sequence[str],
+    more: Sequence[SummaryTable] = (),
 ) -> Summary:
     estimates = fit.estimates
     facts = data_facts(fit.spec, estimates.nobs, estimates)
@@ -90,7 +111,9 @@ def summarise(
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
     notes = [*problems(fit), *singular * estimates.singular, *notes]
-    return Summary(title, str(fit.spec.formula), facts, [_fixed(tests, alpha), _random(fit)], notes)
+    return Summary(
+        title, str(fit.spec.formula), facts, [_fixed(tests, alpha), _random(fit), *more], notes
+    )
 
 
 def _fixed(tests: pd.DataFrame, alpha: float) -> SummaryTable:

@@ -11,7 +11,7 @@ from .fit import (
     refitted,
     stored,
 )
-from .fitted import ComparisonSet, FittedModel
+from .fitted import ComparisonSet, FittedModel, folds_of
 from .full_rank import FullRankModel, alias_coefficients
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
@@ -33,6 +33,7 @@ __all__ = [
     "TermPenalty",
     "VarianceShares",
     "alias_coefficients",
+    "folds_of",
     "refitted",
     "run_all",
     "solver_options",

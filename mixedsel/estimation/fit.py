@@ -196,6 +196,6 @@ def stored(fit: Fit) -> StoredFit:
     return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases)
 
 
-def refitted(new: LiveFit, old: Fit) -> Fit:
+def refitted(new: Fit, old: Fit) -> Fit:
     """A model from a file has lost its place among the candidates, so it keeps its criteria."""
     return replace(stored(new), criteria=old.criteria) if isinstance(old, StoredFit) else new

@@ -1,21 +1,22 @@
 """One model's unpenalised fits, and its criteria."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import inf
+from typing import Self
 
 import numpy as np
 
 from ..core import Array
-from ..core.fitting import Covariance, Optimum, OrthonormalModel, Profile, local_optimum, maximise
-from ..core.likelihoods import build_likelihood, fits_exactly, overparameterised
+from ..core.fitting import Coordinates, Covariance, Optimum, OrthonormalModel, Profile, maximise
+from ..core.likelihoods import Likelihood, build_likelihood, fits_exactly, overparameterised
 from ..criteria import (
-    SIZE_PENALTIES,
+    CandidateModels,
     CriterionInputs,
     Fold,
     ModelSpace,
     Rules,
+    TermPrior,
     criterion,
     effective_size,
     termwise_coordinates,
@@ -34,14 +35,19 @@ class ComparisonSet:
     support: int
     overparameterised: bool
     held_out: Sequence[Array] = ()
+    bayes_penalty: Callable[[], float] | None = None  # As the search found it, on the same rows.
 
-    @staticmethod
-    def folds_of(design: Design, held_out: Sequence[Array]) -> list[Fold]:
-        data, rows = design.data, np.arange(len(design.response))
-        return [
-            (build_likelihood(data.take(np.delete(rows, test))), build_likelihood(data.take(test)))
-            for test in held_out
-        ]
+    def on_other_rows(self) -> Self:
+        return replace(self, held_out=(), bayes_penalty=None)
+
+
+def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates) -> list[Fold]:
+    data, rows = design.data, np.arange(len(design.response))
+
+    def part(own: Array) -> Likelihood:
+        return coordinates.apply(build_likelihood(data.take(own)))
+
+    return [(part(np.delete(rows, test)), part(test)) for test in held_out]
 
 
 class FittedModel:
@@ -69,7 +75,7 @@ class FittedModel:
         if self._place is None:
             space = ModelSpace(self.design.spec, Rules())
             self._place = ComparisonSet(
-                space, space.full, overparameterised(self.full_rank.likelihood)
+                space, space.as_written, overparameterised(self.full_rank.likelihood)
             )
         return self._place
 
@@ -100,11 +106,8 @@ class FittedModel:
         place, relative = self.place, self.orthonormal.gamma(profile) / profile.scale
 
         def gram() -> Array:
-            likelihood, rules = self.full_rank.likelihood, place.space.rules
-            same = Rules(select_intercepts=rules.select_intercepts, marginality=rules.marginality)
-            coordinates = termwise_coordinates(
-                likelihood, ModelSpace(self.design.spec, same), search=True
-            )
+            likelihood = self.full_rank.likelihood
+            coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
             point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
             return point.gram() * coordinates.y_unit**2 / profile.scale
 
@@ -113,34 +116,28 @@ class FittedModel:
             place.support,
             lambda: effective_size(self.design.data, relative),
             lambda: self._folds,
+            place.bayes_penalty or self._bayes_penalty,
             gram if place.overparameterised else None,
         )
         return criterion(name, 2 * profile.value, profile, inputs)
 
     @cached_property
-    def _folds(self) -> list[Fold]:
-        apply = self.orthonormal.coordinates.apply
-        folds = ComparisonSet.folds_of(self.design, self.place.held_out)
-        return [(apply(train), apply(test)) for train, test in folds]
+    def _own_space(self) -> ModelSpace:
+        """This model's terms under the candidates' rules, less those that name terms."""
+        rules = self.place.space.rules
+        same = Rules(select_intercepts=rules.select_intercepts, marginality=rules.marginality)
+        return ModelSpace(self.design.spec, same)
 
-    def beats(self, simpler: "FittedModel", name: str) -> bool:
-        """Whether the correlations that this model adds to `simpler` lower the criterion."""
-        orthonormal, old = self.orthonormal, simpler.optimum(False).profile
-        if name in SIZE_PENALTIES:  # Most plainly lose, which a few steps from `simpler` show.
-            to_working = np.linalg.inv(orthonormal.coordinates.random)
-            gamma = to_working @ simpler.orthonormal.gamma(old) @ to_working.T / old.scale
-            start = Profile(
-                orthonormal.likelihood,
-                orthonormal.covariance,
-                False,
-                orthonormal.covariance.parameters(gamma),
-            )
-            needed = start.value - 0.5 * (self._judge(name, start) - simpler.criterion(name))
-            trial = local_optimum(start, 1e-3, 30, needed if needed == needed else -inf)
-            if trial.profile.value - trial.residual > needed + 1.0:
-                return False
-        better = self.criterion(name) < simpler.criterion(name) - 1e-9
-        return better and self.optimum(False).converged
+    def _bayes_penalty(self) -> float:
+        place, space = self.place, self._own_space
+        models = CandidateModels(self.design, self.full_rank.likelihood, space)
+        start, deviance = np.ones(len(models.random_owners)), 2 * self.optimum(False).profile.value
+        occam = models.occam_penalty(space.as_written, deviance, start)
+        return occam - 2 * TermPrior(place.space)(place.support)
+
+    @cached_property
+    def _folds(self) -> list[Fold]:
+        return folds_of(self.design, self.place.held_out, self.orthonormal.coordinates)
 
 
 def _check_estimable(full_rank: FullRankModel) -> None:

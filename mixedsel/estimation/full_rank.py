@@ -1,13 +1,21 @@
 """A design reduced to its likelihood, less its redundant columns."""
 
-from collections.abc import Container
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..core import Array, stack
-from ..core.likelihoods import Likelihood, build_likelihood, lengths, redundant, triangular_root
+from ..core.likelihoods import (
+    Likelihood,
+    build_likelihood,
+    lengths,
+    redundant,
+    repeated,
+    triangular_root,
+)
+from ..criteria import ModelSpace, Rules, columns_of, overlapping
 from ..design import Design, materialise
 from ..limits import check_memory
 
@@ -21,16 +29,21 @@ class FullRankModel:
     wide: bool
 
     @classmethod
-    def of(cls, design: Design) -> Self:
+    def of(
+        cls, design: Design, likelihood: Likelihood | None = None, fixed: list[int] | None = None
+    ) -> Self:
+        """`fixed` are the columns of X to drop, if not all that earlier ones span."""
         spec, nobs = design.spec, len(design.response)
-        likelihood = build_likelihood(design.data)
+        likelihood = likelihood or build_likelihood(design.data)
         check_memory(
             likelihood.working_memory(),
             "All but the largest of the crossed grouping factors make one dense matrix; use fewer "
             "levels or fewer random slopes on the smaller ones.",
         )
         intercept = () in spec.formula.fixed
-        fixed, wide = redundant(likelihood.columns()[:-1], intercept, nobs)
+        wide = False
+        if fixed is None:
+            fixed, wide = redundant(likelihood.columns()[:-1], intercept, nobs)
         aliased = [("", spec.fixed[j].name) for j in fixed]
         random: list[int] = []
         for part, columns in zip(spec.random, likelihood.random_columns(), strict=True):
@@ -48,15 +61,40 @@ class FullRankModel:
             design = replace(design, spec=replace(spec, aliased=(*spec.aliased, *aliased)))
         return cls(design, likelihood, wide)
 
-    def with_correlations(self, diagonal: Container[int]) -> Self:
-        """The same columns, with no correlations in the bars `diagonal`."""
-        spec = self.design.spec
-        bars = tuple(
-            replace(bar, correlated=bar.correlated and number not in diagonal)
-            for number, bar in enumerate(spec.formula.bars)
-        )
-        spec = spec.with_formula(replace(spec.formula, bars=bars))
-        return replace(self, design=replace(self.design, spec=spec))
+    @classmethod
+    def for_selection(cls, design: Design, rules: Rules, model: Self | None = None) -> Self:
+        """A column goes only if it repeats another, or no allowed model can estimate it.
+
+        `model` is `of(design)`, if that is at hand.
+        """
+        model, spec = model or cls.of(design), design.spec
+        if model.wide or len(model.design.spec.fixed) == len(spec.fixed):
+            return model
+        likelihood = build_likelihood(design.data)
+        space, columns = ModelSpace(spec, replace(rules, keep_re=())), likelihood.columns()[:-1]
+        root, intercept = triangular_root(columns), () in spec.formula.fixed
+        lone = [entry.columns[0] for entry in space.fixed if len(entry.columns) == 1]
+        dropped = {lone[j] for j in repeated(root[lone], intercept)}
+        suspects = set(overlapping(root, likelihood.nobs).tolist())
+        for entry in (entry for entry in space.fixed if suspects.intersection(entry.columns)):
+            held = (space.close(entry.bit) | space.kept) & ~entry.bit
+            own = np.append(columns_of(space.fixed, space.members(held)[0]), entry.columns)
+            own = np.sort(own) if entry.bit & space.kept else own
+            found = redundant(root[own], intercept and own[0] == 0, likelihood.nobs)[0]
+            dropped |= set(own[found].tolist()) & set(entry.columns)
+        result = cls.of(design, likelihood, sorted(dropped))
+        spec = replace(result.design.spec, overlapping=True)
+        return replace(result, design=replace(result.design, spec=spec))
+
+    def collinear(self) -> list[str]:
+        """The plain columns that other plain columns span, which is seldom meant."""
+        spec, likelihood = self.design.spec, self.likelihood
+        widths = Counter(column.term for column in spec.fixed)
+        lone = [j for j, column in enumerate(spec.fixed) if widths[column.term] == 1]
+        if not (spec.overlapping and lone):
+            return []
+        found = redundant(likelihood.columns()[lone], () in spec.formula.fixed, likelihood.nobs)[0]
+        return [spec.fixed[lone[j]].name for j in found]
 
 
 def alias_coefficients(design: Design) -> Array:

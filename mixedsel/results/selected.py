@@ -1,5 +1,6 @@
 """The results of a selection."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,11 @@ import pandas as pd
 
 from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
+from ..design import on_all_rows
 from ..design.formulas import term_name
 from ..display import Summary, report
-from ..errors import ConvergenceWarning, ModelError, warn
-from ..estimation import Fit, LiveFit, refitted, run_all
+from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
+from ..estimation import Fit, FittedModel, FullRankModel, LiveFit, refitted, run_all
 from ..progress import Progress
 from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
 from .mixed import MixedResults
@@ -48,7 +50,8 @@ class SelectionResults(MixedResults):
     @property
     def aliased(self) -> list[str]:
         """The columns that were dropped as redundant, from the formula or the chosen model."""
-        return list(dict.fromkeys([*self._terms.aliased, *super().aliased]))
+        spanned = [name for name in self._terms.collinear if name not in self._spec.fixed_names()]
+        return list(dict.fromkeys([*self._terms.aliased, *spanned, *super().aliased]))
 
     @property
     def criterion(self) -> str:
@@ -62,23 +65,75 @@ class SelectionResults(MixedResults):
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The best models visited, best first, as the search scored them.
+        """The reported model in row 0, and then the best of the others that were visited.
 
-        The search uses a diagonal Γ, and centres the slopes that may correlate with an intercept.
-        `delta` is the criterion less its lowest value, and `weight` is in proportion to
-        exp(−delta / 2).
+        Each `formula` refits by ML to its `llf`. `delta` is the criterion less its lowest value,
+        and `weight` is in proportion to exp(−delta / 2).
         """
         return self._selection.tables.candidates.copy()
 
-    def fit(self, reml: bool = True) -> "SelectionResults":
-        """The chosen model fitted again, with the path kept."""
+    @property
+    def inclusion(self) -> pd.DataFrame:
+        """Each candidate term's probability of belonging, summed over the models that have it.
+
+        The columns are `term`, `effect` ("fixed" or "random"), `group`, `probability` and
+        `selected`. A model's weight is exp(−criterion / 2), which is its posterior probability
+        under `"bayes"`.
+        """
+        if (table := self._selection.tables.inclusion) is None:
+            raise ModelError("This model was saved without inclusion probabilities; select again.")
+        return table.copy()
+
+    def plot_inclusion(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw `inclusion` as bars."""
+        from ..display import plots
+
+        return plots.term_bars(
+            self.inclusion, "probability", "Probability that the term belongs", ax
+        )
+
+    def fit(self, reml: bool = True, *, rows: str = "same") -> "SelectionResults":
+        """The chosen model fitted again, with the path kept.
+
+        Parameters
+        ----------
+        rows
+            `"same"`, or `"all"` for every row that is complete for the chosen model: a selection
+            uses only those that are complete for every candidate.
+        """
         check_flags(reml=reml)
-        if reml == self.reml:
-            return SelectionResults(self._fit, self._model_class, self._selection)
+        check_choice("rows", rows, ("same", "all"))
+        selection, regain = self._selection, rows == "all" and self._can_regain()
+        if reml == self.reml and not regain:
+            return SelectionResults(self._fit, self._model_class, selection)
         with serial_blas():
-            fit = LiveFit(self._fitted("Fitting again"), bool(reml))
+            model = self._fitted("Fitting again")
+            if regain:
+                assert selection.design is not None
+                design = on_all_rows(self._spec, selection.design)
+                model = FittedModel(FullRankModel.of(design), model.place.on_other_rows())
+                selection = replace(selection, offer=replace(selection.offer, refitted=True))
+            fit: Fit = LiveFit(model, bool(reml))
         report.warn_of_problems(fit)
-        return SelectionResults(refitted(fit, self._fit), self._model_class, self._selection)
+        return SelectionResults(
+            fit if regain else refitted(fit, self._fit), self._model_class, selection
+        )
+
+    def _can_regain(self) -> bool:
+        if self._terms.split is not None:
+            raise OptionError(
+                'rows="all" would undo the split; fit results.formula afresh for that.'
+            )
+        missing = self._estimates.n_dropped > self._estimates.n_zero_weight
+        if (
+            missing
+            and self._design('rows="all"')
+            and getattr(self._selection.design, "source", None) is None
+        ):
+            raise ModelError(
+                "This model was saved without its incomplete rows; fit results.formula afresh."
+            )
+        return self._terms.n_regained > 0 and not self._terms.refitted
 
     def stability(
         self,
@@ -146,7 +201,12 @@ class SelectionResults(MixedResults):
         """Plot a table from `stability`, which is run with its defaults if none is given."""
         from ..display import plots
 
-        return plots.stability(self.stability() if table is None else table, ax)
+        return plots.term_bars(
+            self.stability() if table is None else table,
+            "frequency",
+            "Share of resamples that select the term",
+            ax,
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """As `MixedResults.summary`, with what was dropped and how far the p-values hold."""
@@ -160,7 +220,15 @@ class SelectionResults(MixedResults):
             if dropped := [term for term in terms if term not in chosen]:
                 notes.append(f"Dropped {side}: {report.named(dropped)}.")
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
-        if self._estimates.n_dropped > self._estimates.n_zero_weight:
+        if offer.refitted:
+            notes.append("The rows fitted include some that the selection could not use.")
+        elif offer.n_regained:
+            notes.append(
+                f"Missing values in dropped terms cost {offer.n_regained:,} "
+                f'row{"s" * (offer.n_regained > 1)}; fit(rows="all") fits this model to '
+                f"all {self.nobs + offer.n_regained:,}."
+            )
+        elif self._estimates.n_dropped > self._estimates.n_zero_weight:
             notes.append("The rows fitted are those that are complete for every candidate term.")
         if offer.split is None:
             notes.append(
@@ -172,6 +240,13 @@ class SelectionResults(MixedResults):
                 f"Split inference: selected on {used:,} levels of {factor}, estimated on the other "
                 f"{others:,}, so the p-values are not biased by the selection."
             )
+        if offer.fdr is not None:
+            notes.insert(
+                0,
+                f"The largest model expected to have a share of false terms up to {offer.fdr:g}.",
+            )
+        inclusion = self._selection.tables.inclusion
+        more = [] if inclusion is None else [report.inclusion_table(inclusion)]
         title = f"Linear mixed model, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
-        return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes)
+        return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)

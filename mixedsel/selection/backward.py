@@ -12,7 +12,9 @@ import numpy as np
 
 from ..core import Array
 from ..core.compiled import descent_step
+from ..core.fitting import diagonal_covariance
 from ..core.relaxation import Objective
+from ..criteria import columns_of
 from .scoring import Scorer
 
 _STEPS = 20  # About how many steps lead from the full model to the empty one.
@@ -20,7 +22,7 @@ _NOISE_FLOOR = 1e-3  # For σ², as a share of the variance of y.
 
 
 class WorkingEstimates(NamedTuple):
-    """In the search's coordinates, over all terms; the variances are not relative to σ²."""
+    """In the search's coordinates, over all terms; one variance for each, not relative to σ²."""
 
     beta: Array
     variances: Array
@@ -34,9 +36,14 @@ class PosteriorMode:
         self, scorer: Scorer, support: int, start: WorkingEstimates | None, steps: int
     ) -> None:
         self.support, self._scorer = support, scorer
-        self.columns, self.places, likelihood, covariance = scorer.restricted(support)
+        space, models = scorer.space, scorer.models
+        fixed, self.places = space.members(support)
+        self.columns = columns_of(space.fixed, fixed)
+        (random,) = np.nonzero(np.isin(models.random_owners, self.places))
+        likelihood = scorer.likelihood.restrict(self.columns, random)
+        covariance = diagonal_covariance(tuple([models.widths[j] for j in self.places]))
         self.objective = objective = Objective(
-            likelihood, covariance, _NOISE_FLOOR if scorer.overparameterised else None
+            likelihood, covariance, _NOISE_FLOOR if models.overparameterised else None
         )
         p, k = objective.p, max(objective.p + objective.q, 1)
         if start is None:
@@ -66,7 +73,7 @@ class PosteriorMode:
     def estimates(self, x: Array) -> WorkingEstimates:
         """A point of this sub-model's objective, spread over all terms."""
         objective, scorer = self.objective, self._scorer
-        beta, variances = np.zeros(scorer.likelihood.n_fixed), np.zeros(scorer.covariance.size)
+        beta, variances = np.zeros(scorer.likelihood.n_fixed), np.zeros(len(scorer.space.random))
         beta[self.columns] = x[: objective.p]
         variances[self.places] = x[objective.p : objective.p + objective.q]
         return WorkingEstimates(beta, variances, objective.scale(x))
@@ -89,9 +96,10 @@ def eliminate(
     while fit.support != space.kept:
         tick()
         beta, variances, scale = estimates = fit.estimates(fit.x)
-        scorer.score(fit.support, variances / scale, scorer.lowest)
+        scorer.score(fit.support, variances[scorer.models.random_owners] / scale, scorer.lowest)
         shares = np.append(
-            np.bincount(scorer.owners, beta**2) / np.bincount(scorer.owners), variances
+            np.bincount(scorer.models.owners, beta**2) / np.bincount(scorer.models.owners),
+            variances,
         ).tolist()
         ranked = sorted(
             (sum([shares[j] for j in unit]), mask)

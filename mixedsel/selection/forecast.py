@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..core import Array
-from ..core.fitting import Profile
-from ..criteria import columns_of
+from ..core.fitting import Profile, diagonal_covariance
 from .scoring import ScoredModel, Scorer
 
 _SWAPS = 6
@@ -22,6 +22,7 @@ class Forecast(NamedTuple):
 
     toggles: Array
     swaps: list[tuple[float, int, int]]  # The change, the entry that leaves, the one that comes.
+    pairs: Array = np.zeros((0, 0))  # For each two random terms, what their covariances would gain.
 
 
 class _Regression:
@@ -71,28 +72,53 @@ def _best_swaps(changes: Array, leaving: Array, coming: Array) -> list[tuple[flo
 class Forecaster:
     def __init__(self, scorer: Scorer) -> None:
         self._scorer, space = scorer, scorer.space
-        self._owners = scorer.owners
+        self._owners = scorer.models.owners
+        self._covariance = diagonal_covariance(tuple(scorer.models.widths))
         free = np.array([not entry.bit & space.kept for entry in space.entries], dtype=bool)
         self._movable = np.where(free, np.arange(len(free)), -1)
         self._wide_terms = [j for j, entry in enumerate(space.fixed) if len(entry.columns) > 1]
 
     def __call__(self, model: ScoredModel) -> Forecast:
-        space = self._scorer.space
-        fixed, random = space.members(model.support)
-        inside = columns_of(space.fixed, fixed)
-        gamma = self._scorer.covariance.matrix(model.variances)
-        everything = np.arange(len(gamma))
-        likelihood = self._scorer.likelihood
-        profile = Profile(
-            likelihood.restrict(inside, everything), self._scorer.covariance, False, model.variances
-        )
+        """For the variances, from the fit of the terms as independent, one variance for each."""
+        space, models, likelihood = self._scorer.space, self._scorer.models, self._scorer.likelihood
+        assert model.fit is not None
+        plain, (fixed, random) = models.independent_fit(model.fit), space.members(model.support)
+        variances = models.gamma(plain if plain.refit.converged else model.fit)
+        variances = variances if variances.ndim == 1 else variances.diagonal()
+        theta = np.bincount(models.random_owners, variances, len(models.widths)) / models.widths
+        inside, everything = plain.shape.fixed, np.arange(len(variances))
+        profile = Profile(likelihood.restrict(inside, everything), self._covariance, False, theta)
+        actual, gamma = profile, model.gamma if model.gamma.ndim > 1 else np.diag(model.gamma)
+        if not np.array_equal(gamma, self._covariance.matrix(theta)):
+            _, columns, covariance = model.fit.shape
+            own = likelihood.restrict(inside, columns)
+            actual = Profile(own, covariance, False, model.fit.refit.theta)
         rows_of = likelihood.at(gamma).gram_rows
         with np.errstate(all="ignore"):  # A term that the data cannot identify has no forecast.
-            toggles, swaps = self._fixed(profile, inside, fixed, rows_of)
+            toggles, swaps, pairs = self._fixed(actual, inside, fixed, rows_of)
             if space.random:
-                more, others = self._random(profile, np.array(random, dtype=np.int64))
+                more, others, _ = self._random(profile, np.array(random, dtype=np.int64))
                 toggles, swaps = np.concatenate([toggles, more]), swaps + others
-        return Forecast(np.where(np.isfinite(toggles), toggles, 0.0), swaps)
+            if space.bars:
+                pairs = np.nan_to_num(self._covariances(profile), posinf=0.0)
+        return Forecast(np.where(np.isfinite(toggles), toggles, 0.0), swaps, pairs)
+
+    def _covariances(self, profile: Profile) -> Array:
+        """Score statistics, each turned into the likelihood ratio of a correlation that large."""
+        gains = []
+        for products in profile.point.level_products():
+            q = len(products)
+            information, scores = products[:, :q], profile.contrast @ products[:, q:]
+            own = np.einsum("aam->am", information)
+            slopes = scores @ scores.T / profile.scale - information.sum(axis=2)
+            statistics = slopes**2 / (own @ own.T + (information**2).sum(axis=2))
+            levels = own.sum(axis=1) ** 2 / (own**2).sum(axis=1)
+            levels = np.minimum.outer(levels, levels)
+            gains.append(
+                -levels * np.log1p(-np.minimum(statistics / levels, 0.9)) * (1 - np.eye(q))
+            )
+        terms = np.equal.outer(range(self._covariance.size), self._scorer.models.random_owners)
+        return terms @ block_diag(*gains) @ terms.T
 
     def _fixed(
         self,
@@ -111,7 +137,7 @@ class Forecaster:
             own = np.array(entries[j].columns)
             movable[own] = -1
             if j in terms:
-                at = np.searchsorted(inside, own)
+                (at,) = np.nonzero(np.isin(inside, own))
                 changes[j] = profile.beta[at] @ np.linalg.solve(
                     regression.cov[np.ix_(at, at)], profile.beta[at]
                 )

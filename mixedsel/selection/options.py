@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..checks import check_count, check_flags
+from ..checks import check_count, check_flags, check_number
 from ..core.relaxation import SOLVERS, Penalty
 from ..criteria import CRITERIA, Rules
-from ..errors import check_choice
+from ..errors import OptionError, check_choice
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,13 @@ class SelectionOptions:
     lams: tuple[float, ...] | None
     polish: bool
     resample_by: str | None
+    fdr: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("solver", self.solver, SOLVERS)
+        if self.fdr is not None and not 0 < check_number("fdr", self.fdr) < 1:
+            raise OptionError(f"fdr must lie between 0 and 1, as 0.05 for 5%, not {self.fdr!r}.")
         rules = self.rules
         check_flags(
             polish=self.polish,

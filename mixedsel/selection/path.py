@@ -100,7 +100,9 @@ class PenaltyPath:
             present = zip(self._entries, np.bincount(penalised.owners, w != 0), strict=False)
             support = sum(entry.bit for entry, there in present if there) | scorer.space.kept
             _, variances, scale = self._pilot.estimates(here.x / units)
-            refit = scorer.score(scorer.space.close(support), variances / scale)
+            refit = scorer.score(
+                scorer.space.close(support), variances[scorer.models.random_owners] / scale
+            )
             sparse = self._pilot.estimates(w / units)
             yield Step(eta, lam, sparse, solution.converged, len(solution.history), refit)
             following = next(given, None) if lams else self._next_lam(here.x, lam, eta)

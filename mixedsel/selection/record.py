@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import nan
 from typing import Protocol, Self
 
 import numpy as np
@@ -11,11 +12,11 @@ import pandas as pd
 from ..core.compiled import serial_blas
 from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
-from ..design import Design
+from ..design import Design, n_regained
+from ..design.formulas import term_name
 from .options import SelectionOptions
-from .select import SearchResult, SelectedModel
-
-_CANDIDATES = 20
+from .rivals import candidate_table
+from .select import SelectedModel
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class CandidateTerms:
     criterion: str
     penalty: str
     split: tuple[str, int, int] | None
+    fdr: float | None = None
+    collinear: Sequence[str] = ()  # Columns that the others span, which no model holds all of.
+    n_regained: int = 0  # Rows that only dropped terms had cost,
+    refitted: bool = False  # and whether the fit has them back.
 
 
 class Tables(Protocol):
@@ -41,6 +46,8 @@ class Tables(Protocol):
     @property
     def candidates(self) -> pd.DataFrame: ...
     @property
+    def inclusion(self) -> pd.DataFrame | None: ...
+    @property
     def columns(self) -> pd.DataFrame:
         """For each of their columns: its `effect`, whether `chosen`, a standardising `unit`."""
 
@@ -52,14 +59,16 @@ class StoredTables:
     gamma: pd.DataFrame
     candidates: pd.DataFrame
     columns: pd.DataFrame
+    inclusion: pd.DataFrame | None = None  # Format version 1 has none.
 
 
 class LiveTables:
     """Made from the search when first asked for, since some criteria need a pass over the rows."""
 
-    def __init__(self, searched: SearchResult) -> None:
-        self._searched, self._scorer = searched, searched.scorer
-        self._spec = searched.scorer.design.spec
+    def __init__(self, outcome: SelectedModel) -> None:
+        self._outcome, self._searched = outcome, outcome.searched
+        self._scorer, self._models = self._searched.scorer, self._searched.scorer.models
+        self._spec = self._models.design.spec
 
     @cached_property
     def steps(self) -> pd.DataFrame:
@@ -67,8 +76,13 @@ class LiveTables:
         names = list(dict.fromkeys([*REPORTED, scorer.name]))
         with serial_blas():
             refits = {step.refit.support: step.refit for step in steps}
-            criteria = {support: scorer.criteria(refit, names) for support, refit in refits.items()}
-        chosen = self._searched.ranked[0].support
+            criteria = {
+                support: [nan] * len(names)
+                if own.fit is None
+                else self._models.criteria(own.fit, names)
+                for support, own in refits.items()
+            }
+        chosen = self._searched.chosen.support & scorer.space.full
         rows = [
             [
                 *(
@@ -78,7 +92,11 @@ class LiveTables:
                     -0.5 * step.refit.deviance,
                 ),
                 *criteria[step.refit.support],
-                *(step.converged, step.iterations, step.refit.support == chosen),
+                *(
+                    step.converged,
+                    step.iterations,
+                    step.refit.support & scorer.space.full == chosen,
+                ),
             ]
             for step in steps
         ]
@@ -97,56 +115,51 @@ class LiveTables:
 
     @cached_property
     def fe_params(self) -> pd.DataFrame:
-        beta = self._scorer.coordinates.beta(
+        beta = self._models.coordinates.beta(
             np.array([s.estimates.beta for s in self._searched.steps])
         )
         return pd.DataFrame(beta, columns=self._spec.fixed_names()).rename_axis("step")
 
     @cached_property
     def gamma(self) -> pd.DataFrame:
-        scorer = self._scorer
-        rows = [
-            scorer.coordinates.gamma(scorer.covariance.matrix(s.estimates.variances)).diagonal()
-            for s in self._searched.steps
-        ]
-        return pd.DataFrame(np.array(rows), columns=self._spec.random_names()).rename_axis("step")
+        models = self._models
+        variances = np.array([step.estimates.variances for step in self._searched.steps])
+        mixing = (models.coordinates.random * models.coordinates.y_unit) ** 2
+        rows = variances[:, models.random_owners] @ mixing.T
+        return pd.DataFrame(rows, columns=self._spec.random_names()).rename_axis("step")
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
-        space, models = self._scorer.space, self._searched.ranked[:_CANDIDATES]
-        scores = np.array([model.score for model in models])
-        deltas = np.maximum(scores - scores[0], 0.0)
-        counts = np.array([space.counts(model.support) for model in models])
-        formulas = [
-            self._spec.with_terms(*space.terms(model.support)).formula.diagonal()
-            for model in models
+        with serial_blas():
+            return candidate_table(self._outcome)
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        space, choice = self._scorer.space, self._outcome.choice
+        groups = ["", *(part.name for part in self._spec.random)]
+        found = zip(space.entries, self._searched.probabilities.tolist(), strict=True)
+        terms = [(entry, own, bool(entry.bit & choice.support)) for entry, own in found]
+        terms += [(entry, 1.0, True) for entry in choice.more]
+        rows = [
+            (term_name(entry.term), "random" if entry.side else "fixed", groups[entry.side], *rest)
+            for entry, *rest in sorted(terms, key=lambda term: term[0].side)
         ]
-        columns = {
-            "formula": list(map(str, formulas)),
-            "n_fixed": counts[:, 0],
-            "n_random": counts[:, 1],
-            "llf": [-0.5 * model.deviance for model in models],
-            self._scorer.name: scores,
-            "delta": deltas,
-            "weight": np.exp(-0.5 * deltas) / np.exp(-0.5 * deltas).sum(),
-        }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
 
     @cached_property
     def columns(self) -> pd.DataFrame:
-        coordinates = self._scorer.coordinates
-        fixed, random = self._scorer.columns(self._searched.ranked[0].support)
-        units = 1.0 / (
-            np.append(coordinates.fixed.diagonal()[:-1], coordinates.random.diagonal())
-            * coordinates.y_unit
-        )
-        p, places = self._scorer.likelihood.n_fixed, np.arange(len(units))
+        coordinates, space = self._models.coordinates, self._scorer.space
+        p, mixing = self._scorer.likelihood.n_fixed, np.abs(coordinates.random)
+        own = np.zeros(len(mixing))
+        for place, entry in enumerate(space.random):
+            own[entry.columns] = mixing[entry.columns][:, self._models.random_owners == place].max()
+        units = 1.0 / (np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit)
+        support = self._searched.chosen.support
+        chosen = [bool(entry.bit & support) for entry in space.entries for _ in entry.columns]
+        fixed = np.arange(len(units)) < p
+        effects = np.where(fixed, "fixed", "random")
         return pd.DataFrame(
-            {
-                "effect": np.where(places < p, "fixed", "random"),
-                "chosen": np.isin(places, [*fixed, *(p + random)]),
-                "unit": np.where(places < p, units, units**2),
-            }
+            {"effect": effects, "chosen": chosen, "unit": np.where(fixed, units, units**2)}
         )
 
 
@@ -162,16 +175,25 @@ class Selection:
 
     @classmethod
     def of(
-        cls, outcome: SelectedModel, design: Design, options: SelectionOptions, n_jobs: int | None
+        cls,
+        outcome: SelectedModel,
+        design: Design,
+        options: SelectionOptions,
+        n_jobs: int | None,
+        collinear: Sequence[str],
     ) -> Self:
         spec = design.spec
+        random = {part.name: outcome.choice.terms(side) for side, part in enumerate(spec.random, 1)}
         offer = CandidateTerms(
             fixed=spec.fixed_terms(),
             random=spec.random_terms(),
-            chosen_random=spec.with_terms((), outcome.choice.random).random_terms(),
+            chosen_random=spec.with_terms((), random).random_terms(),
             aliased=spec.aliased_names(),
             criterion=options.criterion,
             penalty=penalty_name(options.penalty),
             split=outcome.split,
+            fdr=options.fdr,
+            collinear=collinear,
+            n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
-        return cls(offer, LiveTables(outcome.searched), design, options, n_jobs)
+        return cls(offer, LiveTables(outcome), design, options, n_jobs)

@@ -20,8 +20,8 @@ def screen(scorer: Scorer, base: ScoredModel) -> int:
     n, p = likelihood.nobs, likelihood.n_fixed
     if p <= min(_SCREEN_ABOVE, n // 2):
         return space.full
-    point = likelihood.at(scorer.covariance.matrix(base.variances))
-    owners, widths = scorer.owners, np.bincount(scorer.owners)
+    point = likelihood.at(np.diag(base.gamma) if base.gamma.ndim == 1 else base.gamma)
+    owners, widths = scorer.models.owners, np.bincount(scorer.models.owners)
     (pull,), left = point.gram_rows(np.array([-1]))
     floor, basis = 1e-9 * left + 1e-300, np.empty((0, p + 1))
     support, coming, lowest, since = 0, space.kept, np.inf, 0

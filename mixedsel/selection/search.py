@@ -1,6 +1,7 @@
 """The local search: from the best models so far, move terms while the criterion falls."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from math import inf
 
 import numpy as np
@@ -13,15 +14,18 @@ _STARTS, _CLOSE = 3, 2.0
 _SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
 _REFITS = 25  # or this many with better forecasts have already failed.
 _RIVALS = 6.0  # Fits this close to the current one are finished, to be listed as candidates.
+_OTHERS = 6
+_FEW_CORRELATIONS = 10  # So few are tried on the best model, whatever their forecast.
 _ADDITIONS = 30  # Of the terms that are out, how many are considered at each step.
 
 
 class Search:
     def __init__(self, scorer: Scorer, tick: Callable[[], object]) -> None:
         self._scorer, self._space, self._tick = scorer, scorer.space, tick
-        self._forecast = Forecaster(scorer)
+        self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
         space = self._space
+        self._random = sum(entry.bit for entry in space.random) | space.correlations
         self._families = [[entry.bit for entry in family] for family in space.families.values()]
         self._family_of = np.full(len(space.entries), len(self._families))
         for number, family in enumerate(self._families):
@@ -33,9 +37,27 @@ class Search:
         while starts:
             for start in starts:
                 self._descend(start)
+            self._try_correlations()
             best, *rivals = self._scorer.ranked()[:_STARTS]
             close = (model for model in [best, *rivals] if model.score <= best.score + _CLOSE)
             starts = [model for model in close if model.support not in self._left]
+
+    def _try_correlations(self) -> None:
+        """A score test sees too little of a large correlation, or of a factor's covariances."""
+        space, scorer = self._space, self._scorer
+        best = scorer.ranked()[0]
+        others = [best.support ^ bar.bit for bar in space.bars]
+        for bar, entry in product(space.bars, space.random):
+            if entry.bit & bar.terms & ~best.support and (
+                len(entry.columns) > 1 or best.support & bar.bit
+            ):
+                others.append(space.close(best.support | entry.bit) | bar.bit)
+        if (best.support ^ space.as_written).bit_count() < 6:
+            others.append(space.as_written)
+        for support in map(scorer.models.allowed, others):
+            count = sum(space.n_correlations(support, bar) for bar in space.bars)
+            if count <= _FEW_CORRELATIONS and space.within_caps(support):
+                scorer.score(support, best.gamma, best.score + _CLOSE)
 
     def _descend(self, current: ScoredModel) -> None:
         while current.support not in self._left:
@@ -44,23 +66,15 @@ class Search:
             for forecast, support in self._ranked_moves(current)[:_REFITS]:
                 if forecast > _SLACK:
                     break
-                model = self._scorer.score(support, current.variances, current.score + _RIVALS)
+                model = self._scorer.score(support, current.gamma, current.score + _RIVALS)
                 if model.score < current.score - 1e-7:
                     current = model
                     break
 
     def _ranked_moves(self, current: ScoredModel) -> list[tuple[float, int]]:
         """The neighbouring supports with their forecast change of the criterion, best first."""
-        scorer, space, old = self._scorer, self._space, current.support
-        forecast = self._forecast(current)
-        toggles = forecast.toggles.tolist()
-        best: dict[int, float] = {}
-        for added, dropped, change in self._moves(old, forecast):
-            new = space.close(space.without(old, dropped) | added)
-            if new != old and space.within_caps(new):
-                if change is None or new != old ^ added ^ dropped:
-                    change = sum(toggles[space.position[bit]] for bit in bits(new ^ old))
-                best[new] = min(change, best.get(new, inf))
+        scorer, old = self._scorer, current.support
+        best = self._neighbours(current, self.forecast(current))
         base = scorer.penalty(old)
         ranked = []
         for support, change in best.items():
@@ -70,6 +84,80 @@ class Search:
             elif known.score < current.score:
                 ranked.append((known.score - current.score, support))
         return sorted(ranked)
+
+    def _neighbours(self, current: ScoredModel, forecast: Forecast) -> dict[int, float]:
+        """Each with its forecast change in deviance."""
+        space, old, best = self._space, current.support, dict[int, float]()
+        for added, dropped, change in self._moves(old, forecast):
+            new = space.close(space.without(old, dropped) | added)
+            if space.within_caps(new):
+                if change is None or (new != old ^ added ^ dropped and change > -inf):
+                    change = self.change(forecast, old, new)
+                best[new] = min(change, best.get(new, inf))
+        return self._with_correlations(current, best, forecast)
+
+    def other_moves(self, current: ScoredModel, forecast: Forecast) -> list[int]:
+        """The few most promising neighbours that are more than one term away."""
+        old, penalty = current.support, self._scorer.penalty
+        changes = [
+            (change + penalty(new) - penalty(old), new)
+            for new, change in self._neighbours(current, forecast).items()
+            if new ^ old not in self._space.position
+        ]
+        return [new for change, new in sorted(changes)[:_OTHERS] if change < _SLACK]
+
+    def change(self, forecast: Forecast, old: int, new: int) -> float:
+        """In the deviance of independent effects, taking the terms one at a time."""
+        position = self._space.position
+        return sum(
+            [forecast.toggles[position[bit]] for bit in bits((new ^ old) & self._space.full)]
+        )
+
+    def _with_correlations(
+        self, current: ScoredModel, changes: dict[int, float], forecast: Forecast
+    ) -> dict[int, float]:
+        """Also switch a bar's correlations: alone, or with any move of that bar's terms."""
+        space, models, old = self._space, self._scorer.models, current.support
+        assert current.fit is not None
+        known, credit = {0: 0.0}, self._scorer.credit
+
+        def gain(terms: int) -> float:
+            if terms not in known:
+                own = space.members(terms)[1]
+                known[terms] = 0.5 * forecast.pairs[own][:, own].sum()
+            return known[terms]
+
+        def correlated(support: int) -> float:
+            return sum(
+                [
+                    gain(support & b.terms) * credit(support, b)
+                    for b in space.bars
+                    if support & b.bit
+                ]
+            )
+
+        options = dict(changes)
+        for bar in space.bars:
+            # Most bars are so far from gaining by their correlations that no move will change it.
+            own = space.members(old & bar.terms)[1]
+            most = gain(old & bar.terms) + forecast.pairs[own].sum(axis=0).max()
+            cost = self._scorer.penalty(space.canonical(old | bar.bit)) - self._scorer.penalty(old)
+            if old & bar.bit or most * credit(old, bar) + _SLACK > cost:
+                moved = {new: own for new, own in changes.items() if (new ^ old) & bar.terms}
+                options |= {new ^ bar.bit: own for new, own in {**moved, old: 0.0}.items()}
+        result, now = dict[int, float](), correlated(old)
+        actual = models.independent_fit(current.fit).deviance - current.deviance
+        actual *= min([credit(old, bar) for bar in space.bars if old & bar.bit], default=1.0)
+        for support, change in options.items():
+            if (new := models.allowed(support)) != old:
+                if (new ^ old) & self._random:
+                    change += (
+                        min(now, actual) - correlated(new) if new & space.correlations else actual
+                    )
+                # Where terms overlap the forecast is of another move, so it is simply tried.
+                change = change if not (new ^ support) & space.full else -inf
+                result[new] = min(change, result.get(new, inf))
+        return result
 
     def _moves(self, support: int, forecast: Forecast) -> Iterator[tuple[int, int, float | None]]:
         """The bits to add, the bits to drop, and the change in deviance if it is not their sum."""
@@ -92,6 +180,9 @@ class Search:
             yield flips & ~support, flips & support, None
         for change, leaving, coming in forecast.swaps:
             yield entries[coming].bit, entries[leaving].bit, change
+        overlapping = self._scorer.models.overlaps.mask & ~self._space.kept
+        for added, dropped in product(bits(overlapping & ~support), bits(overlapping & support)):
+            yield added, dropped, -inf
         for weak in inside[-3:]:
             for strong in outside[:3]:
                 yield sum(strong), sum(weak) & support, None

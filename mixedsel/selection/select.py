@@ -1,20 +1,23 @@
-"""A selection from start to end: propose, score, polish, and settle the correlations."""
+"""A selection from start to end: propose, score, polish, and state the winner."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core import Array
+from ..core.compiled import serial_blas
 from ..core.relaxation import SolverOptions
-from ..criteria import ModelSpace
+from ..criteria import CandidateModels, ModelSpace
 from ..design import Design
 from ..design.formulas import term_name
 from ..errors import ConvergenceWarning, ModelError, listing, warn
-from ..estimation import ComparisonSet, FittedModel, FullRankModel
+from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of
 from .backward import PosteriorMode, eliminate
-from .choice import Choice, settle
+from .choice import Choice
+from .inclusion import Posterior, within_fdr
 from .options import SelectionOptions
 from .path import COARSE, FINE, PenaltyPath, Step
 from .resampling import partition, resampled_factor, rows_of
@@ -28,12 +31,25 @@ _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 
 @dataclass(frozen=True)
 class SearchResult:
-    """All that a search saw; `ranked[0]` is its choice."""
+    """All that a search saw; `ranked[0]` has the lowest criterion."""
 
     scorer: Scorer
     steps: Sequence[Step]
     ranked: Sequence[ScoredModel]
     held_out: Sequence[Array]  # The rows of each fold, under cross-validation.
+    fdr: float | None
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """Of each of the space's entries."""
+        with serial_blas():
+            return Posterior(self.scorer, self.ranked).probabilities()
+
+    @cached_property
+    def chosen(self) -> ScoredModel:
+        if self.fdr is None:
+            return self.ranked[0]
+        return within_fdr(self.scorer, self.probabilities, self.fdr, self.ranked[0])
 
 
 def search(
@@ -43,22 +59,22 @@ def search(
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> SearchResult:
-    design, scorer = full_rank.design, Scorer(full_rank, space, options.criterion)
-    held_out = []
+    design, models = (
+        full_rank.design,
+        CandidateModels(full_rank.design, full_rank.likelihood, space),
+    )
+    scorer, held_out = Scorer(models, options.criterion), []
     if options.criterion == "cv":
         factor = resampled_factor(design, options.resample_by)
         parts = partition(design, factor, _FOLDS, rng)
         held_out = [rows_of(design, factor, parts == part) for part in range(parts.max() + 1)]
-        scorer.folds = [
-            (scorer.coordinates.apply(train), scorer.coordinates.apply(test))
-            for train, test in ComparisonSet.folds_of(design, held_out)
-        ]
+        models.folds = folds_of(design, held_out, models.coordinates)
 
-    base = scorer.score(space.kept, np.ones(len(space.random)))
+    base = scorer.score(space.kept, np.ones(len(models.random_owners)))
     pilot = PosteriorMode(scorer, screen(scorer, base), None, 40)
     steps = _paths(scorer, pilot, options, tick)
     if options.polish:
-        if scorer.overparameterised:
+        if models.overparameterised:
             shared = any(len(family) > 1 for family in space.families.values())
             for together in (False, True)[: 1 + shared]:
                 eliminate(scorer, pilot, together, tick)
@@ -68,7 +84,7 @@ def search(
             "No candidate model can be estimated: even the terms that must stay fit the response "
             "exactly, leave too few rows, or do not converge. Keep fewer terms."
         )
-    return SearchResult(scorer, steps, ranked, held_out)
+    return SearchResult(scorer, steps, ranked, held_out, options.fdr)
 
 
 def _paths(
@@ -91,8 +107,31 @@ class SelectedModel(NamedTuple):
 
     searched: SearchResult
     choice: Choice
-    model: FittedModel
+    selecting: FittedModel  # The choice on the rows that chose it,
+    model: FittedModel  # and on those that estimate it.
     split: tuple[str, int, int] | None
+
+
+def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
+    """The chosen model with its centres rounded, unless a rival would then beat it."""
+    models, chosen, name = searched.scorer.models, searched.chosen, searched.scorer.name
+    fit = chosen.fit
+    assert fit is not None
+    place = ComparisonSet(
+        models.space,
+        chosen.support,
+        models.overparameterised,
+        searched.held_out,
+        lambda: models.bayes_penalty(fit),
+    )
+    rounded, exact = Choice(models, chosen.support), Choice(models, chosen.support, exact=True)
+    model = FittedModel(rounded.on(models.design), place)
+    rivals = [own.score for own in searched.ranked[:2] if own.score > chosen.score]
+    if rounded.formula() == exact.formula() or model.criterion(name) <= min(
+        [chosen.score + 2, *rivals]
+    ):
+        return rounded, model
+    return exact, FittedModel(exact.on(models.design), place)
 
 
 def select(
@@ -104,11 +143,13 @@ def select(
 ) -> SelectedModel:
     """Choose a model, to be estimated on the same groups or on the other half of them."""
     design, selecting = whole.design, whole
-    space = offered = _checked_space(design, options)
+    space = candidates = _checked_space(design, options)
     if split:
         factor = resampled_factor(design, options.resample_by)
         first = partition(design, factor, 2, rng) == 0
-        selecting = FullRankModel.of(design.take(rows_of(design, factor, first)))
+        selecting = FullRankModel.for_selection(
+            design.take(rows_of(design, factor, first)), options.rules
+        )
         if lost := _newly_aliased(selecting, whole):
             warn(f"The selecting groups cannot estimate {listing(lost)}; keep= can hold them.")
         space = ModelSpace(selecting.design.spec, options.rules)
@@ -120,14 +161,15 @@ def select(
             "converge. The noise may be too small beside the random effects to resolve.",
             ConvergenceWarning,
         )
-    place = ComparisonSet(scorer.space, winner.support, scorer.overparameterised, searched.held_out)
-    choice, model = settle(selecting.design, place, winner.deviance, options.criterion)
+    choice, model = _stated(searched)
     if not split:
-        return SelectedModel(searched, choice, model, None)
+        return SelectedModel(searched, choice, model, model, None)
 
-    kept = offered.terms(offered.kept)
-    random = {group: [*terms, *kept[1][group]] for group, terms in choice.random.items()}
-    choice = replace(choice, fixed=[*choice.fixed, *kept[0]], random=random)
+    present = {(entry.side, entry.term) for entry in space.entries}
+    more = [
+        e for e in candidates.entries if e.bit & candidates.kept and (e.side, e.term) not in present
+    ]
+    choice = replace(choice, more=more)
     estimating = choice.on(design.take(rows_of(design, factor, ~first)))
     if lost := _newly_aliased(estimating, choice.on(design)):
         raise ModelError(
@@ -135,9 +177,8 @@ def select(
             "occurs in too few groups. Merge rare levels, or leave the term out."
         )
     halves = factor, int(first.sum()), int((~first).sum())
-    return SelectedModel(
-        searched, choice, FittedModel(estimating, replace(place, held_out=())), halves
-    )
+    estimated = FittedModel(estimating, model.place.on_other_rows())
+    return SelectedModel(searched, choice, model, estimated, halves)
 
 
 def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
@@ -163,9 +204,9 @@ def resampled_terms(
     rng = np.random.default_rng(seed)
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
     try:
-        full_rank = FullRankModel.of(half)
+        full_rank = FullRankModel.for_selection(half, options.rules)
         space = ModelSpace(full_rank.design.spec, options.rules)
         searched = search(full_rank, space, options, rng, lambda: None)
     except ModelError:
         return None
-    return space.terms(searched.ranked[0].support)
+    return space.terms(searched.chosen.support)

@@ -60,6 +60,10 @@ class Encoder:
         if isinstance(value, pd.DataFrame):
             columns = [own.to_numpy() for _, own in value.items()]
             return "table", [value.index, value.columns, columns]
+        if isinstance(value, pd.Categorical):
+            return "categorical", [value.codes, value.categories, value.ordered]
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return "column", [pd.Index(value)]
         if isinstance(value, pd.RangeIndex):
             return "range", [value.start, value.stop, value.step, value.name]
         if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
@@ -118,6 +122,8 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any]]] = {
     "table": (list, lambda parts: _table(*parts)),
     "range": (list, lambda parts: pd.RangeIndex(*parts[:3], name=parts[3])),
     "zoned": (list, lambda parts: parts[0].tz_localize("UTC").tz_convert(zone(parts[1]))),
+    "categorical": (list, lambda parts: pd.Categorical.from_codes(*parts)),
+    "column": (list, lambda parts: parts[0].array),
     "index": (list, lambda parts: _index(*parts)),
     "interval": (list, lambda parts: pd.Interval(*parts)),
     "period": (list, lambda parts: pd.Period(*parts)),

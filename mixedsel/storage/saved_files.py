@@ -16,6 +16,7 @@ def save_fit(
 ) -> None:
     spec = fit.spec
     used = {name for variable in spec.variables.values() for name in variable.expression.borrowed}
+    used |= set(spec.context) if include_data else set()  # The response's, to fit it again.
     constants = {name: own for name, own in spec.context.items() if name in used and can_store(own)}
     archive.write(path, {**fit_state(fit, selection, include_data), "constants": constants})
 

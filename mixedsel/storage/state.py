@@ -7,7 +7,7 @@ from typing import Any
 from ..core import Noise
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
-from ..design import ArrayNames, Design, Levels, NoiseSource, Spec, Variable
+from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, Term
 from ..estimation import Effects, Estimates, Fit, StoredFit, VarianceShares, stored
@@ -51,6 +51,7 @@ def spec_state(spec: Spec) -> State:
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
+        "overlapping": spec.overlapping,
         "arrays": spec.arrays and spec.arrays._asdict(),
     }
 
@@ -82,6 +83,7 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         context,
         trusted,
         state["arrays"] and ArrayNames(**state["arrays"]),
+        bool(state.get("overlapping")),
     )
 
 
@@ -92,6 +94,7 @@ def rows_state(design: Design) -> State:
         **parts,
         "values": [design.values[f] for f in spec.variables],
         "noise": fields_of(design.noise),
+        "source": design.source and fields_of(design.source),
     }
 
 
@@ -146,7 +149,10 @@ def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design
     """From the keys `spec` and `rows`."""
     spec, rows = _spec(state["spec"], context, trusted), state["rows"]
     values = dict(zip(spec.variables, rows["values"], strict=True))
-    return Design(spec, **{**rows, "values": values, "noise": Noise(**rows["noise"])})
+    source = None if rows.get("source") is None else Source(**rows["source"])
+    return Design(
+        spec, **{**rows, "values": values, "noise": Noise(**rows["noise"]), "source": source}
+    )
 
 
 def fit_of(

@@ -13,6 +13,7 @@ from ..estimation import StoredFit
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
 _MOST_NAMES = 2**26  # Characters in the names of all columns.
+_MOST_RANGE = 10**6
 _REAL = int | float
 
 
@@ -53,8 +54,10 @@ def _codes(value: Any, count: int, *shape: int) -> None:
     require(value.min() >= 0 and value.max() < count)
 
 
-def _labels(value: Any) -> None:
+def _labels(value: Any, used: int = 0) -> None:
+    """A range costs a file nothing, so it may not go far beyond the labels that are `used`."""
     require(isinstance(value, pd.Index) and value.is_unique and len(value))
+    require(not isinstance(value, pd.RangeIndex) or len(value) <= _MOST_RANGE + 4 * used)
 
 
 def check_spec(state: Mapping[str, Any], columns: int) -> None:
@@ -77,7 +80,7 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     for levels in state["levels"].values():
         require(len(levels["codes"]) == len(levels["labels"]))
         for labels, codes in zip(levels["labels"], levels["codes"], strict=True):
-            _labels(labels)
+            _labels(labels, len(codes))
             _codes(codes, len(labels), len(codes))
         require(pd.MultiIndex.from_arrays(levels["codes"]).is_unique)
 
@@ -99,7 +102,7 @@ def _check_variable(own: Mapping[str, Any]) -> None:
     size = len(own["names"])
     require(size and (own["computed"] or list(own["columns"]) == [own["text"]]))
     if own["levels"] is not None:
-        _labels(own["levels"])
+        _labels(own["levels"], size)
         require(len(own["levels"]) == size and own["contrasts"] is not None)
     require((own["contrasts"] is None) == (own["reduced_names"] is None))
     if own["contrasts"] is not None:
@@ -141,6 +144,13 @@ def check_design(design: Design) -> None:
     for name, levels in spec.levels.items():
         _codes(design.codes[name], len(levels), nobs)
         require(np.bincount(design.codes[name], minlength=len(levels)).all())
+    if (source := design.source) is not None:
+        _check(vars(source), {"index": pd.Index, "response": [str], "obs_cov": dict | None})
+        keys = [key for bar in spec.formula.bars for key in bar.keys]
+        require({*source.response, *spec.columns(), *keys} <= set(source.columns))
+        for present, values in source.columns.values():
+            require(present.dtype == bool and present.shape == source.index.shape)
+            require(values.shape == (present.sum(),))
     noise = design.noise
     require(noise.known is spec.noise.known)
     if noise.variances is not None:
@@ -193,5 +203,11 @@ def check_selection(state: Mapping[str, Any]) -> None:
     if offer["split"] is not None:
         _check(dict(enumerate(offer["split"])), {0: str, 1: int, 2: int})
         require(len(offer["split"]) == 3)
-    _check(tables, Each(pd.DataFrame))
+    _check([offer.get("collinear", ())], [names])
+    _check([offer.get("fdr"), offer.get("n_regained", 0) + 0], [_REAL | None])
+    _check({name: own for name, own in tables.items() if name != "inclusion"}, Each(pd.DataFrame))
+    if (inclusion := tables.get("inclusion")) is not None:
+        require(list(inclusion) == ["term", "effect", "group", "probability", "selected"])
+        _check(inclusion[["term", "group"]].to_numpy().tolist(), [[str]])
+        require(inclusion["probability"].dtype == float and inclusion["selected"].dtype == bool)
     require(offer["criterion"] in tables["steps"] and offer["criterion"] in tables["candidates"])

@@ -71,7 +71,10 @@ def test_search_matches_dense_enumeration(seed):
 
 def test_an_overparameterised_model_is_scored_by_its_marginal_likelihood():
     problem = designs.stated(0)
-    results, data = model_of(problem, re_cov="diagonal").select(reml=False), problem.data
+    results, data = (
+        model_of(problem, re_cov="diagonal").select(criterion="adaptive_bic", reml=False),
+        problem.data,
+    )
     y, x, z = (
         data.y.to_numpy(),
         data[results.selected_fixed].to_numpy(),

@@ -20,6 +20,8 @@ STORED = sorted(path for path in FIXTURES.glob("version*/*") if path.suffix != "
 # Version 1 did not store what these predictions need, so they are refused with the reason.
 UNPREDICTABLE = {"dates": "unit of its dates", "mean": "their mean", "unsigned": "wrapped round"}
 
+NEW_DEFAULTS = {("criterion", "'adaptive_bic'"): "'bayes'"}
+
 
 def opened(path):
     return pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else mixedsel.load(path)
@@ -34,6 +36,7 @@ def test_names_and_signatures(name):
     for position, (argument, kind, default) in enumerate(released):
         own = now[argument]
         assert own.kind.name == kind
+        default = NEW_DEFAULTS.get((argument, default), default)
         assert (None if own.default is own.empty else repr(own.default)) == default
         if kind == "POSITIONAL_OR_KEYWORD":
             assert list(now).index(argument) == position

@@ -2,6 +2,7 @@
 
 from . import kernels, linalg
 from .compiler import compile_kernels, kernel
+from .evidence import occam_factor
 from .lanes import WIDTH
 from .linalg import (
     append_noise,
@@ -27,6 +28,7 @@ __all__ = [
     "least_squares",
     "linalg",
     "mend_noise_entry",
+    "occam_factor",
     "schur_complement",
     "serial_blas",
     "spread",

@@ -12,7 +12,7 @@ BLENDS = (0.0, 0.05, 0.3)
 
 
 @helper
-def _cholesky(matrix: Array, size: int, floor: float) -> bool:
+def cholesky(matrix: Array, size: int, floor: float) -> bool:
     """Factor the leading block in place; False if a pivot falls below `floor` of its entry."""
     for j in range(size):
         pivot = matrix[j, j]
@@ -36,7 +36,7 @@ def _cholesky(matrix: Array, size: int, floor: float) -> bool:
 
 
 @helper
-def _substitute(root: Array, size: int, vector: Array) -> None:
+def substitute(root: Array, size: int, vector: Array) -> None:
     """Solve LLᵀx = vector in place."""
     for i in range(size):
         value = vector[i]
@@ -67,9 +67,9 @@ def least_squares(gram: Array) -> tuple[Array, Array, float]:
     for j in range(p):
         contrast[j] = -gram[p, j]
     contrast[p] = 1.0
-    if not _cholesky(root, p, 1e-14):
+    if not cholesky(root, p, 1e-14):
         return contrast, root, np.nan
-    _substitute(root, p, contrast)
+    substitute(root, p, contrast)
     log_det = 0.0
     for j in range(p):
         log_det += 2.0 * np.log(root[j, j])
@@ -124,9 +124,9 @@ def active_set_step(
             for b in range(a + 1):
                 root[a, b] = hessian[free[a], free[b]]
             root[a, a] *= 1.0 + ridge
-        if not _cholesky(root, count, 1e-14):
+        if not cholesky(root, count, 1e-14):
             return step, np.nan
-        _substitute(root, count, move)
+        substitute(root, count, move)
 
         length, blocking = 1.0, -1
         for a in range(count):

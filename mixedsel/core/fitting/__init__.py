@@ -5,7 +5,7 @@ from .covariance import Covariance, diagonal_covariance
 from .estimates import OrthonormalModel
 from .optimiser import RUNAWAY, Optimum, identified, local_optimum, maximise
 from .profile import Profile
-from .refit import refit
+from .refit import Refit, refit
 
 __all__ = [
     "RUNAWAY",
@@ -14,6 +14,7 @@ __all__ = [
     "Optimum",
     "OrthonormalModel",
     "Profile",
+    "Refit",
     "diagonal_covariance",
     "identified",
     "local_optimum",

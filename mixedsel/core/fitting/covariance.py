@@ -37,28 +37,31 @@ class Covariance:
     Parameters
     ----------
     blocks
-        The sizes of the unstructured blocks along the diagonal.
-    owners
-        For a diagonal Γ, the parameter that each column takes its variance from, if some share.
+        The sizes of the blocks along the diagonal.
+    shared
+        For each block, whether it is one variance times the identity; by default none is, and
+        all are unstructured.
     """
 
-    def __init__(self, blocks: Sequence[int], owners: Sequence[int] | None = None) -> None:
-        edges = np.cumsum([0, *blocks])
-        self.q = int(edges[-1])
+    def __init__(self, blocks: Sequence[int], shared: Sequence[bool] | None = None) -> None:
+        edges, shared = np.cumsum([0, *blocks]), shared or [False] * len(blocks)
+        self.q, self.firsts = int(edges[-1]), edges[:-1].astype(np.int64)
         self.blocks = [slice(a, a + size) for a, size in zip(edges, blocks, strict=False)]
-        entries = [
-            (i, j)
-            for block in self.blocks
-            for j in range(block.start, block.stop)
-            for i in range(j, block.stop)
-        ]
+        entries, owners = [], list[int]()
+        for block, alike in zip(self.blocks, shared, strict=True):
+            own = [(i, j) for j in range(block.start, block.stop) for i in range(j, block.stop)]
+            own, first = [(i, j) for i, j in own if i == j or not alike], len(set(owners))
+            entries += own
+            owners += [first] * len(own) if alike else range(first, first + len(own))
         self.pairs = np.array(entries, dtype=np.int64).reshape(-1, 2)
-        self.diagonal = len(entries) == self.q
+        self.diagonal, self.size = len(entries) == self.q, len(set(owners))
         self._rows, self._columns = self.pairs.T.copy()
-        self.sharing = None
-        if owners is not None and len(set(owners)) < len(owners):
-            self.sharing = np.equal.outer(np.unique(owners), owners).astype(float)
-        self.size = len(entries) if self.sharing is None else len(self.sharing)
+        # The same parameters with each shared block as a single column, for the cone's geometry.
+        self.sharing, self._compact = None, self
+        if self.size < len(entries):
+            self.sharing = np.equal.outer(range(self.size), owners).astype(float)
+            sizes = [1 if alike else size for size, alike in zip(blocks, shared, strict=True)]
+            self._compact = Covariance(sizes)
 
     def matrix(self, theta: Array) -> Array:
         entries = theta if self.sharing is None else theta @ self.sharing
@@ -96,11 +99,12 @@ class Covariance:
         spacing = 1e-5 / np.sqrt(np.maximum(rough.diagonal()[: self.size], 1e-300))
         moves = np.diag(spacing)
         if not self.diagonal:  # Move only along directions that stay in the cone.
-            units = np.sqrt(self.matrix(spacing).diagonal())
-            for k, pair in enumerate(self.pairs):
-                direction = np.zeros(self.q)
+            compact = self._compact
+            units = np.sqrt(compact.matrix(spacing).diagonal())
+            for k, pair in enumerate(compact.pairs):
+                direction = np.zeros(compact.q)
                 direction[pair] = units[pair]
-                moves[k] = self.parameters(np.outer(direction, direction))
+                moves[k] = compact.parameters(np.outer(direction, direction))
         try:
             changes = np.array([trace - trace_at(theta + move) for move in moves])
         except ModelError:  # At the edge of what can be factored, the rough matrix must do.
@@ -125,7 +129,7 @@ class Covariance:
             return NewtonStep(to, decrease, False)
         if self.interior(theta) and self.interior(to(1.0)):
             return NewtonStep(to, decrease, False)
-        return Chart(self, theta, derivatives).step(newton)
+        return Chart(self._compact, theta, derivatives).step(newton)
 
     def interior(self, theta: Array) -> bool:
         """Whether Γ has full rank."""
@@ -138,7 +142,7 @@ class Covariance:
 @lru_cache(maxsize=4096)
 def diagonal_covariance(widths: tuple[int, ...]) -> Covariance:
     """A diagonal Γ with one variance for each run of columns."""
-    return Covariance([1] * sum(widths), np.repeat(np.arange(len(widths)), widths).tolist())
+    return Covariance(widths, [True] * len(widths))
 
 
 def _null(eigenvalues: Array) -> Array:

@@ -14,6 +14,7 @@ class Profile:
     """The fit at one θ, where Γ is relative to σ². `value` is the negative log-likelihood."""
 
     __slots__ = (
+        "_moments",
         "_root",
         "contrast",
         "covariance",
@@ -32,6 +33,7 @@ class Profile:
     ) -> None:
         self.likelihood, self.covariance = likelihood, covariance
         self.reml, self.theta = reml, theta
+        self._moments: Moments | None = None
         self.point = point = likelihood.at(covariance.matrix(theta))
         self.contrast, self._root, log_det_fixed = least_squares(point.gram())
         self.rss = point.weighted_rss(self.contrast)
@@ -64,7 +66,8 @@ class Profile:
 
     def moments(self, restricted: bool) -> Moments:
         """The moments in θ; if `restricted`, the traces have P = Ω⁻¹ − Ω⁻¹X(…)⁻¹XᵀΩ⁻¹ for Ω⁻¹."""
-        moments = self.point.moments(self.contrast, self.covariance.pairs)
+        moments = self._moments or self.point.moments(self.contrast, self.covariance.pairs)
+        self._moments = moments
         if restricted and self.likelihood.n_fixed and self.covariance.size:
             cov = self.unscaled_cov()
             losses, overlap = self.fixed_effect_terms(cov)
@@ -109,7 +112,7 @@ class Profile:
             )
             quadratic /= self.scale
             average /= self.scale
-        fisher *= 0.5
+        fisher = 0.5 * fisher
         # Without the exact traces, the average information stands in for the Hessian.
         hessian = average - fisher if self.likelihood.exact_fisher else 0.5 * average
         return Derivatives(0.5 * (trace - quadratic), fisher, hessian)

@@ -1,6 +1,7 @@
-"""ML refits of sub-models with a diagonal Γ: the inner loop of the search.
+"""ML refits of sub-models: the inner loop of the search.
 
-On a small problem an iteration of `local_optimum` costs far less than the Python around it, so its
+On a small problem with a diagonal Γ, an iteration of `local_optimum` costs far less than the Python
+around it, so its
 loop is repeated here in compiled form, from the same kernels and constants. Any other problem goes
 through `local_optimum` itself.
 """
@@ -13,8 +14,16 @@ import numpy as np
 from ..compiled import compile_kernels, kernel, kernels, linalg
 from ..likelihoods import Likelihood
 from ..types import Array
-from .covariance import NOISE_LIMIT, diagonal_covariance
-from .optimiser import NOISY_TOLERANCE, RUNAWAY, SHORTEST, SHRINK, SUFFICIENT, local_optimum
+from .covariance import NOISE_LIMIT, Covariance
+from .optimiser import (
+    NOISY_TOLERANCE,
+    RUNAWAY,
+    SHORTEST,
+    SHRINK,
+    SUFFICIENT,
+    Optimum,
+    local_optimum,
+)
 from .profile import Profile
 
 _TOLERANCE = 1e-8
@@ -30,41 +39,44 @@ class Refit(NamedTuple):
     converged: bool
     residual: float
     gram: Array  # [X y]ᵀΩ⁻¹[X y] / σ².
+    # These three are in θ, and the last two end with σ² if that is estimated.
+    trace: Array
+    gradient: Array
+    fisher: Array
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Refit":
+        end, ending = optimum.profile, (optimum.converged, optimum.residual)
+        gram, size = end.point.gram() / (end.scale or 1.0), len(end.theta)
+        if not (optimum.converged and size):
+            return cls(end.theta, end.value, *ending, gram, np.zeros(0), np.zeros(0), np.eye(0))
+        gradient, fisher, _ = end.derivatives()
+        return cls(end.theta, end.value, *ending, gram, end.moments(False).trace, gradient, fisher)
 
 
 def refit(
     likelihood: Likelihood,
     fixed: Array,
     random: Array,
-    widths: tuple[int, ...],
+    covariance: Covariance,
     theta: Array,
     needed: float,
 ) -> Refit:
-    """Fit the sub-model in which each run of `widths` random columns has one variance."""
-    small = likelihood.small_form() if len(widths) == len(random) else None
-    if small is None:
-        start = Profile(
-            likelihood.restrict(fixed, random), diagonal_covariance(widths), False, theta
-        )
-        best = local_optimum(start, _TOLERANCE, _MAX_ITER, needed)
-        end = best.profile
-        return Refit(
-            end.theta,
-            end.value,
-            best.converged,
-            best.residual,
-            end.point.gram() / (end.scale or 1.0),
-        )
+    """Fit the sub-model with these columns, unless the value `needed` proves out of reach."""
+    plain = covariance.diagonal and covariance.sharing is None
+    if (small := likelihood.small_form() if plain else None) is None:
+        start = Profile(likelihood.restrict(fixed, random), covariance, False, theta)
+        return Refit.of(local_optimum(start, _TOLERANCE, _MAX_ITER, needed))
     compile_kernels()
     constant = 0.5 * (likelihood.log_det_noise + likelihood.nobs * log(2 * pi))
-    theta, value, residual, gram = _local_optimum(
+    theta, value, residual, *details = _local_optimum(
         *small, fixed, random, theta, likelihood.nobs, likelihood.known, needed - constant
     )
-    return Refit(theta, value + constant, residual <= _TOLERANCE, residual, gram)
+    return Refit(theta, value + constant, residual <= _TOLERANCE, residual, *details)
 
 
 @kernel(
-    "Tuple((f8[::1], f8, f8, f8[:, ::1]))"
+    "Tuple((f8[::1], f8, f8, f8[:, ::1], f8[::1], f8[::1], f8[:, ::1]))"
     "(f8[:, ::1], i8[::1], i8, i8[::1], i8[::1], f8[::1], i8, b1, f8)"
 )
 def _local_optimum(
@@ -77,7 +89,7 @@ def _local_optimum(
     nobs: int,
     known: bool,
     needed: float,
-) -> tuple[Array, float, float, Array]:
+) -> tuple[Array, float, float, Array, Array, Array, Array]:
     """`restrict`, `Profile` and `local_optimum` in one. Each pass evaluates one trial point."""
     q, p, length = len(random), len(fixed), whole.shape[1]
     size = q if known else q + 1
@@ -90,7 +102,8 @@ def _local_optimum(
     for j in range(q):
         pairs[j, 0], pairs[j, 1], theta[j] = j, j, start[j]
     gamma, gradient, limits = np.zeros((q, q)), np.empty(size), np.empty(size)
-    matrix = np.empty((size, size))
+    matrix, trace = np.empty((size, size)), gradient
+    fisher = matrix
     columns, residual, gram = white[q:], np.empty((1, length)), gamma
 
     value, gain, share, scale = np.inf, np.inf, 0.0, 1.0
@@ -144,4 +157,7 @@ def _local_optimum(
     for i in range(p + 1):
         for j in range(p + 1):
             gram[i, j] /= scale
-    return theta, value, gain, gram
+    for i in range(size):
+        for j in range(size):
+            fisher[i, j] *= 0.5
+    return theta, value, gain, gram, trace[:q], gradient, fisher

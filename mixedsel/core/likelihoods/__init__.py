@@ -3,7 +3,7 @@
 from .build import build_likelihood
 from .packing import triangular_root
 from .protocol import Likelihood, Moments, paired_traces, with_noise
-from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant
+from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
 from .several_factors import effect_variances
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "overparameterised",
     "paired_traces",
     "redundant",
+    "repeated",
     "triangular_root",
     "with_noise",
 ]

@@ -87,8 +87,9 @@ class GroupedLikelihood:
         return self._holding(self.packed.take(rows, axis=0), len(random))
 
     def transform(self, fixed: Any, random: Array) -> Self:
-        q, packed = self.widths[0], np.empty_like(self.packed)
-        packed[:q], packed[q:] = random.T @ self.packed[:q], fixed.T @ self.packed[q:]
+        old, q = random.shape
+        packed = np.empty((q + fixed.shape[1], self.packed.shape[1]))
+        packed[:q], packed[q:] = random.T @ self.packed[:old], fixed.T @ self.packed[old:]
         return self._holding(packed, q)
 
     def reduced_rows(self) -> tuple[Array, Array]:

@@ -84,7 +84,10 @@ class Likelihood(Protocol):
         """The sub-model with these columns of X and Z, in ascending order."""
 
     def transform(self, fixed: Any, random: Array) -> "Likelihood":
-        """The model with [X y] @ `fixed` (dense or sparse) and Z @ `random`."""
+        """The model with [X y] @ `fixed` (dense or sparse) and Z @ `random`.
+
+        Each new column of Z is made from one grouping factor's, and they stay in that order.
+        """
 
     def within(self) -> tuple[int, Array]:
         """n − rank Z, and `columns` with the span of Z projected out."""

@@ -20,6 +20,14 @@ def inverse_root(root: Array) -> Array:
     return lapack.dtrtri(root, lower=True)[0].T if len(root) else np.zeros((0, 0))
 
 
+def _centred(columns: Array, intercept: bool) -> tuple[Array, Array]:
+    """The columns less the intercept, which comes first, and the lengths that count as zero."""
+    centred = columns
+    if intercept:
+        centred = columns - np.outer(columns @ columns[0], columns[0]) / (columns[0] @ columns[0])
+    return centred, np.maximum(_COLLINEAR * lengths(centred), _ROUNDING * lengths(columns))
+
+
 def redundant(columns: Array, intercept: bool, nobs: int) -> tuple[list[int], bool]:
     """The columns that those before them already span, and whether the rest span all n rows.
 
@@ -27,10 +35,7 @@ def redundant(columns: Array, intercept: bool, nobs: int) -> tuple[list[int], bo
     empty, constant and repeated columns count as redundant.
     """
     root = triangular_root(columns) if columns.shape[1] > len(columns) else columns
-    centred = root
-    if intercept:
-        centred = root - np.outer(root @ root[0], root[0]) / (root[0] @ root[0])
-    floor = np.maximum(_COLLINEAR * lengths(centred), _ROUNDING * lengths(root))
+    _, floor = _centred(root, intercept)
     if root is not columns and len(root) < nobs and (np.abs(root.diagonal()) > floor).all():
         return [], False
     basis, rank, dropped = np.empty((min(root.shape), root.shape[1])), 0, []
@@ -42,12 +47,13 @@ def redundant(columns: Array, intercept: bool, nobs: int) -> tuple[list[int], bo
             continue
         basis[rank], rank = vector / length, rank + 1
         if rank == nobs:
-            return _repeated(centred, floor, intercept), True
+            return repeated(root, intercept), True
     return dropped, False
 
 
-def _repeated(centred: Array, floor: Array, intercept: bool) -> list[int]:
+def repeated(columns: Array, intercept: bool) -> list[int]:
     """Empty columns, and multiples of an earlier one, found by sorting a random projection."""
+    centred, floor = _centred(columns, intercept)
     sizes = lengths(centred)
     (full,) = np.nonzero(sizes > floor)
     units = centred[full] / sizes[full, None]
@@ -55,7 +61,7 @@ def _repeated(centred: Array, floor: Array, intercept: bool) -> list[int]:
     order = np.argsort(marks)
     dropped = set(range(intercept, len(centred))) - set(full.tolist())
     for run in np.split(order, np.flatnonzero(np.diff(marks[order]) > 1e-9) + 1):
-        first, *later = sorted(run)
+        first, *later = sorted(run) or [0]
         dropped |= {int(full[j]) for j in later if abs(units[j] @ units[first]) > 1 - 1e-13}
     return sorted(dropped)
 

@@ -109,7 +109,7 @@ class MultiFactorLikelihood:
 
     def transform(self, fixed: Any, random: Array) -> Self:
         parts = zip(self.factors, self.spans, strict=True)
-        columns = [random[span, span].T @ factor.columns for factor, span in parts]
+        columns = [random[span, random[span].any(axis=0)].T @ own.columns for own, span in parts]
         return self._holding(np.ascontiguousarray(fixed.T @ self.rows), columns)
 
     def within(self) -> tuple[int, Array]:

@@ -2,6 +2,7 @@
 
 from .formula import INTERCEPT_NAME, Bar, Factor, Formula, Term, column_of, quote, term_name
 from .parser import component_refusal, find_terms, named_bars, parse
+from .powers import divisors, monomial, power_of
 from .syntax import parse_expression
 
 __all__ = [
@@ -12,10 +13,13 @@ __all__ = [
     "Term",
     "column_of",
     "component_refusal",
+    "divisors",
     "find_terms",
+    "monomial",
     "named_bars",
     "parse",
     "parse_expression",
+    "power_of",
     "quote",
     "term_name",
 ]

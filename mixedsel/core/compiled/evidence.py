@@ -1,0 +1,125 @@
+"""Integrating a quadratic log-likelihood over a prior that has no mass at zero."""
+
+import math
+
+import numpy as np
+
+from ..types import Array
+from .compiler import helper, kernel
+from .linalg import cholesky, substitute
+
+
+@helper
+def _log_density(size: int, square: float, noise: float, scale: float, positive: bool) -> float:
+    """Of an estimate with the variance `noise`, under the prior ‖θ‖⁴ N(θ; 0, scale), less 2π.
+
+    `square` is the estimate's squared length, with its sign if the effect must be `positive`.
+    """
+    shrink = scale / (scale + noise)
+    variance, mean = noise * shrink, shrink * shrink * abs(square)
+    moment = (size * variance + mean) ** 2 + 2 * size * variance**2 + 4 * variance * mean
+    if positive:
+        a = max(math.copysign(math.sqrt(mean / variance), square), -5.0)
+        tail = variance**2 * (a**3 + 5 * a) * math.exp(-0.5 * a * a) * math.sqrt(2 / math.pi)
+        moment = variance**2 * (a**4 + 6 * a * a + 3) * math.erfc(-a / math.sqrt(2.0)) + tail
+    normal = size * math.log(noise + scale) + abs(square) / (noise + scale)
+    return math.log(moment / (size * (size + 2) * scale * scale)) - 0.5 * normal
+
+
+@kernel("f8(f8[:, ::1], f8[::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], f8, b1)")
+def occam_factor(
+    information: Array,
+    estimate: Array,
+    owners: Array,
+    scales: Array,
+    mixture: Array,
+    weights: Array,
+    tilt: float,
+    positive: bool,
+) -> float:
+    """−2 log of the marginal likelihood over the greatest, for effects in their standard errors.
+
+    `owners` has each coefficient's term, in runs, or −1 for one with a flat prior. With probability
+    `weights[s]`, each term draws its prior's variance from `scales` by `mixture[s]`, and multiplies
+    it by its relative information to the power `tilt`.
+
+    The integral is exact under a normal prior that is wide enough for each estimate. Each term's
+    own prior then replaces that one, as in a single pass of expectation propagation.
+    """
+    size, flat = len(owners), 0
+    order, first = np.empty(size, np.int64), np.empty(size + 1, np.int64)
+    for i in range(size):
+        if owners[i] < 0:
+            order[flat], flat = i, flat + 1
+    count, terms = flat, 0
+    for i in range(size):
+        if owners[i] >= 0:
+            if count == flat or owners[i] != owners[order[count - 1]]:
+                first[terms], terms = count, terms + 1
+            order[count], count = i, count + 1
+    first[terms] = size
+    if not terms:
+        return 0.0
+
+    own, wide, typical = np.empty(terms), np.empty(terms), 0.0  # Information, and prior variance.
+    matrix, mean, total = np.empty((size, size)), np.empty(size), 0.0
+    for i in range(size):
+        mean[i] = 0.0
+        for j in range(size):
+            matrix[i, j] = information[order[i], order[j]]
+            mean[i] += matrix[i, j] * estimate[order[j]]
+        total += mean[i] * estimate[order[i]]
+        matrix[i, i] = matrix[i, i] * (1.0 + 1e-9) + 1e-150
+    for t in range(terms):
+        own[t], wide[t], width = 0.0, 0.0, first[t + 1] - first[t]
+        for i in range(first[t], first[t + 1]):
+            own[t] += matrix[i, i] / width
+            wide[t] += estimate[order[i]] ** 2 / width
+        wide[t] = wide[t] * own[t] + 9.0
+        typical += math.log(own[t]) / terms
+        for i in range(first[t], first[t + 1]):
+            matrix[i, i] += own[t] / wide[t]
+    if not cholesky(matrix, size, 0.0):
+        return np.inf
+    column = np.empty(size)
+    for i in range(size):
+        column[i] = mean[i]
+    substitute(matrix, size, mean)
+    for i in range(size):
+        total -= column[i] * mean[i]
+
+    densities, sums = np.empty(len(scales)), np.empty(len(weights))
+    for s in range(len(weights)):
+        sums[s] = math.log(weights[s])
+    for t in range(terms):
+        width, variance, square = first[t + 1] - first[t], 0.0, 0.0
+        for i in range(first[t], first[t + 1]):
+            for j in range(size):
+                column[j] = 1.0 if i == j else 0.0
+            substitute(matrix, size, column)
+            variance += column[i] * own[t] / width
+            square += mean[i] * (abs(mean[i]) if positive else mean[i]) * own[t]
+            total += math.log(matrix[i, i] ** 2 * wide[t] / own[t])
+        # What the data and the other terms say of this one, without its own prior.
+        noise = 1.0 / max(1.0 / variance - 1.0 / wide[t], 1e-9)
+        square *= (noise / variance) ** 2
+        total -= width * math.log(noise + wide[t]) + abs(square) / (noise + wide[t])
+        # To be as detectable as one coefficient, a term's squared length must grow as √width.
+        stretch = 5 * math.sqrt(width) / (width + 4) * math.exp(tilt * (math.log(own[t]) - typical))
+        top = -np.inf
+        for g in range(len(scales)):
+            densities[g] = _log_density(width, square, noise, scales[g] * stretch, positive)
+            top = max(top, densities[g])
+        for g in range(len(scales)):
+            densities[g] = math.exp(densities[g] - top)
+        for s in range(len(weights)):
+            mixed = 1e-300
+            for g in range(len(scales)):
+                mixed += mixture[s, g] * densities[g]
+            sums[s] += top + math.log(mixed)
+    top, mixed = -np.inf, 0.0
+    for s in range(len(weights)):
+        top = max(top, sums[s])
+    for s in range(len(weights)):
+        mixed += math.exp(sums[s] - top)
+    return total - 2.0 * (top + math.log(mixed))

@@ -1,0 +1,89 @@
+"""The Occam factors of the criterion `bayes`: what turns an ML deviance into a marginal one.
+
+A real effect is taken to be a few of its own standard errors from zero. How many is learnt from
+the model's terms, for the coefficients and the variances apart; see docs/method.md.
+"""
+
+from collections.abc import Sequence
+from math import pi
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array
+from ..core.compiled import least_squares, occam_factor
+from ..core.fitting import Refit
+
+# The prior's mode is twice its scale. One scale s is shared, from the smallest up by steps of √2;
+# a term keeps to it unless it is one of the few that are of another size altogether.
+_SMALLEST_FIXED, _SMALLEST_VARIANCE = 1.8, 1.5
+_STEPS = 2.0 ** (np.arange(-4, 16) / 2)
+_SHARED, _OUTLYING = slice(4, 14), 0.1
+_WEIGHTS = _STEPS[_SHARED] ** -2 / (_STEPS[_SHARED] ** -2).sum()
+_CAUCHY = 1 / (_STEPS + 1 / _STEPS)
+_MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()
+_FIXED_SCALES, _VARIANCE_SCALES = (
+    (_SMALLEST_FIXED * _STEPS) ** 2,
+    (_SMALLEST_VARIANCE * _STEPS) ** 2,
+)
+# Coefficients are alike in standard errors (0) more than in standard deviations of y (1).
+_TILT = 0.25
+_FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
+
+
+def fixed_penalty(gram: Array, owners: Array) -> float:
+    """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay."""
+    beta = least_squares(gram)[0][:-1]
+    information = np.ascontiguousarray(gram[:-1, :-1])
+    return occam_factor(information, beta, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, _TILT, False)
+
+
+class VarianceSizes:
+    """Each variance of a fit as if it were that of a balanced one-way layout.
+
+    With m `levels` whose effects are estimated with the `reliability` h, the likelihood is close
+    to normal in −√(m/2) log(1 − h), which is the variance's size in standard errors.
+    """
+
+    def __init__(self, fit: Refit) -> None:
+        self._fit, q = fit, len(fit.theta)
+        self._units = np.sqrt(np.maximum(fit.fisher.diagonal(), 1e-150))
+        self.levels = np.maximum(0.5 * (fit.trace / self._units[:q]) ** 2, 1e-9)
+        self.reliability = np.minimum(fit.theta * fit.trace / self.levels, 1 - 1e-12)
+
+    def penalty(self, owners: Array) -> float:
+        fit, q = self._fit, len(owners)
+        sizes, all_owners = np.zeros(len(self._units)), np.full(len(self._units), -1)
+        sizes[:q], all_owners[:q] = -np.sqrt(self.levels / 2) * np.log1p(-self.reliability), owners
+        beyond = 0.0
+        if not fit.theta.all():  # There the likelihood peaks below zero, where no fit can go.
+            (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0))
+            sizes[zero] = -np.abs(fit.gradient[zero]) / self._units[zero]
+            beyond = float(sizes[zero] @ sizes[zero])
+        prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, 0.0, True
+        return occam_factor(fit.fisher, sizes / self._units, all_owners, *prior) - beyond
+
+
+class Correlated(NamedTuple):
+    """A bar's variances among a fit's, its further parameters, and its columns for each level."""
+
+    members: Array
+    parameters: int
+    crowding: float
+
+
+def correlation_penalty(sizes: VarianceSizes, bars: Sequence[Correlated], gain: float) -> float:
+    """Against the independent model, whose deviance is higher by `gain`.
+
+    The correlations have a normal prior on Fisher's scale, which takes back a part of the gain.
+    So does the bias of ML, which with as many columns as levels is all of it.
+    """
+    # A variance that belongs is hardly below two standard errors, whatever its estimate.
+    reliability = np.maximum(sizes.reliability, -np.expm1(-2 * np.sqrt(2 / sizes.levels)))
+    width = 0.0
+    for members, parameters, _ in bars:
+        information = sizes.levels[members].min() * np.exp(2 * np.log(reliability[members]).mean())
+        width += parameters * np.log1p(_FISHER_Z * information)
+    kept = -np.expm1(-width / max(sum(bar.parameters for bar in bars), 1))
+    kept *= max(0.0, 1 - max(bar.crowding for bar in bars))
+    return float(width + (1 - kept) * max(gain, 0.0))

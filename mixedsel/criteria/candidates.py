@@ -1,0 +1,217 @@
+"""Any candidate model's ML fit and criteria, from one likelihood that holds them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import inf, log
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array
+from ..core.compiled import compile_kernels
+from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
+from ..core.likelihoods import Likelihood, overparameterised
+from ..design import Design, cells_of, centres_of, factors_of, keys_for
+from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
+from .information import CriterionInputs, Fold, criterion, effective_size
+from .overlaps import Overlaps
+from .priors import TermPrior
+from .scaling import termwise_coordinates
+from .slopes import Slopes
+from .space import Candidate, ModelSpace, columns_of
+
+
+class Shape(NamedTuple):
+    """A support's columns of X and Z, and the shape of its Γ."""
+
+    fixed: Array
+    random: Array
+    covariance: Covariance
+
+
+@dataclass(frozen=True, slots=True)
+class CandidateFit:
+    support: int
+    shape: Shape
+    refit: Refit
+    deviance: float
+
+
+@lru_cache(maxsize=4096)
+def _covariance(blocks: tuple[int, ...], shared: tuple[bool, ...]) -> Covariance:
+    return Covariance(blocks, shared)
+
+
+class CandidateModels:
+    """In these coordinates neither units nor origins nor reference levels matter.
+
+    A start for Γ is a matrix over all the random columns, or a vector of its diagonal.
+    """
+
+    def __init__(
+        self, design: Design, likelihood: Likelihood, space: ModelSpace, exact: bool = True
+    ) -> None:
+        compile_kernels()
+        self.design, self.space, self.source = design, space, likelihood
+        self.centres = centres_of(design, exact) if space.bars else {}
+        self.slopes = Slopes.of(design, likelihood, space, self.centres)
+        termwise = termwise_coordinates(likelihood, space, search=True)
+        length = np.linalg.norm(termwise.fixed[:, [-1]].T @ likelihood.columns())  # The response's.
+        length = np.maximum(length, np.sqrt(likelihood.nobs))
+        self.coordinates = Coordinates(termwise.fixed, self.slopes.mixing * length)
+        self.likelihood = self.coordinates.apply(likelihood)
+        self.overlaps = Overlaps(space, self.likelihood.columns()[:-1], likelihood.nobs)
+        self.overparameterised = overparameterised(likelihood)
+        self.shift = 2 * likelihood.nobs * log(termwise.y_unit)  # From the working deviance.
+        self.folds: Sequence[Fold] = ()
+        self.prior = TermPrior(space)
+        # The term of each column of X, and of Z.
+        self.owners = np.repeat(np.arange(len(space.fixed)), [len(e.columns) for e in space.fixed])
+        self.widths = [sum(map(len, runs)) for runs in self.slopes.runs]
+        self.random_owners = np.repeat(np.arange(len(self.widths)), self.widths)
+        kept = np.array([bool(entry.bit & space.kept) for entry in space.entries], dtype=bool)
+        self._kept = kept[len(space.fixed) :]
+        self._free_owners = np.where(kept[self.owners], -1, self.owners)
+        self._independent: dict[int, CandidateFit] = {}
+        self._must_correlate = sum(e.bit for e in space.random if not self._statable(e))
+
+    def _statable(self, entry: Candidate) -> bool:
+        """Whether a formula can state the term's independent effects, and tell them from noise."""
+        design, spec = self.design, self.design.spec
+        if not (self.space.restated(entry) and (factors := factors_of(spec, entry.term))):
+            return True
+        bar = spec.formula.bars[self.space.bar_of(entry)]
+        keys = keys_for(spec, bar, entry.term)
+        if (
+            keys is None
+            or design.noise.blocks
+            or set(keys) in [set(b.keys) for b in spec.formula.bars]
+        ):
+            return False
+        cells = cells_of([design.codes[bar.group], *(design.values[f] for f in factors)])
+        return cells.max() + 1 < len(design.response) or design.noise.variances is not None
+
+    def allowed(self, support: int) -> int:
+        """The support as the one that stands for its model."""
+        if support & self.overlaps.mask:
+            support = self.overlaps.resolved(support)
+        if forced := support & self._must_correlate:
+            support |= sum(bar.bit for bar in self.space.bars if bar.terms & forced)
+        return self.space.canonical(support)
+
+    def n_parameters(self, support: int) -> int:
+        count = self.space.n_parameters(support)
+        return (
+            count - len(self.overlaps.redundant_columns(support)) if self.overlaps.mask else count
+        )
+
+    def shape(self, support: int) -> Shape:
+        space, slopes = self.space, self.slopes
+        members, places = space.members(support)
+        fixed = columns_of(space.fixed, members)
+        if self.overlaps.mask:
+            fixed = np.setdiff1d(fixed, self.overlaps.redundant_columns(support))
+        runs = [(run, True) for j in places for run in slopes.runs[j]]
+        for bar in space.bars if support & space.correlations else ():
+            if support & bar.bit:
+                own = [j for j in places if space.random[j].bit & bar.terms]
+                runs = [run for run in runs if self.random_owners[run[0][0]] not in own]
+                runs = sorted([*runs, ([j for place in own for j in slopes.free[place]], False)])
+        random = np.array([j for run, _ in runs for j in run], dtype=np.int64)
+        blocks = tuple([len(run) for run, _ in runs]), tuple([shared for _, shared in runs])
+        return Shape(fixed, random, _covariance(*blocks))
+
+    def gamma(self, fit: CandidateFit) -> Array:
+        """Relative to σ², in the form of a start."""
+        _, random, covariance = fit.shape
+        gamma, q = covariance.matrix(fit.refit.theta), len(self.random_owners)
+        whole = np.zeros(q if covariance.diagonal else (q, q))
+        if covariance.diagonal:
+            whole[random] = gamma.diagonal()
+        else:
+            whole[np.ix_(random, random)] = gamma
+        return whole
+
+    def fit(
+        self, support: int, start: Array, needed: float = inf, shape: Shape | None = None
+    ) -> CandidateFit:
+        """The fit from `start`, which is given up if the deviance `needed` is out of reach."""
+        if support in self._independent:
+            return self._independent[support]
+        fixed, random, covariance = shape = shape or self.shape(support)
+        if start.ndim == 1 and covariance.size == len(random):
+            theta = start[random]
+        else:
+            gamma = np.diag(start[random]) if start.ndim == 1 else start[np.ix_(random, random)]
+            if not covariance.diagonal:  # A covariance cannot grow from a variance of zero.
+                gamma = gamma + np.diag(1e-2 * (gamma.diagonal() <= 0))
+            theta = covariance.parameters(gamma)
+        found = refit(self.likelihood, fixed, random, covariance, theta, (needed - self.shift) / 2)
+        fit = CandidateFit(support, shape, found, 2 * found.value + self.shift)
+        if found.converged and covariance.diagonal and not support & self.space.correlations:
+            self._independent[support] = fit
+        return fit
+
+    def thorough_fit(self, support: int, start: Array) -> CandidateFit:
+        """The better of `fit` and of a fit from the several starts that a formula's gets."""
+        fit = self.fit(support, start)
+        fixed, random, covariance = fit.shape
+        other = Refit.of(maximise(self.likelihood.restrict(fixed, random), covariance, False))
+        if other.converged and (other.value < fit.refit.value - 1e-7 or not fit.refit.converged):
+            return CandidateFit(support, fit.shape, other, 2 * other.value + self.shift)
+        return fit
+
+    def independent_fit(self, fit: CandidateFit) -> CandidateFit:
+        """That of the same terms with no correlations."""
+        support = fit.support & ~self.space.correlations
+        return fit if support == fit.support else self.fit(support, self.gamma(fit))
+
+    def occam_penalty(self, support: int, deviance: float, start: Array) -> float:
+        """What turns the model's ML deviance into −2 log of its marginal likelihood."""
+        space = self.space
+        plain = self.fit(support & ~space.correlations, start)
+        if not plain.refit.converged:
+            return inf
+        found, (fixed, random, covariance) = plain.refit, plain.shape
+        terms, sizes = self.random_owners[random[covariance.firsts]], VarianceSizes(found)
+        penalty = fixed_penalty(found.gram, self._free_owners[fixed])
+        penalty += sizes.penalty(np.where(self._kept[terms], -1, np.arange(len(terms))))
+        bars = [
+            Correlated(
+                np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
+                space.n_correlations(support, bar),
+                space.crowding(support, bar),
+            )
+            for bar in space.bars
+            if support & bar.bit
+        ]
+        return penalty + (
+            correlation_penalty(sizes, bars, plain.deviance - deviance) if bars else 0
+        )
+
+    def criteria(self, fit: CandidateFit, names: Sequence[str]) -> list[float]:
+        fixed, random, covariance = fit.shape
+        profile = Profile(
+            self.likelihood.restrict(fixed, random), covariance, False, fit.refit.theta
+        )
+
+        def jones_size() -> float:
+            mixing = self.coordinates.random[:, random]
+            return effective_size(
+                self.design.data, mixing @ covariance.matrix(profile.theta) @ mixing.T
+            )
+
+        inputs = CriterionInputs(
+            self.space,
+            fit.support,
+            jones_size,
+            lambda: [(a.restrict(fixed, random), b.restrict(fixed, random)) for a, b in self.folds],
+            lambda: self.bayes_penalty(fit),
+            (lambda: fit.refit.gram) if self.overparameterised else None,
+        )
+        return [criterion(name, fit.deviance, profile, inputs) for name in names]
+
+    def bayes_penalty(self, fit: CandidateFit) -> float:
+        occam = self.occam_penalty(fit.support, fit.deviance, self.gamma(fit))
+        return occam - 2 * self.prior(fit.support)

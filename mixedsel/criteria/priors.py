@@ -1,0 +1,74 @@
+"""The probabilities of the candidate models before the data are seen."""
+
+from functools import lru_cache
+from math import inf, lgamma, log
+
+import numpy as np
+from scipy import special
+
+from .space import ModelSpace
+
+_LOG_GAMMA_HALF = lgamma(0.5)
+
+
+def log_state_prior(space: ModelSpace, support: int, nobs: int) -> float:
+    """The Dirichlet-multinomial probability of the candidates' states, with weights of ½.
+
+    If a pool has more terms than there are rows, most must be out, and that state's weight is
+    the size of the pool, as Castillo and van der Vaart propose for sparse models.
+    """
+    total = 0.0
+    for _, states in space.states(support):
+        *counts, out = map(int.bit_count, states)
+        size = sum(counts) + out
+        weight = size if size > nobs else 0.5
+        whole = 0.5 * len(counts) + weight
+        total += lgamma(whole) - lgamma(whole + size) + lgamma(out + weight) - lgamma(weight)
+        for count in counts:
+            total += lgamma(count + 0.5) - _LOG_GAMMA_HALF
+    return total
+
+
+def log_choices(space: ModelSpace, support: int) -> float:
+    """The log of the number of supports with as many fixed and as many random candidates."""
+    pairs = zip(
+        space.counts(space.full & ~space.kept), space.counts(support & ~space.kept), strict=True
+    )
+    return sum(lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1) for n, k in pairs)
+
+
+def _log_rate(inside: int, size: int, a: float, b: float, most: float = 1.0) -> float:
+    """Of one set of `inside` terms among `size`, for a Beta(a, b) rate cut off at `most`."""
+    first, second = a + inside, b + size - inside
+    below = max(special.betainc(first, second, most), 1e-300) / special.betainc(a, b, most)
+    return float(special.betaln(first, second) - special.betaln(a, b) + log(below))
+
+
+class TermPrior:
+    """The log prior of `bayes`: terms belong independently, at rates that are integrated out.
+
+    A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
+    designed experiment all terms share one rate. And sometimes every real effect varies.
+    """
+
+    def __init__(self, space: ModelSpace) -> None:
+        self._space, free = space, space.full & ~space.kept
+        self._fixed = free & sum(entry.bit for entry in space.fixed)
+        self._random = free & ~self._fixed
+
+    def __call__(self, support: int) -> float:
+        backed = self._random & self._space.on_every_side(support)
+        pools = self._fixed, backed, self._random & ~backed
+        return _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
+
+
+@lru_cache(maxsize=2**14)
+def _log_kinds(fixed: tuple[int, int], backed: tuple[int, int], bare: tuple[int, int]) -> float:
+    """From the terms that are in and the candidates: fixed, and slopes with and without theirs."""
+    alone = _log_rate(*fixed, 1, 1, most=0.9)
+    kinds = [
+        log(0.6) + alone + _log_rate(*backed, 2, 2) + _log_rate(*bare, 1, 3),
+        log(0.3) + _log_rate(fixed[0] + backed[0] + bare[0], fixed[1] + backed[1] + bare[1], 4, 4),
+        log(0.1) + alone if backed[0] == backed[1] and not bare[0] else -inf,
+    ]
+    return float(np.logaddexp.reduce(kinds))

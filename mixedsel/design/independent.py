@@ -1,0 +1,125 @@
+"""The random terms of a `|` bar as independent effects, in a form that no spelling changes.
+
+`(x + f || g)` depends on the origin of x and on the reference level of f. Here x is measured from
+a centre, `(1 + centred(x, 40.1) || g)`, and the levels of f share one variance, `(1 | g:f)`.
+"""
+
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import product
+from math import floor, log10
+from typing import Any
+
+import numpy as np
+
+from ..core import Array
+from ..tables import factorize
+from .design import Design
+from .formulas import Bar, Factor, Formula, Term, power_of
+from .spec import Spec
+
+_OFF_CENTRE = 0.1  # Standard deviations within which a mean is written as 0.
+
+Centres = Mapping[Factor, float]
+
+
+def centres_of(design: Design, exact: bool) -> dict[Factor, float]:
+    """The means of the slopes' numbers: in full, or rounded as a person would write them."""
+    centres = {}
+    for factor in {factor for bar in design.spec.formula.bars for t in bar.terms for factor in t}:
+        values = design.values[factor]
+        if design.spec.variables[factor].levels is None and len(values) == 1:
+            mean, spread = float(values.mean()), float(values.std())
+            if abs(mean) > (1e-9 if exact else _OFF_CENTRE) * spread > 0:
+                centres[factor] = round(mean, (8 if exact else 2) - floor(log10(spread)))
+    return centres
+
+
+def cells_of(codes: Sequence[Array]) -> Array:
+    """Each row's combination of levels, numbered from 0."""
+    return reduce(
+        lambda outer, own: factorize(outer * (own.max() + 1) + own)[0], codes, 0 * codes[0]
+    )
+
+
+def factors_of(spec: Spec, term: Term) -> Term:
+    return tuple(factor for factor in term if spec.variables[factor].levels is not None)
+
+
+def keys_for(spec: Spec, bar: Bar, term: Term) -> tuple[str, ...] | None:
+    """The columns that group the term's independent effects; None if a factor is computed."""
+    columns = [
+        spec.variables[factor].expression.labelled_column() if factor.computed else factor.text
+        for factor in factors_of(spec, term)
+    ]
+    return None if None in columns else (*bar.keys, *map(str, columns))
+
+
+class IndependentForms:
+    """Restates the terms of one design about the given centres."""
+
+    def __init__(self, design: Design, centres: Centres) -> None:
+        self._design, self._centres = design, centres
+        self._variables, self._values = dict(design.spec.variables), dict(design.values)
+
+    def _centred(self, factor: Factor) -> Factor:
+        base, degree = power_of(factor)
+        if base not in self._centres:
+            return factor
+        text = f"centred({base.text if base.computed else base.source}, {self._centres[base]!r})"
+        new = Factor(text if degree == 1 else f"I({text} ** {degree})", True)
+        if new not in self._variables:
+            old = self._variables[base]
+            expression = replace(old.expression, factor=new)
+            self._variables[new] = replace(
+                old, expression=expression, names=(new.name,), boolean=False
+            )
+            self._values[new] = (self._values[base] - self._centres[base]) ** degree
+        return new
+
+    def numbers(self, term: Term, centred: bool) -> Term:
+        """The term without its factors."""
+        numbers = (factor for factor in term if self._variables[factor].levels is None)
+        return tuple(map(self._centred, numbers) if centred else numbers)
+
+    def columns(self, term: Term, centred: bool) -> list[list[Array]]:
+        """The term's independent columns, in runs that each share a variance."""
+        nobs, runs = len(self._design.response), []
+        codes = [self._values[factor] for factor in factors_of(self._design.spec, term)]
+        cells = cells_of(codes) if codes else np.zeros(1)
+        for parts in product(*(self._values[factor] for factor in self.numbers(term, centred))):
+            column = reduce(np.multiply, parts, np.ones(nobs))
+            runs.append([column * (cells == cell) for cell in range(int(cells.max()) + 1)])
+        return runs
+
+    def bars(self, bar: Bar, centred: Container[Term]) -> list[Bar]:
+        """The bars that state this one's terms as independent."""
+        terms: dict[Any, list[Term]] = defaultdict(list)
+        for term in bar.terms:
+            terms[keys_for(self._design.spec, bar, term)].append(
+                self.numbers(term, term in centred)
+            )
+        return [Bar(keys, tuple(own), False) for keys, own in terms.items()] or [bar]
+
+    def design(self, formula: Formula, design: Design) -> Design:
+        """A formula of such bars on the rows of `design`, which has the same variables."""
+        own = self if design is self._design else IndependentForms(design, self._centres)
+        for factor in design.spec.formula.factors():
+            own._centred(factor)
+        spec, codes, levels = design.spec, dict(design.codes), dict(design.spec.levels)
+        for outer in spec.formula.bars:
+            for term in outer.terms:
+                name = ":".join(keys_for(spec, outer, term) or outer.keys)
+                if name not in levels and any(bar.group == name for bar in formula.bars):
+                    codes[name], levels[name] = codes[outer.group], levels[outer.group]
+                    for factor in factors_of(spec, term):
+                        inner = design.values[factor], spec.variables[factor].levels
+                        codes[name], levels[name] = levels[name].crossed(codes[name], *inner)
+        variables = {factor: own._variables[factor] for factor in formula.factors()}
+        levels = {bar.group: levels[bar.group] for bar in formula.bars}
+        spec = replace(
+            spec, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
+        )
+        return replace(design, values=own._values, codes=codes).with_spec(spec)

@@ -1,0 +1,51 @@
+"""The columns that a design was built from, kept only if some rows were incomplete."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..tables import is_missing, kind_of, typed
+
+NOISE = ""  # No formula can name such a column.
+
+
+@dataclass(frozen=True)
+class Source:
+    """Each column is which rows have it and their `typed` values; the noise's goes by NOISE."""
+
+    index: pd.Index
+    columns: Mapping[str, tuple[Array, Any]]
+    response: tuple[str, ...]  # The columns that it reads.
+    obs_cov: Mapping[Any, Any] | None
+
+    @classmethod
+    def of(
+        cls,
+        index: pd.Index,
+        series: Mapping[str, pd.Series],
+        response: tuple[str, ...],
+        obs_cov: Any,
+    ) -> Self:
+        present = {name: ~is_missing(own) for name, own in series.items()}
+        columns = {name: (rows, typed(series[name][rows]).copy()) for name, rows in present.items()}
+        blocks = obs_cov and {key: np.array(own, dtype=float) for key, own in obs_cov.items()}
+        return cls(index, columns, response, blocks)
+
+    def series(self, name: str) -> pd.Series:
+        present, values = self.columns[name]
+        if kind_of(values) in "iub":  # These would become floats or objects beside a gap.
+            values = pd.array(values)
+        whole = pd.Series(values, index=np.flatnonzero(present)).reindex(range(len(present)))
+        return whole.set_axis(self.index)
+
+    def n_complete(self, names: Iterable[str]) -> int:
+        usable = np.all([self.columns[name][0] for name in names], axis=0)
+        if NOISE in self.columns:
+            present, values = self.columns[NOISE]
+            usable &= present
+            usable[present] &= values != 0
+        return int(usable.sum())

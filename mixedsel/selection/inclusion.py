@@ -1,0 +1,125 @@
+"""Each term's probability of belonging, and the model that keeps a false discovery rate."""
+
+from collections.abc import Sequence
+from heapq import heapify, heappop, heappush
+from math import exp, inf
+
+import numpy as np
+from scipy import special
+
+from ..core import Array
+from ..criteria import bits
+from .scoring import ScoredModel, Scorer
+from .search import Search
+
+_UNEXPLORED = 0.01  # The share of the weight that may be left on models found but not expanded.
+_SLIGHT = 5e-4  # A neighbour forecast to have less of the weight than this is not refitted.
+_LEADING = 0.02  # From a model with this share, moves of several terms are tried too.
+_DOUBTFUL, _FAR = 30, 25.0  # So many of the best model's are, if the forecast is near.
+_SMALL_FITS, _OTHER_FITS = 600, 80  # Budgets of refits, for compiled ones and for the others.
+_SLOW = 8  # In the first, a fit with correlations counts for so many.
+
+
+class Posterior:
+    """Weighs models by exp(−criterion / 2), from the best outwards through their neighbours.
+
+    A term's probability is the weighted mean, over the models expanded, of its probability given
+    the rest of that model. That is exact once all are, and nearly so long before.
+    """
+
+    def __init__(self, scorer: Scorer, ranked: Sequence[ScoredModel]) -> None:
+        self._scorer, self._space, self._search = scorer, scorer.space, Search(scorer, lambda: None)
+        self._known = {model.support: model for model in ranked}
+        self._best = ranked[0].score
+        quick = scorer.likelihood.small_form() is not None
+        self._budget = (
+            _SMALL_FITS if quick and scorer.name not in ("jones_bic", "caic", "cv") else _OTHER_FITS
+        )
+        self._slow = _SLOW if self._budget == _SMALL_FITS else 1
+        self._errors: dict[tuple[int, int], float] = {}  # Of each move's first forecast.
+        self._waiting = [(model.score, model.support) for model in ranked]
+
+    def _weight(self, score: float) -> float:
+        return exp(min(0.5 * (self._best - score), 300.0))
+
+    def _score(self, support: int, parent: ScoredModel) -> float:
+        if support not in self._known:
+            model = self._known[support] = self._scorer.as_it_is(support, parent.gamma)
+            self._budget -= self._slow if support & self._space.correlations else 1
+            if model.score < inf:
+                heappush(self._waiting, (model.score, support))
+        return self._known[support].score
+
+    def _conditionals(self, model: ScoredModel, mass: float) -> Array:
+        """Each term's probability, given the others. `mass` is the weight expanded so far."""
+        space, scorer, old = self._space, self._scorer, model.support
+        forecast, allowed = self._search.forecast(model), scorer.models.allowed
+        inside = np.array([bool(entry.bit & old) for entry in space.entries])
+        changes, moves, base = np.full(len(inside), inf), {}, scorer.penalty(old)
+        for place, (bit, *_) in enumerate(space.entries):
+            new = space.without(old, bit) if old & bit else space.close(old | bit)
+            if not bit & space.kept and space.within_caps(new):
+                moves[place] = new = allowed(new)
+                changes[place] = (
+                    self._search.change(forecast, old, new) + scorer.penalty(new) - base
+                )
+        nearest = set() if mass else set(np.argsort(np.abs(changes), kind="stable")[:_DOUBTFUL])
+        for place, new in moves.items():
+            bit, guess = space.entries[place].bit, changes[place]
+            changes[place] += self._errors.get((bit, bit & old), 0.0)
+            if (
+                new in self._known
+                or (place in nearest and abs(guess) < _FAR)
+                or (mass and self._weight(model.score + changes[place]) > _SLIGHT * mass)
+            ):
+                changes[place] = self._score(new, model) - model.score
+                if new ^ old == bit and changes[place] < inf:
+                    self._errors.setdefault((bit, bit & old), changes[place] - guess)
+            if new ^ old != bit:  # A move that takes other terms along only leads on.
+                changes[place] = inf
+        if self._weight(model.score) > _LEADING * mass:
+            for support in self._search.other_moves(model, forecast):
+                self._score(support, model)
+        moved = special.expit(-0.5 * changes)
+        return np.where(inside, 1.0 - moved, moved)
+
+    def probabilities(self) -> Array:
+        """For each of the space's entries."""
+        heapify(self._waiting)
+        total, mass = np.zeros(len(self._space.entries)), 0.0
+        while self._waiting and (not mass or self._budget > 0):
+            if sum([self._weight(score) for score, _ in self._waiting]) < _UNEXPLORED * mass:
+                break
+            score, support = heappop(self._waiting)
+            self._budget -= 2 + len(total) // 20
+            total += self._weight(score) * self._conditionals(self._known[support], mass)
+            mass += self._weight(score)
+        return total / mass
+
+
+def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredModel) -> ScoredModel:
+    """The likeliest terms, for as long as their expected share of false ones is at most `fdr`."""
+    space, models = scorer.space, scorer.models
+    doubt = {entry.bit: 1.0 - own for entry, own in zip(space.entries, probabilities, strict=True)}
+    support, within = space.kept, [space.kept]
+    for bit in sorted(doubt, key=doubt.__getitem__):
+        larger = space.close(support | bit)
+        if (
+            larger != support
+            and space.within_caps(larger)
+            and models.allowed(larger) & space.full == larger
+        ):
+            support = larger
+            if np.mean([doubt[own] for own in bits(support & ~space.kept)]) <= fdr:
+                within.append(support)
+            elif doubt[bit] > fdr:
+                break
+    for support in reversed(within):
+        model = scorer.as_it_is(models.allowed(support), best.gamma)
+        for bar in space.bars:
+            if (other := models.allowed(model.support | bar.bit)) != model.support:
+                rival = scorer.as_it_is(other, model.gamma, model.score)
+                model = min(model, rival, key=lambda own: own.score)
+        if model.score < inf:
+            return model
+    return best

@@ -1,0 +1,55 @@
+"""The best models that a search saw, each as its own formula would be fitted."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..criteria import CandidateModels
+from ..estimation import folds_of
+from .choice import Choice
+from .scoring import ScoredModel, Scorer
+from .select import SelectedModel
+
+_MOST = 20
+
+
+def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
+    searched, reported = outcome.searched, outcome.selecting
+    scorer, chosen = searched.scorer, searched.chosen
+    exact, name = scorer.models, scorer.name
+    rounded = (
+        CandidateModels(exact.design, exact.source, exact.space, exact=False)
+        if exact.centres
+        else exact
+    )
+    rounded.folds = folds_of(exact.design, searched.held_out, rounded.coordinates)
+    first = reported.criterion(name), 2 * reported.optimum(False).profile.value
+
+    def stated(model: ScoredModel) -> tuple[float, float, Choice]:
+        """With rounded centres, unless it would then seem to beat the chosen model."""
+        for models in (rounded, exact):
+            fit = models.thorough_fit(model.support, model.gamma)
+            score = model.score + fit.deviance - model.deviance
+            if name != "bayes":
+                score = Scorer(models, name).judge(fit)
+            if fit.refit.converged and (score >= first[0] or model.score < chosen.score):
+                break
+        return score, fit.deviance, Choice(exact, model.support, models is exact)
+
+    others = [model for model in searched.ranked if model.support != chosen.support][: _MOST - 1]
+    rows = sorted(map(stated, others), key=lambda row: round(row[0], 6))
+    scores, deviances, choices = zip((*first, replace(outcome.choice, more=())), *rows, strict=True)
+    deltas = np.array(scores) - min(scores)
+    counts = np.array([exact.space.counts(choice.support) for choice in choices])
+    columns = {
+        "formula": [str(choice.formula()) for choice in choices],
+        "n_fixed": counts[:, 0],
+        "n_random": counts[:, 1],
+        "llf": -0.5 * np.array(deviances),
+        name: scores,
+        "delta": deltas,
+        "weight": special.softmax(-0.5 * deltas),
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,11 @@
+# The data sets of nlme that the tests read. Run from the repository root.
+library(nlme)
+export <- function(name, data, columns = names(data)) {
+  write.csv(as.data.frame(data)[columns], gzfile(sprintf("tests/reference/data/%s.csv.gz", name)),
+            row.names = FALSE, quote = FALSE)
+}
+export("orthodont", Orthodont)
+export("bdf", bdf, c("schoolNR", "aritPRET", "aritPOST"))
+export("oats", Oats)
+export("machines", Machines)
+export("milk", Milk)
