@@ -16,18 +16,16 @@ from ..core.fitting import Refit
 
 # The prior's mode is twice its scale. One scale s is shared, from the smallest up by steps of √2;
 # a term keeps to it unless it is one of the few that are of another size altogether.
-_SMALLEST_FIXED, _SMALLEST_VARIANCE = 1.8, 1.5
+_SMALLEST_FIXED, _SMALLEST_VARIANCE = 2.0, 1.5
 _STEPS = 2.0 ** (np.arange(-4, 16) / 2)
 _SHARED, _OUTLYING = slice(4, 14), 0.1
-_WEIGHTS = _STEPS[_SHARED] ** -2 / (_STEPS[_SHARED] ** -2).sum()
+_WEIGHTS = _STEPS[_SHARED] ** -3 / (_STEPS[_SHARED] ** -3).sum()
 _CAUCHY = 1 / (_STEPS + 1 / _STEPS)
 _MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()
 _FIXED_SCALES, _VARIANCE_SCALES = (
     (_SMALLEST_FIXED * _STEPS) ** 2,
     (_SMALLEST_VARIANCE * _STEPS) ** 2,
 )
-# Coefficients are alike in standard errors (0) more than in standard deviations of y (1).
-_TILT = 0.25
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
 
@@ -35,7 +33,7 @@ def fixed_penalty(gram: Array, owners: Array) -> float:
     """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay."""
     beta = least_squares(gram)[0][:-1]
     information = np.ascontiguousarray(gram[:-1, :-1])
-    return occam_factor(information, beta, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, _TILT, False)
+    return occam_factor(information, beta, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
 
 
 class VarianceSizes:
@@ -60,7 +58,7 @@ class VarianceSizes:
             (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0))
             sizes[zero] = -np.abs(fit.gradient[zero]) / self._units[zero]
             beyond = float(sizes[zero] @ sizes[zero])
-        prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, 0.0, True
+        prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, True
         return occam_factor(fit.fisher, sizes / self._units, all_owners, *prior) - beyond
 
 

@@ -48,7 +48,8 @@ class TermPrior:
     """The log prior of `bayes`: terms belong independently, at rates that are integrated out.
 
     A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
-    designed experiment all terms share one rate. And sometimes every real effect varies.
+    designed experiment all terms share one rate. And sometimes every real effect varies. A bar
+    is half as likely to be correlated as not.
     """
 
     def __init__(self, space: ModelSpace) -> None:
@@ -59,7 +60,8 @@ class TermPrior:
     def __call__(self, support: int) -> float:
         backed = self._random & self._space.on_every_side(support)
         pools = self._fixed, backed, self._random & ~backed
-        return _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
+        terms = _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
+        return terms - log(2) * (support & self._space.correlations).bit_count()
 
 
 @lru_cache(maxsize=2**14)
@@ -67,8 +69,8 @@ def _log_kinds(fixed: tuple[int, int], backed: tuple[int, int], bare: tuple[int,
     """From the terms that are in and the candidates: fixed, and slopes with and without theirs."""
     alone = _log_rate(*fixed, 1, 1, most=0.9)
     kinds = [
-        log(0.6) + alone + _log_rate(*backed, 2, 2) + _log_rate(*bare, 1, 3),
-        log(0.3) + _log_rate(fixed[0] + backed[0] + bare[0], fixed[1] + backed[1] + bare[1], 4, 4),
-        log(0.1) + alone if backed[0] == backed[1] and not bare[0] else -inf,
+        log(0.75) + alone + _log_rate(*backed, 4, 4) + _log_rate(*bare, 1, 5),
+        log(0.2) + _log_rate(fixed[0] + backed[0] + bare[0], fixed[1] + backed[1] + bare[1], 4, 4),
+        log(0.05) + alone if backed[0] == backed[1] and not bare[0] else -inf,
     ]
     return float(np.logaddexp.reduce(kinds))

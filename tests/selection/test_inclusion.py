@@ -97,7 +97,7 @@ def test_the_occam_factor_is_the_integral(correlation, tolerance, positive):
     expected = -2 * np.log(integrate.simpson(integrate.simpson(likelihood * prior, grid), grid))
     units = np.array([3.0, 0.01])
     scaled = information * np.outer(units, units), z / units
-    found = occam_factor(*scaled, np.arange(2), scales, mixture, weights, 0.0, positive)
+    found = occam_factor(*scaled, np.arange(2), scales, mixture, weights, positive)
     assert_allclose(found, expected, atol=tolerance)
 
 

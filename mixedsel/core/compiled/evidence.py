@@ -26,7 +26,7 @@ def _log_density(size: int, square: float, noise: float, scale: float, positive:
     return math.log(moment / (size * (size + 2) * scale * scale)) - 0.5 * normal
 
 
-@kernel("f8(f8[:, ::1], f8[::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], f8, b1)")
+@kernel("f8(f8[:, ::1], f8[::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], b1)")
 def occam_factor(
     information: Array,
     estimate: Array,
@@ -34,14 +34,12 @@ def occam_factor(
     scales: Array,
     mixture: Array,
     weights: Array,
-    tilt: float,
     positive: bool,
 ) -> float:
     """−2 log of the marginal likelihood over the greatest, for effects in their standard errors.
 
     `owners` has each coefficient's term, in runs, or −1 for one with a flat prior. With probability
-    `weights[s]`, each term draws its prior's variance from `scales` by `mixture[s]`, and multiplies
-    it by its relative information to the power `tilt`.
+    `weights[s]`, each term draws its prior's variance from `scales` by `mixture[s]`.
 
     The integral is exact under a normal prior that is wide enough for each estimate. Each term's
     own prior then replaces that one, as in a single pass of expectation propagation.
@@ -61,7 +59,7 @@ def occam_factor(
     if not terms:
         return 0.0
 
-    own, wide, typical = np.empty(terms), np.empty(terms), 0.0  # Information, and prior variance.
+    own, wide = np.empty(terms), np.empty(terms)  # Information, and prior variance.
     matrix, mean, total = np.empty((size, size)), np.empty(size), 0.0
     for i in range(size):
         mean[i] = 0.0
@@ -76,7 +74,6 @@ def occam_factor(
             own[t] += matrix[i, i] / width
             wide[t] += estimate[order[i]] ** 2 / width
         wide[t] = wide[t] * own[t] + 9.0
-        typical += math.log(own[t]) / terms
         for i in range(first[t], first[t + 1]):
             matrix[i, i] += own[t] / wide[t]
     if not cholesky(matrix, size, 0.0):
@@ -105,7 +102,7 @@ def occam_factor(
         square *= (noise / variance) ** 2
         total -= width * math.log(noise + wide[t]) + abs(square) / (noise + wide[t])
         # To be as detectable as one coefficient, a term's squared length must grow as √width.
-        stretch = 5 * math.sqrt(width) / (width + 4) * math.exp(tilt * (math.log(own[t]) - typical))
+        stretch = 5 * math.sqrt(width) / (width + 4)
         top = -np.inf
         for g in range(len(scales)):
             densities[g] = _log_density(width, square, noise, scales[g] * stretch, positive)
