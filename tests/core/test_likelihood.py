@@ -123,7 +123,7 @@ def test_work_in_parts_and_threads(monkeypatch):
 def test_compiled_refit_is_local_optimum(seed, known):
     _, likelihood, (y, x, z, groups, noise) = problem(seed, [8] * 12, 4, 4, known)
     fixed, random = np.array([0, 2]), np.array([1, 3])
-    fast = refit(likelihood, fixed, random, (1, 1), np.ones(2), np.inf)
+    fast = refit(likelihood, fixed, random, Covariance([1, 1]), np.ones(2), np.inf)
     slow = local_optimum(
         Profile(likelihood.restrict(fixed, random), Covariance([1, 1]), False, np.ones(2))
     )
