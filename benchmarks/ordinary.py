@@ -61,7 +61,38 @@ def calibration(seeds: range) -> None:
     row("The same, study by study", mean_and_error(shares))
 
 
-PARTS = {part.__name__: part for part in (criteria, calibration)}
+NOISE_MODELS = {"ar1": {"correlation": "ar1", "time": "t"}, "unequal": {"noise_formula": "~x0"}}
+
+
+def noise_outcome(seed: int, noise: str, offered: str | None) -> list[float]:
+    """Accuracy; a false slope on t, and on x0; whether noise terms are kept; whether advised."""
+    data, fixed, random = studies.ordinary(seed, noise=noise)
+    study = Study(data, fixed | {"t": False}, random | {"t": False})
+    results = mixedsel.from_formula(study.formula, data, **NOISE_MODELS.get(offered, {}))
+    slopes = results.selected_random["g"]
+    return [
+        study.accuracy(results.selected_fixed, slopes),
+        "t" in slopes,
+        np.nan if random["x0"] else "x0" in slopes,
+        bool(results.selected_noise),
+        bool(results._selection.tables.advice),
+    ]
+
+
+def noise(seeds: range) -> None:
+    header("Noise", "Offered", "Accuracy", "False slope", "Noise model kept", "Note shown")
+    for kind, offered in [
+        *(("normal", own) for own in (None, *NOISE_MODELS)),
+        *((own, offered) for own in NOISE_MODELS for offered in (None, own)),
+    ]:
+        accuracy, on_t, on_x, kept, noted = each(noise_outcome, seeds, kind, offered).T
+        false = on_x if "unequal" in (kind, offered) else on_t
+        noted = noted if kind == "normal" else noted[false == 1]
+        shares = (f"{kept.mean():.1%}", "") if offered else ("", f"{noted.mean():.1%}")
+        row(kind, offered or "none", mean_and_error(accuracy), f"{np.nanmean(false):.1%}", *shares)
+
+
+PARTS = {part.__name__: part for part in (criteria, calibration, noise)}
 
 if __name__ == "__main__":
     parser = arguments(__doc__, PARTS)

@@ -25,6 +25,9 @@ class ModelData:
         obs_cov: Mapping[Any, Any] | None = None,
         weights: Any = None,
         missing: str = "drop",
+        correlation: str | None = None,
+        time: Any = None,
+        noise_formula: str | None = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, ModelData.__init__)
@@ -38,6 +41,9 @@ class ModelData:
             vc_formula=None,
             re_cov=re_cov,
             noise_options=noise,
+            correlation=correlation,
+            time=time,
+            noise_formula=noise_formula,
             missing=missing,
             namespace={},
         )
@@ -64,6 +70,9 @@ class ModelData:
         obs_cov: Mapping[Any, Any] | None = None,
         weights: Any = None,
         missing: str = "drop",
+        correlation: str | None = None,
+        time: Any = None,
+        noise_formula: str | None = None,
         context: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> Self:
@@ -88,6 +97,12 @@ class ModelData:
             Precision weights as in lme4: a row's noise variance is σ² / weight.
         missing
             `"drop"` or `"raise"`, for rows with a missing value in a column that the model uses.
+        correlation, time
+            `"ar1"` for a correlation of ρ^|s − t| between the noise at times s and t, within each
+            level of the innermost grouping factor; or `"unstructured"` for a free covariance
+            between visits. `time` is a column name or an array.
+        noise_formula
+            Terms in which the log of the noise variance is linear, such as `"~sex + log(x)"`.
         context
             Functions and constants for the formula; by default those visible to the caller.
         """
@@ -102,6 +117,9 @@ class ModelData:
                 vc_formula=vc_formula,
                 re_cov=re_cov,
                 noise_options=noise,
+                correlation=correlation,
+                time=time,
+                noise_formula=noise_formula,
                 missing=missing,
                 namespace=caller_namespace() if context is None else context,
             )

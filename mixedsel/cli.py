@@ -26,7 +26,9 @@ _FLAGS: dict[str, Any] = {
     r'fit\(rows="all"\)': "--rows all",
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
-    r"|resample_by)=": lambda match: f"--{match[1].replace('_', '-')} ",
+    r"|resample_by|correlation|time|noise_formula)=": lambda match: (
+        f"--{match[1].replace('_', '-')} "
+    ),
 }
 _OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", "rows", *_READING)
 
@@ -66,6 +68,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         ("--weights", "precision weights"),
     ):
         group.add_argument(flag, type=_number_or_name, metavar="COLUMN", help=meaning)
+    group.add_argument("--correlation", help="of a subject's noise: ar1 or unstructured")
+    group.add_argument("--time", metavar="COLUMN", help="the times or visits, for --correlation")
+    group.add_argument("--noise-formula", metavar="FORMULA", help='the log variance, as "~sex"')
     group.add_argument("--missing", help="drop (default) or raise")
     group.add_argument("--ml", dest="reml", action="store_false", help="report ML, not REML")
     group = parser.add_argument_group("output")
@@ -95,6 +100,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
             help=f"{side} terms that stay",
         )
         group.add_argument(f"--max-{side}", type=int, metavar="N", help=f"the most {side} terms")
+    group.add_argument("--keep-noise", action="store_true", help="the noise model stays whole")
     group.add_argument("--select-intercepts", action="store_true", help="make them candidates too")
     group.add_argument(
         "--random-needs-fixed", action="store_true", help="a slope keeps its fixed effect"
@@ -200,10 +206,11 @@ def _plain(value: Any) -> Any:
 def _as_json(results: Any) -> str:
     names = ["formula", "nobs", "reml", "converged", "singular", "llf", "scale", "aliased"]
     if isinstance(results, mixedsel.SelectionResults):
-        names += ["criterion", "selected_fixed", "selected_random"]
+        names += ["criterion", "selected_fixed", "selected_random", "selected_noise"]
     report = {name: getattr(results, name) for name in names}
     report |= {
-        name: getattr(results, name).to_dict() for name in ("params", "bse", "df", "pvalues", "ic")
+        name: getattr(results, name).to_dict()
+        for name in ("params", "bse", "df", "pvalues", "ic", "noise_params")
     }
     if isinstance(results, mixedsel.SelectionResults):
         report["inclusion"] = results.inclusion.to_dict("records")

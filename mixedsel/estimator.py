@@ -22,7 +22,15 @@ except ImportError as error:
         "MixedSelector needs scikit-learn 1.6 or later; install it with pip install scikit-learn."
     ) from error
 
-_MODEL_PARAMETERS = ("random", "fit_intercept", "re_cov", "keep", "keep_re")
+_MODEL_PARAMETERS = (
+    "random",
+    "fit_intercept",
+    "re_cov",
+    "keep",
+    "keep_re",
+    "correlation",
+    "noise_formula",
+)
 
 
 class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
@@ -40,9 +48,11 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         Whether the model has a fixed and a random intercept.
     keep, keep_re
         Column names or positions that always stay.
-    re_cov
-        As in `MixedModel.from_formula`.
-    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random, reml, random_state, fdr
+    re_cov, correlation, noise_formula
+        As in `MixedModel.from_formula`; the times go to `fit`.
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random
+        As in `MixedModel.select`.
+    reml, random_state, fdr, keep_noise
         As in `MixedModel.select`.
 
     Attributes
@@ -74,12 +84,17 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         reml: bool = True,
         random_state: Any = 0,
         fdr: float | None = None,
+        correlation: str | None = None,
+        noise_formula: str | None = None,
+        keep_noise: bool = False,
     ) -> None:
         self.penalty, self.criterion, self.random = penalty, criterion, random
         self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
         self.keep, self.keep_re, self.random_needs_fixed = keep, keep_re, random_needs_fixed
         self.max_fixed, self.max_random = max_fixed, max_random
         self.reml, self.random_state, self.fdr = reml, random_state, fdr
+        self.correlation, self.noise_formula = correlation, noise_formula
+        self.keep_noise = keep_noise
 
     def _names(self) -> list[str]:
         given = getattr(self, "feature_names_in_", None)
@@ -97,7 +112,13 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         return result
 
     def fit(
-        self, X: Any, y: Any, groups: Any = None, obs_var: Any = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        obs_var: Any = None,
+        sample_weight: Any = None,
+        time: Any = None,
     ) -> Self:
         """Select and fit. `obs_var` holds known noise variances; `sample_weight`, precisions."""
         X, y = validate_data(self, X, y, y_numeric=True)
@@ -120,6 +141,9 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
             re_cov=self.re_cov,
             obs_var=_values(obs_var),
             weights=_values(sample_weight),
+            correlation=self.correlation,
+            time=_values(time),
+            noise_formula=self.noise_formula,
             context={},
         )
         options = {

@@ -48,7 +48,7 @@ class MixedModel(ModelData):
         Each row's group.
     exog_re
         The random design; by default a random intercept.
-    re_cov, obs_var, obs_se, obs_cov, weights, missing
+    re_cov, obs_var, obs_se, obs_cov, weights, missing, correlation, time, noise_formula
         As in `from_formula`.
     """
 
@@ -97,6 +97,7 @@ class MixedModel(ModelData):
         random_state: Any = 0,
         progress: bool | None = None,
         fdr: float | None = None,
+        keep_noise: bool = False,
         **unknown: Any,
     ) -> SelectionResults:
         """Choose which of the formula's fixed and random terms belong, and fit that model.
@@ -119,6 +120,8 @@ class MixedModel(ModelData):
             Whether a local search follows the path.
         keep, keep_re
             Terms that always stay. `keep_re` may be a dict by grouping factor.
+        keep_noise
+            Whether the correlation and the terms of `noise_formula` all stay.
         select_intercepts
             Whether the fixed and random intercepts are candidates too.
         marginality
@@ -147,7 +150,13 @@ class MixedModel(ModelData):
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         rules = Rules(
-            *kept, select_intercepts, marginality, random_needs_fixed, max_fixed, max_random
+            *kept,
+            select_intercepts,
+            marginality,
+            random_needs_fixed,
+            max_fixed,
+            max_random,
+            keep_noise,
         )
         grids = grid("eta", eta, positive=True), grid("lams", lams, positive=False)
         options = SelectionOptions(

@@ -1,5 +1,18 @@
 """Arrays in, arrays out, and no pandas. This level holds only the plain data."""
 
+from .correlations import Serial, Unstructured
+from .noise_model import NoiseModel
 from .types import Array, Data, Grouping, Noise, parents, renumber, stack
 
-__all__ = ["Array", "Data", "Grouping", "Noise", "parents", "renumber", "stack"]
+__all__ = [
+    "Array",
+    "Data",
+    "Grouping",
+    "Noise",
+    "NoiseModel",
+    "Serial",
+    "Unstructured",
+    "parents",
+    "renumber",
+    "stack",
+]

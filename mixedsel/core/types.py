@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,6 +50,24 @@ class Noise:
         return np.ones(nobs) if self.variances is None else self.variances
 
 
+class Whitener(Protocol):
+    """A correlation matrix LLᵀ of the noise, which links only rows that share all their levels.
+
+    Its methods take and give a matrix with one vector in each row.
+    """
+
+    log_det: float
+
+    def whiten(self, vectors: Array) -> Array:
+        """L⁻¹ times each."""
+
+    def colour(self, vectors: Array) -> Array:
+        """L times each."""
+
+    def gradient(self, vectors: Array) -> tuple[Array, Array]:
+        """The gradient of ½ log|LLᵀ| + ½ Σ ‖L⁻¹v‖², and each row's share of that sum."""
+
+
 @dataclass(frozen=True)
 class Data:
     """The response, the columns of X, the grouping factors and the noise.
@@ -61,10 +79,42 @@ class Data:
     fixed: Sequence[Array]
     groupings: Sequence[Grouping]
     noise: Noise
+    correlation: Whitener | None = None
 
     @property
     def nobs(self) -> int:
         return len(self.response)
+
+    def matrix(self) -> Array:
+        """[Z X y], with one column of the model in each row."""
+        random = [column for grouping in self.groupings for column in grouping.columns]
+        return stack([*random, *self.fixed, self.response], self.nobs)
+
+    def holding(self, matrix: Sequence[Array] | Array, widths: Sequence[int]) -> Self:
+        """The same rows with another [Z X y], of which each factor has so many columns."""
+        edges = np.cumsum([0, *widths])
+        parts = zip(self.groupings, edges, edges[1:], strict=False)
+        groupings = [replace(own, columns=list(matrix[a:b])) for own, a, b in parts]
+        fixed = list(matrix[edges[-1] : -1])
+        return replace(self, response=matrix[-1], fixed=fixed, groupings=groupings)
+
+    @property
+    def widths(self) -> list[int]:
+        return [len(grouping.columns) for grouping in self.groupings]
+
+    def restrict(self, fixed: Array, random: Array) -> Self:
+        """As `Likelihood.restrict`."""
+        z = [column for grouping in self.groupings for column in grouping.columns]
+        columns = [*(z[j] for j in random), *(self.fixed[j] for j in fixed), self.response]
+        widths = np.diff(np.searchsorted(random, np.cumsum([0, *self.widths])))
+        return self.holding(columns, widths.tolist())
+
+    def transform(self, fixed: Any, random: Array) -> Self:
+        """As `Likelihood.transform`."""
+        z, rest = np.split(self.matrix(), [len(random)])
+        blocks = np.split(random, np.cumsum(self.widths)[:-1])
+        widths = [int(block.any(axis=0).sum()) for block in blocks]
+        return self.holding(np.vstack([random.T @ z, fixed.T @ rest]), widths)
 
     def take(self, rows: Array) -> Self:
         """Keep the given rows, which with noise blocks must be whole groups, in order."""

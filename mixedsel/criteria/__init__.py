@@ -1,6 +1,6 @@
 """The space of candidate models, and the criteria that compare them."""
 
-from .candidates import CandidateFit, CandidateModels, Shape
+from .candidates import CandidateFit, CandidateModels
 from .information import (
     CRITERIA,
     REPORTED,
@@ -14,7 +14,7 @@ from .information import (
 from .overlaps import overlapping
 from .priors import TermPrior
 from .scaling import termwise_coordinates
-from .space import BarChoice, Candidate, ModelSpace, Rules, bits, columns_of
+from .space import BarChoice, Candidate, ModelSpace, Rules, Shape, bits, columns_of
 
 __all__ = [
     "CRITERIA",

@@ -32,8 +32,12 @@ _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 def fixed_penalty(gram: Array, owners: Array) -> float:
     """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay."""
     beta = least_squares(gram)[0][:-1]
-    information = np.ascontiguousarray(gram[:-1, :-1])
-    return occam_factor(information, beta, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
+    return signed_penalty(np.ascontiguousarray(gram[:-1, :-1]), beta, owners)
+
+
+def signed_penalty(information: Array, estimates: Array, owners: Array) -> float:
+    """For effects that may lie on either side of zero."""
+    return occam_factor(information, estimates, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
 
 
 class VarianceSizes:

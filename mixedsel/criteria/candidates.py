@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import inf, log
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +14,12 @@ from ..core.likelihoods import Likelihood, overparameterised
 from ..design import Design, cells_of, centres_of, factors_of, keys_for
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
 from .information import CriterionInputs, Fold, criterion, effective_size
+from .noise_fits import NoiseFits, NoiseState
 from .overlaps import Overlaps
 from .priors import TermPrior
 from .scaling import termwise_coordinates
 from .slopes import Slopes
-from .space import Candidate, ModelSpace, columns_of
-
-
-class Shape(NamedTuple):
-    """A support's columns of X and Z, and the shape of its Γ."""
-
-    fixed: Array
-    random: Array
-    covariance: Covariance
+from .space import Candidate, ModelSpace, Shape, columns_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +28,7 @@ class CandidateFit:
     shape: Shape
     refit: Refit
     deviance: float
+    noise: NoiseState | None = None
 
 
 @lru_cache(maxsize=4096)
@@ -75,6 +68,28 @@ class CandidateModels:
         self._free_owners = np.where(kept[self.owners], -1, self.owners)
         self._independent: dict[int, CandidateFit] = {}
         self._must_correlate = sum(e.bit for e in space.random if not self._statable(e))
+        self._plain = self.likelihood  # With independent noise.
+        absorbed = set(design.absorbed() if space.noise else ())
+        self._absorbed = sum(e.bit for e in space.random if absorbed.issuperset(e.columns))
+        if space.noise:
+            data = design.data.transform(self.coordinates.fixed, self.coordinates.random)
+            self._noisy = NoiseFits(data, design.noise_model, space)
+            self.likelihood = self._pilot_likelihood()
+
+    def _pilot_likelihood(self) -> Likelihood:
+        """For the paths: with the noise that the largest model leaves, if that is not too large."""
+        space = self.space
+        support = space.kept if self.overparameterised else space.full
+        fit = self.fit(self.allowed(support | space.all_noise), np.ones(len(self.random_owners)))
+        return self.likelihood_of(fit) if fit.refit.converged else self._plain
+
+    def likelihood_of(self, fit: CandidateFit) -> Likelihood:
+        """Of all the columns, with the noise of this fit."""
+        return self._plain if fit.noise is None else self._noisy.likelihood(fit.noise)
+
+    def _absorbed_in(self, support: int) -> int:
+        """The random terms that the support's unstructured noise leaves nothing to explain."""
+        return self._absorbed if self._absorbed and support & self.space.all_noise else 0
 
     def _statable(self, entry: Candidate) -> bool:
         """Whether a formula can state the term's independent effects, and tell them from noise."""
@@ -86,6 +101,7 @@ class CandidateModels:
         if (
             keys is None
             or design.noise.blocks
+            or spec.formula.noise.correlation
             or set(keys) in [set(b.keys) for b in spec.formula.bars]
         ):
             return False
@@ -96,19 +112,21 @@ class CandidateModels:
         """The support as the one that stands for its model."""
         if support & self.overlaps.mask:
             support = self.overlaps.resolved(support)
+        if absorbed := self._absorbed_in(support) & ~self.space.kept:
+            support = self.space.without(support, absorbed)
         if forced := support & self._must_correlate:
             support |= sum(bar.bit for bar in self.space.bars if bar.terms & forced)
         return self.space.canonical(support)
 
     def n_parameters(self, support: int) -> int:
-        count = self.space.n_parameters(support)
+        count = self.space.n_parameters(support & ~self._absorbed_in(support))
         return (
             count - len(self.overlaps.redundant_columns(support)) if self.overlaps.mask else count
         )
 
     def shape(self, support: int) -> Shape:
         space, slopes = self.space, self.slopes
-        members, places = space.members(support)
+        members, places = space.members(support & ~self._absorbed_in(support))
         fixed = columns_of(space.fixed, members)
         if self.overlaps.mask:
             fixed = np.setdiff1d(fixed, self.overlaps.redundant_columns(support))
@@ -139,7 +157,7 @@ class CandidateModels:
         """The fit from `start`, which is given up if the deviance `needed` is out of reach."""
         if support in self._independent:
             return self._independent[support]
-        fixed, random, covariance = shape = shape or self.shape(support)
+        _, random, covariance = shape = shape or self.shape(support)
         if start.ndim == 1 and covariance.size == len(random):
             theta = start[random]
         else:
@@ -147,19 +165,26 @@ class CandidateModels:
             if not covariance.diagonal:  # A covariance cannot grow from a variance of zero.
                 gamma = gamma + np.diag(1e-2 * (gamma.diagonal() <= 0))
             theta = covariance.parameters(gamma)
-        found = refit(self.likelihood, fixed, random, covariance, theta, (needed - self.shift) / 2)
-        fit = CandidateFit(support, shape, found, 2 * found.value + self.shift)
-        if found.converged and covariance.diagonal and not support & self.space.correlations:
+        fit = self._fit_from(support, shape, theta, (needed - self.shift) / 2)
+        if fit.refit.converged and covariance.diagonal and not support & self.space.correlations:
             self._independent[support] = fit
         return fit
+
+    def _fit_from(self, support: int, shape: Shape, theta: Array, needed: float) -> CandidateFit:
+        if support & self.space.all_noise:
+            found, noise = self._noisy.fit(support, shape, theta, needed)
+        else:
+            found, noise = refit(self._plain, *shape, theta, needed), None
+        return CandidateFit(support, shape, found, 2 * found.value + self.shift, noise)
 
     def thorough_fit(self, support: int, start: Array) -> CandidateFit:
         """The better of `fit` and of a fit from the several starts that a formula's gets."""
         fit = self.fit(support, start)
         fixed, random, covariance = fit.shape
-        other = Refit.of(maximise(self.likelihood.restrict(fixed, random), covariance, False))
-        if other.converged and (other.value < fit.refit.value - 1e-7 or not fit.refit.converged):
-            return CandidateFit(support, fit.shape, other, 2 * other.value + self.shift)
+        other = maximise(self.likelihood_of(fit).restrict(fixed, random), covariance, False)
+        better = other.profile.value < fit.refit.value - 1e-7 or not fit.refit.converged
+        if other.converged and better:
+            return self._fit_from(support, fit.shape, other.profile.theta, inf)
         return fit
 
     def independent_fit(self, fit: CandidateFit) -> CandidateFit:
@@ -177,6 +202,8 @@ class CandidateModels:
         terms, sizes = self.random_owners[random[covariance.firsts]], VarianceSizes(found)
         penalty = fixed_penalty(found.gram, self._free_owners[fixed])
         penalty += sizes.penalty(np.where(self._kept[terms], -1, np.arange(len(terms))))
+        if plain.noise is not None:
+            penalty += self._noisy.penalty(plain.noise)
         bars = [
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
@@ -193,14 +220,14 @@ class CandidateModels:
     def criteria(self, fit: CandidateFit, names: Sequence[str]) -> list[float]:
         fixed, random, covariance = fit.shape
         profile = Profile(
-            self.likelihood.restrict(fixed, random), covariance, False, fit.refit.theta
+            self.likelihood_of(fit).restrict(fixed, random), covariance, False, fit.refit.theta
         )
 
         def jones_size() -> float:
             mixing = self.coordinates.random[:, random]
-            return effective_size(
-                self.design.data, mixing @ covariance.matrix(profile.theta) @ mixing.T
-            )
+            data = self.design.data
+            data = data if fit.noise is None else self._noisy.applied(data, fit.noise)
+            return effective_size(data, mixing @ covariance.matrix(profile.theta) @ mixing.T)
 
         inputs = CriterionInputs(
             self.space,
@@ -209,6 +236,7 @@ class CandidateModels:
             lambda: [(a.restrict(fixed, random), b.restrict(fixed, random)) for a, b in self.folds],
             lambda: self.bayes_penalty(fit),
             (lambda: fit.refit.gram) if self.overparameterised else None,
+            0 if fit.noise is None else len(fit.noise.phi),
         )
         return [criterion(name, fit.deviance, profile, inputs) for name in names]
 

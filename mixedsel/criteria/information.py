@@ -41,7 +41,9 @@ def effective_size(data: Data, gamma: Array) -> float:
         groupings.append(replace(grouping, columns=columns))
         used += places
         start += len(grouping.columns)
-    deviations = build_likelihood(Data(np.sqrt(variances), [], groupings, data.noise))
+    deviations = build_likelihood(
+        replace(data, response=np.sqrt(variances), fixed=[], groupings=groupings)
+    )
     return float(deviations.at(gamma[np.ix_(used, used)]).gram()[0, 0])
 
 
@@ -110,15 +112,15 @@ class CriterionInputs(NamedTuple):
     jones_size: Callable[[], float]
     folds: Callable[[], Sequence[Fold]]
     bayes_penalty: Callable[[], float]
-    standardised_gram: (
-        Callable[[], Array] | None
-    )  # For `integrated_penalty`, with more effects than rows.
+    # For `integrated_penalty`, with more effects than rows.
+    standardised_gram: Callable[[], Array] | None
+    n_further: int  # Parameters beyond β, θ and σ².
 
 
 def criterion(name: str, deviance: float, profile: Profile, inputs: CriterionInputs) -> float:
     likelihood = profile.likelihood
     n, effects = likelihood.nobs, likelihood.n_fixed + profile.covariance.size
-    k = effects + (not likelihood.known)
+    k = effects + (not likelihood.known) + inputs.n_further
     if name == "adaptive_bic" and inputs.standardised_gram is not None:
         columns = min(effects, likelihood.n_fixed + profile.covariance.q)
         deviance += integrated_penalty(inputs.standardised_gram(), columns, n)
@@ -130,5 +132,5 @@ def criterion(name: str, deviance: float, profile: Profile, inputs: CriterionInp
         return deviance + k * log(inputs.jones_size())
     units = deviance - 2 * profile.value  # The profile's y may be rescaled.
     if name == "caic":
-        return units + conditional_aic(profile)
+        return units + conditional_aic(profile) + 2 * inputs.n_further
     return units + held_out_deviance(profile, inputs.folds())

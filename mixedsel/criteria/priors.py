@@ -61,6 +61,8 @@ class TermPrior:
         backed = self._random & self._space.on_every_side(support)
         pools = self._fixed, backed, self._random & ~backed
         terms = _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
+        if noise := self._space.all_noise & ~self._space.kept:
+            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
         return terms - log(2) * (support & self._space.correlations).bit_count()
 
 

@@ -1,5 +1,5 @@
-"""The candidate models. A *support* is an integer with one bit for each term that is in, and one
-for each `|` bar whose effects are correlated.
+"""The candidate models. A *support* is an integer with one bit for each term that is in, one for
+each `|` bar whose effects are correlated, and one for each part of the noise model.
 """
 
 import operator
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import Array
+from ..core.fitting import Covariance
 from ..design import Spec, coded_against, factors_of
 from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
@@ -36,6 +37,22 @@ class BarChoice(NamedTuple):
     terms: int
 
 
+class Shape(NamedTuple):
+    """A support's columns of X and Z, and the shape of its Γ."""
+
+    fixed: Array
+    random: Array
+    covariance: Covariance
+
+
+class NoiseChoice(NamedTuple):
+    """The noise's correlation or a term of its variance, with its entries of φ."""
+
+    bit: int
+    name: str
+    places: list[int]
+
+
 @dataclass(frozen=True)
 class Rules:
     """The options that say which supports are allowed."""
@@ -47,6 +64,7 @@ class Rules:
     random_needs_fixed: bool = False
     max_fixed: int | None = None
     max_random: int | None = None
+    keep_noise: bool = False
 
 
 def bits(support: int) -> Iterator[int]:
@@ -86,7 +104,11 @@ class ModelSpace:
         self.kept = self.close(self._uncounted | self._named_to_keep())
         self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
         self.correlations = sum(bar.bit for bar in self.bars)
-        self.as_written = self.canonical(self.full | self.correlations)
+        self.noise = self._noise_choices(1 << len(sides) * self._stride + len(spec.formula.bars))
+        self.all_noise = sum(own.bit for own in self.noise)
+        self.kept |= self.all_noise * rules.keep_noise
+        self.as_written = self.canonical(self.full | self.correlations | self.all_noise)
+        self._extra += [(own.bit, len(own.places)) for own in self.noise]
         self._extra += [(e.bit, n - 1) for e in self.random if (n := self.n_variances(e)) > 1]
         if not self.within_caps(self.kept):
             raise OptionError(
@@ -117,6 +139,34 @@ class ModelSpace:
             own = [entry for entry in self.random if self.bar_of(entry) == number]
             if bar.correlated and sum(len(entry.columns) for entry in own) > 1:
                 yield BarChoice(bit << number, number, sum(entry.bit for entry in own))
+
+    def _noise_choices(self, bit: int) -> list[NoiseChoice]:
+        """It also adds to `needs` what their interactions do."""
+        spec, noise = self.spec, self.spec.formula.noise
+        names = noise.names()
+        owners = [noise.correlation] * (len(spec.noise_names()) - len(spec.noise_columns))
+        owners += [
+            term_name(c.term) if c.term in noise.terms else noise.correlation
+            for c in spec.noise_columns
+        ]
+        own = {name: bit << number for number, name in enumerate(names)}
+        for term, others in coded_against(noise.variance_terms(), spec.variables).items():
+            lower = [t for t in noise.terms if self.rules.marginality and set(t) < set(term)]
+            wanted = {
+                term_name(t) if t in noise.terms else names[0] for t in (*others, *lower) if t
+            }
+            if wanted and term in noise.terms:
+                self.needs[own[term_name(term)]] = sum(own[name] for name in wanted)
+        return [
+            NoiseChoice(own[name], name, [j for j, owner in enumerate(owners) if owner == name])
+            for name in names
+        ]
+
+    def noise_names(self, support: int) -> list[str]:
+        return [own.name for own in self.noise if own.bit & support]
+
+    def toggled(self, support: int, bit: int) -> int:
+        return self.without(support, bit) if support & bit else self.close(support | bit)
 
     def restated(self, entry: Candidate) -> bool:
         """Whether the term, when independent, takes the form that no spelling changes."""

@@ -6,11 +6,13 @@ from .design import Design
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
 from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
 from .noise import NoiseSource
+from .noise_terms import MOST_VISITS
 from .source import Source
 from .spec import Levels, NewRows, Spec
 from .variable import Variable
 
 __all__ = [
+    "MOST_VISITS",
     "ArrayNames",
     "Centres",
     "Column",

@@ -53,7 +53,9 @@ def _sum(names: Sequence[str | None]) -> str:
     return " + ".join(["1" if None in names else "0", *(quote(n) for n in names if n is not None)])
 
 
-def from_arrays(endog: Any, exog: Any, exog_re: Any) -> tuple[pd.DataFrame, str, str, ArrayNames]:
+def from_arrays(
+    endog: Any, exog: Any, exog_re: Any
+) -> tuple[pd.DataFrame, str, str | None, ArrayNames]:
     """The table, the formula and the re_formula for these arrays, whose rows match by position."""
     response = _matrix(endog, "endog", None)
     if response.shape[1] != 1:
@@ -76,7 +78,8 @@ def from_arrays(endog: Any, exog: Any, exog_re: Any) -> tuple[pd.DataFrame, str,
         )
     if labelled:
         frame.index = labelled[0]
-    return frame, f"{quote(name)} ~ {_sum(fixed)}", _sum(random), ArrayNames(fixed, random)
+    re_formula = None if exog_re is None else _sum(random)
+    return frame, f"{quote(name)} ~ {_sum(fixed)}", re_formula, ArrayNames(fixed, random)
 
 
 def new_table(names: ArrayNames, exog: Any, exog_re: Any) -> pd.DataFrame:

@@ -14,8 +14,9 @@ from ..tables import Table, check_identifiers, check_text, is_missing, kind_of, 
 from .design import Design
 from .encoding import booleans_as_factors
 from .expressions import Expression
-from .formulas import Factor, Formula, column_of, component_refusal, parse
+from .formulas import Factor, Formula, column_of, component_refusal, parse, with_noise_terms
 from .noise import NoiseSource, block_noise
+from .noise_terms import check_noise_options, check_times
 from .source import NOISE, Source
 from .spec import Levels, Spec
 from .variable import Variable, learn
@@ -30,6 +31,9 @@ def build_design(
     vc_formula: Mapping[str, str] | None,
     re_cov: str,
     noise_options: Mapping[str, Any],
+    correlation: str | None,
+    time: Any,
+    noise_formula: str | None,
     missing: str,
     namespace: Mapping[str, Any],
 ) -> Design:
@@ -43,10 +47,10 @@ def build_design(
         raise DataError("The table is empty: it has no rows to fit.")
     source, noise_value = NoiseSource.choose(**noise_options)
     noise_series = source.series(table, noise_value)
-    group = groups
-    if groups is not None and not isinstance(groups, str):
-        labels = table.aligned(groups, "groups")
-        table.supply(group := table.name_of(labels), labels)
+    check_noise_options(correlation, time, noise_formula, source)
+    group, time = _column_for(table, groups, "groups"), _column_for(table, time, "time")
+    if correlation == "unstructured" and re_formula is None and "|" not in str(formula) and group:
+        re_formula = "0"  # The covariance holds all that a random intercept could.
 
     def resolve(factor: Factor) -> Expression:
         return Expression.resolve(factor, table, namespace)
@@ -68,6 +72,7 @@ def build_design(
         return factor.text if kind_of(values) in "Ob" else None
 
     parsed = parse(formula, unused, group, re_formula, vc_formula, re_cov == "full", labels_of)
+    parsed = with_noise_terms(parsed, correlation, time, noise_formula)
     expressions = {factor: resolve(factor) for factor in [parsed.response, *parsed.factors()]}
     names = [key for bar in parsed.bars for key in bar.keys]
     names += [name for expression in expressions.values() for name in expression.columns]
@@ -84,7 +89,21 @@ def build_design(
             return parsed
         return _with_components(parsed, list(vc_formula), variables, group, cells[group])
 
-    return _assemble(spec, expressions, series, obs_cov, missing, with_components)
+    if parsed.noise.time:
+        check_times(expressions[parsed.noise.time].columns[0], series)
+    design = _assemble(spec, expressions, series, obs_cov, missing, with_components)
+    if parsed.noise:
+        _ = design.noise_model  # Its refusals belong here, not in the first fit.
+    return design
+
+
+def _column_for(table: Table, given: Any, option: str) -> Any:
+    """The name of the column that an option names, or of a new one that holds its values."""
+    if given is None or isinstance(given, str):
+        return given
+    values = table.aligned(given, option)
+    table.supply(name := table.name_of(values, option.removesuffix("s").capitalize()), values)
+    return name
 
 
 def on_all_rows(spec: Spec, whole: Design) -> Design:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
-from ..core import Array, Data, Grouping, Noise, renumber
+from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
 from ..limits import check_memory
 from .encoding import Column, materialise
 from .formulas import Factor, term_name
+from .noise_terms import noise_model_of
 from .source import Source
 from .spec import Spec
 
@@ -49,6 +51,30 @@ class Design:
         ]
         response = self.response - self.offset if spec.formula.offsets else self.response
         return Data(response, arrays(spec.fixed), groupings, self.noise)
+
+    @cached_property
+    def noise_model(self) -> NoiseModel:
+        return noise_model_of(self.spec, self.values, self.codes, self.index)
+
+    def data_at(self, phi: Array) -> Data:
+        """With the noise that these parameters give, relative to the σ² that results state."""
+        return self.noise_model.applied(self.data, phi, as_written=True) if len(phi) else self.data
+
+    def absorbed(self) -> list[int]:
+        """The columns of Z whose effects an unstructured covariance already allows for."""
+        noise, spec = self.spec.formula.noise, self.spec
+        if noise.correlation != "unstructured" or noise.terms or self.noise.variances is not None:
+            return []
+        assert noise.time is not None
+        visits = self.values[noise.time]
+        sample = np.zeros(visits.max() + 1, dtype=np.int64)
+        sample[visits] = np.arange(len(visits))
+        return [
+            j
+            for part, grouping in zip(spec.random, self.data.groupings, strict=True)
+            for j, column in enumerate(grouping.columns, part.span.start)
+            if part.name == spec.subject and np.allclose(column, column[sample[visits]], 1e-12, 0)
+        ]
 
     def bare(self) -> Self:
         """The same without `data`, which is cheaper to make again than to send."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..tables import Table, check_identifiers, factorize, is_missing, label, mat
 from .arrays import ArrayNames
 from .encoding import Column, lay_out, materialise
 from .expressions import Sandbox
-from .formulas import Factor, Formula, Term, term_name
+from .formulas import Bar, Factor, Formula, NoiseTerms, Term, term_name
 from .noise import NoiseSource
 from .variable import Variable
 
@@ -134,6 +135,36 @@ class Spec:
                 sizes += [count] if self.formula.bars[number].correlated else [1] * count
         return sizes
 
+    @cached_property
+    def noise_columns(self) -> tuple[Column, ...]:
+        """Those of the log variance, less its intercept."""
+        return tuple(lay_out(self.formula.noise.variance_terms(), self.variables))[1:]
+
+    @property
+    def subject(self) -> str:
+        """The innermost grouping factor, within whose levels the noise may be correlated."""
+        return max(self.levels, key=lambda name: len(self.levels[name]))
+
+    def visits(self) -> pd.Index:
+        """The labels of the times, if the correlation is unstructured."""
+        time = self.formula.noise.time
+        assert time is not None
+        return self.variables[time].levels
+
+    def noise_names(self) -> list[str]:
+        correlation = self.formula.noise.correlation
+        names = ["rho"] if correlation == "ar1" else []
+        if correlation == "unstructured":
+            names = [f"cor({a}, {b})" for a, b in combinations(map(label, self.visits()), 2)]
+        return names + [column.name for column in self.noise_columns]
+
+    def needed_bars(self, bars: Sequence[Bar], noise: NoiseTerms) -> tuple[Bar, ...]:
+        """An empty bar stays, as (0 | g), only to name the subject or if no other is left."""
+        kept = [bar for bar in bars if bar.terms]
+        if noise.correlation and all(bar.group != self.subject for bar in kept):
+            kept.append(next(bar for bar in bars if bar.group == self.subject))
+        return tuple(kept or bars[:1])
+
     def fixed_names(self) -> list[str]:
         return [column.name for column in self.fixed]
 
@@ -194,15 +225,12 @@ class Spec:
         return replace(self, formula=formula)
 
     def with_terms(self, fixed: Collection[Term], random: Mapping[str, Collection[Term]]) -> Self:
-        """The sub-model with these terms.
-
-        A grouping factor that loses all its terms stays as (0 | g) only if none is left.
-        """
+        """The sub-model with these terms."""
         bars = [
             replace(bar, terms=tuple(term for term in bar.terms if term in random[bar.group]))
             for bar in self.formula.bars
         ]
-        bars = [bar for bar in bars if bar.terms] or bars[:1]
+        bars = list(self.needed_bars(bars, self.formula.noise))
         terms = tuple(term for term in self.formula.fixed if term in fixed)
         formula = replace(self.formula, fixed=terms, bars=tuple(bars))
         variables = {factor: self.variables[factor] for factor in formula.factors()}
@@ -211,17 +239,13 @@ class Spec:
             self, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
         )
 
-    def new_rows(self, table: Table, random: Collection[str], slopes: bool) -> NewRows:
-        """Encode new rows, with their levels of the grouping factors `random`.
-
-        The other factors get their Z too if `slopes` asks for it, and otherwise zeros.
-        """
-        used = [part for part in self.random if part.name in random and part.columns]
-        columns = [c for part in (self.random if slopes else used) for c in part.columns]
-        factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
-        variables = {f: self.variables[f] for f in (*factors, *self.formula.offsets)}
+    def _encode(
+        self, table: Table, factors: Sequence[Factor], keys: Sequence[str]
+    ) -> tuple[Array, dict[str, Any], dict[Factor, Array]]:
+        """The complete rows, with their cells and the factors' values."""
+        variables = {factor: self.variables[factor] for factor in factors}
         names = [name for variable in variables.values() for name in variable.expression.columns]
-        series = {name: table.column(name) for name in names + [k for p in used for k in p.keys]}
+        series = {name: table.column(name) for name in (*names, *keys)}
         complete = np.ones(len(table), dtype=bool)
         for values in series.values():
             complete &= ~is_missing(values)
@@ -232,6 +256,28 @@ class Spec:
             factor: variable.encode(cells, index, self.context, sandbox)
             for factor, variable in (variables.items() if nobs else ())
         }
+        return complete, cells, encoded
+
+    def new_noise_columns(self, table: Table) -> Array:
+        """`noise_columns` for new rows, with NaN where a value is missing."""
+        factors = [factor for column in self.noise_columns for factor in column.term]
+        complete, _, encoded = self._encode(table, factors, ())
+        result, nobs = np.full((len(self.noise_columns), len(table)), np.nan), int(complete.sum())
+        for row, column in zip(result if nobs else (), self.noise_columns, strict=False):
+            row[complete] = materialise(column, self.variables, encoded, nobs)
+        return result
+
+    def new_rows(self, table: Table, random: Collection[str], slopes: bool) -> NewRows:
+        """Encode new rows, with their levels of the grouping factors `random`.
+
+        The other factors get their Z too if `slopes` asks for it, and otherwise zeros.
+        """
+        used = [part for part in self.random if part.name in random and part.columns]
+        columns = [c for part in (self.random if slopes else used) for c in part.columns]
+        factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
+        keys = [key for part in used for key in part.keys]
+        complete, cells, encoded = self._encode(table, [*factors, *self.formula.offsets], keys)
+        nobs, variables = int(complete.sum()), self.variables
 
         def matrix(chosen: Sequence[Column], wanted: bool = True) -> Array:
             if not (nobs and wanted):

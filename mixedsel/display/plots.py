@@ -11,6 +11,7 @@ from scipy import special
 from ..core import Array
 from ..errors import OptionError, listing
 from ..selection import Tables
+from .report import term_labels
 
 _BLUE, _RED, _GREY = "#0072b2", "#d55e00", "#8c8c8c"
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56398c", "#1b9ec4", "#a52a2a")
@@ -76,13 +77,7 @@ def caterpillar(means: pd.Series, margins: Array, given: Axes | None) -> Axes:
 def term_bars(table: pd.DataFrame, column: str, label: str, given: Axes | None) -> Axes:
     table = table.sort_values(column, ascending=False, kind="stable").head(2 * _LABELS)
     table = table.sort_values(["effect", "group"], kind="stable")
-    ax = _rows(
-        given,
-        [
-            f"{term} | {group}" if group else term
-            for term, group in zip(table["term"], table["group"], strict=True)
-        ],
-    )
+    ax = _rows(given, term_labels(table))
     for selected, colour, name in ((True, _BLUE, "selected"), (False, "#bbbbbb", "dropped")):
         (rows,) = np.nonzero(table["selected"].to_numpy() == selected)
         if len(rows):
@@ -110,6 +105,18 @@ def residuals(fitted: Array, scaled: Array, given: Any) -> Any:
     right.plot(special.ndtri((np.arange(n) + 0.5) / n), np.sort(scaled), "o", **style)
     right.set(xlabel="Normal quantile", ylabel="Scaled residual")
     return axes
+
+
+def autocorrelation(table: pd.DataFrame, critical: float, given: Axes | None) -> Axes:
+    ax, band = _axes(given, 1, (6.0, 3.6)), critical / np.sqrt(table["n_pairs"])
+    ax.bar(table.index, 2 * band, bottom=-band, width=1.0, color="#e6e6e6", linewidth=0)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    ax.vlines(table.index, 0, table["autocorrelation"], color=_BLUE)
+    ax.plot(table.index, table["autocorrelation"], "o", color=_BLUE)
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="Lag", ylabel="Autocorrelation of whitened residuals")
+    return ax
 
 
 def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:

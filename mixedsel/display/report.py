@@ -40,6 +40,11 @@ def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[st
         *[("Rows dropped (missing)", "0")] * (not rows.n_dropped),
         *groups,
         noise,
+        *(
+            [("Correlation", spec.formula.noise.correlation)]
+            if spec.formula.noise.correlation
+            else []
+        ),
     ]
 
 
@@ -53,13 +58,23 @@ def collinear_note(names: Sequence[str]) -> str:
     return f"Collinear with other columns, so redundant in a model that has those: {named(names)}."
 
 
+def term_labels(table: pd.DataFrame) -> list[str]:
+    """For the rows of `inclusion` or `stability`."""
+    return [
+        f"{term} | {group}" if group else f"noise: {term}" if effect == "noise" else term
+        for term, effect, group in table[["term", "effect", "group"]].itertuples(index=False)
+    ]
+
+
 def inclusion_table(table: pd.DataFrame, most: int = 30) -> SummaryTable:
     """Of a long table, the terms that are in and the likeliest of the others."""
     rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
     shown = table[~(rank > most) & ~((table["term"] == "Intercept") & (table["probability"] == 1))]
     rows = [
-        [f"{term} | {group}" if group else term, _probability(own), "yes" if selected else "no"]
-        for term, _, group, own, selected in shown.itertuples(index=False)
+        [name, _probability(own), "yes" if selected else "no"]
+        for name, own, selected in zip(
+            term_labels(shown), shown["probability"], shown["selected"], strict=True
+        )
     ]
     return SummaryTable("Inclusion", ["", "Probability", "Selected"], rows or [["(none)", "", ""]])
 
@@ -81,7 +96,8 @@ def problems(fit: Fit) -> list[str]:
     if not estimates.identified:
         return [
             "The variances are not identified: other values fit exactly as well, so do not "
-            "interpret these. The groups have too few distinct rows for so many random effects."
+            "interpret these. The groups have too few distinct rows for so many "
+            + ("variances and noise parameters." if len(estimates.phi) else "random effects.")
         ]
     return []
 
@@ -111,9 +127,17 @@ def summarise(
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
     notes = [*problems(fit), *singular * estimates.singular, *notes]
-    return Summary(
-        title, str(fit.spec.formula), facts, [_fixed(tests, alpha), _random(fit), *more], notes
-    )
+    tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *more]
+    return Summary(title, str(fit.spec.formula), facts, tables, notes)
+
+
+def _noise(fit: Fit) -> list[SummaryTable]:
+    names, first = fit.spec.noise_names(), len(fit.estimates.phi) - len(fit.spec.noise_columns)
+    rows = [
+        [name if j < first else f"log variance: {name}", number(value), number(error)]
+        for j, (name, value, error) in enumerate(zip(names, *fit.estimates.noise, strict=True))
+    ]
+    return [SummaryTable("Noise", ["", "Estimate", "Std.Err."], rows)] if rows else []
 
 
 def _fixed(tests: pd.DataFrame, alpha: float) -> SummaryTable:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -42,6 +42,8 @@ class Estimates:
     nobs: int
     n_dropped: int
     n_zero_weight: int = 0
+    phi: Array = field(default_factory=lambda: np.zeros(0))  # See `NoiseModel`.
+    noise: Array = field(default_factory=lambda: np.zeros((2, 0)))  # Its values, and their errors.
 
 
 class Effects(NamedTuple):
@@ -91,31 +93,39 @@ class LiveFit:
         self.model, self.design, self.spec = model, model.design, model.design.spec
         optimum, orthonormal = model.optimum(reml), model.orthonormal
         profile = self.profile = optimum.profile
-        unbounded = model.unbounded(optimum)
+        unbounded, noise = model.unbounded(optimum), model.noise(reml)
         self.estimates = Estimates(
             reml=reml,
             beta=orthonormal.beta(profile),
             cov=orthonormal.beta_cov(profile),
             gamma=orthonormal.gamma(profile),
-            scale=float(profile.scale),
+            scale=model.scale(reml),
             llf=orthonormal.log_likelihood(profile),
             converged=bool(optimum.converged and not (unbounded and profile.noise_vanished())),
             singular=orthonormal.singular(profile),
             unbounded=unbounded,
-            identified=identified(optimum),
+            identified=identified(optimum) and (noise is None or noise.identified()),
             iterations=optimum.iterations,
             residual=float(optimum.residual),
             nobs=len(self.design.response),
             n_dropped=self.design.n_dropped,
             n_zero_weight=self.design.n_zero_weight,
+            phi=model.phi(reml),
+            noise=np.zeros((2, 0)) if noise is None else noise.estimates(),
         )
 
     @cached_property
     def sensitivity(self) -> Array:
         if self.spec.noise.known:
             return np.zeros((0, *self.estimates.cov.shape))
+        orthonormal, noise = self.model.orthonormal, self.model.noise(self.estimates.reml)
         with serial_blas():
-            return self.model.orthonormal.sensitivity(self.profile)
+            own = orthonormal.sensitivity(self.profile)
+        return (
+            own
+            if noise is None
+            else np.vstack([own, orthonormal.noise_sensitivity(noise.curvature)])
+        )
 
     @cached_property
     def effects(self) -> list[Effects]:
@@ -123,7 +133,7 @@ class LiveFit:
 
     @cached_property
     def shares(self) -> VarianceShares:
-        data, estimates = self.design.data, self.estimates
+        data, estimates = self.design.data_at(self.estimates.phi), self.estimates
         fitted = sum(
             (b * x for b, x in zip(estimates.beta, data.fixed, strict=True)), np.zeros(data.nobs)
         )

@@ -8,7 +8,17 @@ from typing import Self
 import numpy as np
 
 from ..core import Array
-from ..core.fitting import Coordinates, Covariance, Optimum, OrthonormalModel, Profile, maximise
+from ..core.fitting import (
+    Coordinates,
+    Covariance,
+    NoisePoint,
+    NoiseProblem,
+    Optimum,
+    OrthonormalModel,
+    Profile,
+    maximise,
+    maximise_noise,
+)
 from ..core.likelihoods import Likelihood, build_likelihood, fits_exactly, overparameterised
 from ..criteria import (
     CandidateModels,
@@ -25,6 +35,8 @@ from ..design import Design
 from ..errors import ModelError, listing
 from ..limits import check_memory
 from .full_rank import FullRankModel
+
+_LARGEST_SHIFT = 200.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,7 @@ class FittedModel:
     def __init__(self, full_rank: FullRankModel, place: ComparisonSet | None = None) -> None:
         self.full_rank, self.design, self._place = full_rank, full_rank.design, place
         self._optima: dict[bool, Optimum] = {}
+        self._noise: dict[bool, NoisePoint] = {}
         self._criteria: dict[str, float] = {}
         _check_estimable(full_rank)
         self.orthonormal = OrthonormalModel.of(
@@ -84,8 +97,42 @@ class FittedModel:
             likelihood = self.orthonormal.likelihood
             if reml and likelihood.nobs <= likelihood.n_fixed:
                 raise ModelError("REML needs more rows than fixed effects; pass reml=False.")
-            self._optima[reml] = maximise(likelihood, self.orthonormal.covariance, reml)
+            covariance = self.orthonormal.covariance
+            fit = self._with_noise if self.design.spec.formula.noise else None
+            self._optima[reml] = fit(reml) if fit else maximise(likelihood, covariance, reml)
         return self._optima[reml]
+
+    def noise_problem(self, reml: bool) -> NoiseProblem:
+        coordinates = self.orthonormal.coordinates
+        data = self.design.data.transform(coordinates.fixed, coordinates.random)
+        return NoiseProblem(data, self.design.noise_model, self.orthonormal.covariance, reml)
+
+    def _with_noise(self, reml: bool) -> Optimum:
+        found = maximise_noise(self.noise_problem(reml))
+        point = self._noise[reml] = found.point
+        if abs(self.design.noise_model.shift @ point.phi) > _LARGEST_SHIFT:
+            raise ModelError(
+                "σ² is the variance where the noise terms are 0, which is too far from the data to "
+                "be represented. Centre them, as in noise_formula='~center(year)'."
+            )
+        return point.inner._replace(
+            converged=found.converged, iterations=found.iterations, residual=found.residual
+        )
+
+    def noise(self, reml: bool) -> NoisePoint | None:
+        """The fit of the noise's parameters, if it has any."""
+        self.optimum(reml)
+        return self._noise.get(reml)
+
+    def phi(self, reml: bool) -> Array:
+        return np.zeros(0) if (noise := self.noise(reml)) is None else noise.phi
+
+    def scale(self, reml: bool) -> float:
+        """σ² as results state it."""
+        noise, scale = self.noise(reml), self.optimum(reml).profile.scale
+        return float(
+            scale if noise is None else scale / np.exp(noise.problem.model.shift @ noise.phi)
+        )
 
     def unbounded(self, optimum: Optimum) -> bool:
         """Whether σ² → 0 sends the likelihood to infinity; only suspects are examined."""
@@ -103,21 +150,24 @@ class FittedModel:
         return self._criteria[name]
 
     def _judge(self, name: str, profile: Profile) -> float:
-        place, relative = self.place, self.orthonormal.gamma(profile) / profile.scale
+        place, phi, scale = self.place, self.phi(False), self.scale(False)
+        relative = self.orthonormal.gamma(profile) / scale
 
         def gram() -> Array:
             likelihood = self.full_rank.likelihood
             coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
+            likelihood = build_likelihood(self.design.data_at(phi)) if len(phi) else likelihood
             point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
-            return point.gram() * coordinates.y_unit**2 / profile.scale
+            return point.gram() * coordinates.y_unit**2 / scale
 
         inputs = CriterionInputs(
             place.space,
             place.support,
-            lambda: effective_size(self.design.data, relative),
+            lambda: effective_size(self.design.data_at(phi), relative),
             lambda: self._folds,
             place.bayes_penalty or self._bayes_penalty,
             gram if place.overparameterised else None,
+            len(phi),
         )
         return criterion(name, 2 * profile.value, profile, inputs)
 
@@ -125,7 +175,8 @@ class FittedModel:
     def _own_space(self) -> ModelSpace:
         """This model's terms under the candidates' rules, less those that name terms."""
         rules = self.place.space.rules
-        same = Rules(select_intercepts=rules.select_intercepts, marginality=rules.marginality)
+        same = replace(rules, keep=(), keep_re=(), max_fixed=None, max_random=None)
+        same = replace(same, random_needs_fixed=False)
         return ModelSpace(self.design.spec, same)
 
     def _bayes_penalty(self) -> float:

@@ -30,9 +30,16 @@ class FullRankModel:
 
     @classmethod
     def of(
-        cls, design: Design, likelihood: Likelihood | None = None, fixed: list[int] | None = None
+        cls,
+        design: Design,
+        likelihood: Likelihood | None = None,
+        fixed: list[int] | None = None,
+        absorb: bool = True,
     ) -> Self:
-        """`fixed` are the columns of X to drop, if not all that earlier ones span."""
+        """`fixed` are the columns of X to drop, if not all that earlier ones span.
+
+        `absorb` drops the random effects that the noise's covariance already allows for.
+        """
         spec, nobs = design.spec, len(design.response)
         likelihood = likelihood or build_likelihood(design.data)
         check_memory(
@@ -51,6 +58,9 @@ class FullRankModel:
                 (own,) = np.nonzero(np.array(part.bars) == number)
                 intercept = () in spec.formula.bars[number].terms
                 dropped = own[redundant(columns[own], intercept, nobs)[0]]
+                if absorb:
+                    absorbed = np.intersect1d(own + part.span.start, design.absorbed())
+                    dropped = np.union1d(dropped, absorbed.astype(int) - part.span.start)
                 aliased += [(part.name, part.columns[j].name) for j in dropped]
                 random += (part.span.start + dropped).tolist()
         aliased += [name for name in spec.empty_terms() if name not in spec.aliased]
@@ -67,7 +77,9 @@ class FullRankModel:
 
         `model` is `of(design)`, if that is at hand.
         """
-        model, spec = model or cls.of(design), design.spec
+        if model is None or design.absorbed():
+            model = cls.of(design, absorb=False)
+        spec = design.spec
         if model.wide or len(model.design.spec.fixed) == len(spec.fixed):
             return model
         likelihood = build_likelihood(design.data)
@@ -82,7 +94,7 @@ class FullRankModel:
             own = np.sort(own) if entry.bit & space.kept else own
             found = redundant(root[own], intercept and own[0] == 0, likelihood.nobs)[0]
             dropped |= set(own[found].tolist()) & set(entry.columns)
-        result = cls.of(design, likelihood, sorted(dropped))
+        result = cls.of(design, likelihood, sorted(dropped), absorb=False)
         spec = replace(result.design.spec, overlapping=True)
         return replace(result, design=replace(result.design, spec=spec))
 

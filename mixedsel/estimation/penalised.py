@@ -1,7 +1,7 @@
 """One penalised fit: the paper's problem at given λ and η."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from ..criteria import ModelSpace, Rules, termwise_coordinates
 from ..design import Design
 from ..errors import OptionError, check_choice
 from ..limits import check_memory
+from .fitted import FittedModel
 from .full_rank import FullRankModel
 from .term_penalty import TermPenalty
 
@@ -91,10 +92,11 @@ class PenalisedFit:
     message: str
     history: Array
     settings: Mapping[str, Any]
+    phi: Array = field(default_factory=lambda: np.zeros(0))
 
     def effects(self) -> list[Array]:
         """For each grouping factor, the conditional means of its levels' effects."""
-        data, theta = self.design.data, self.gamma / self.scale
+        data, theta = self.design.data_at(self.phi), self.gamma / self.scale
         fitted = sum(b * x for b, x in zip(self.beta, data.fixed, strict=True) if b)
         residuals = build_likelihood(replace(data, response=data.response - fitted, fixed=[]))
         products = residuals.at(np.diag(theta)).level_products()
@@ -111,6 +113,7 @@ class PenalisedProblem:
     coordinates: Coordinates
     objective: Objective
     standardized: bool
+    phi: Array  # The noise's parameters, held at the unpenalised ML fit's.
 
     @classmethod
     def of(cls, full_rank: FullRankModel, rules: Rules, standardize: bool) -> "PenalisedProblem":
@@ -120,7 +123,13 @@ class PenalisedProblem:
             8.0 * 12 * (p + q) ** 2,
             f"A penalised fit of {p + q:,} columns needs their Hessian; select() screens them.",
         )
-        coordinates = Coordinates.identity(likelihood)
+        coordinates, phi = Coordinates.identity(likelihood), np.zeros(0)
+        if (design := full_rank.design).spec.formula.noise:
+            diagonal = replace(
+                design, spec=design.spec.with_formula(design.spec.formula.diagonal())
+            )
+            phi = FittedModel(replace(full_rank, design=diagonal)).phi(False)
+            likelihood = build_likelihood(design.data_at(phi))
         if standardize:
             coordinates = termwise_coordinates(likelihood, space, search=False)
             likelihood = coordinates.apply(likelihood)
@@ -130,6 +139,7 @@ class PenalisedProblem:
             coordinates,
             Objective(likelihood, diagonal_covariance((1,) * q)),
             standardize,
+            phi,
         )
 
     @cached_property
@@ -198,4 +208,5 @@ class PenalisedProblem:
             message=solution.message,
             history=np.reshape(solution.history, (-1, 5)),
             settings=settings,
+            phi=self.phi,
         )

@@ -4,11 +4,20 @@ from .anova import anova_table
 from .comparison import comparison_table
 from .components import components, profile_interval
 from .linear import critical_value, f_row, read_hypotheses, t_table
-from .prediction import by_level, noise_of, predicted, prediction_intervals, rows_for
+from .prediction import (
+    by_level,
+    noise_of,
+    predicted,
+    prediction_intervals,
+    rows_for,
+    variance_ratios,
+)
+from .residuals import autocorrelations, whitened
 from .simulation import draw_response, refit_to_draw
 
 __all__ = [
     "anova_table",
+    "autocorrelations",
     "by_level",
     "comparison_table",
     "components",
@@ -23,4 +32,6 @@ __all__ = [
     "refit_to_draw",
     "rows_for",
     "t_table",
+    "variance_ratios",
+    "whitened",
 ]

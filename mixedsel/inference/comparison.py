@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..design import Spec
 from ..errors import ModelError
 from ..estimation import Fit
 from .components import components
@@ -27,7 +28,9 @@ def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "formula": [str(spec.formula) for spec in specs],
-            "n_params": [len(spec.fixed) + len(components(spec)) for spec in specs],
+            "n_params": [
+                len(spec.fixed) + len(components(spec)) + len(spec.noise_names()) for spec in specs
+            ],
             "llf": [fit.ml_llf for fit in fits],
             "aic": [fit.criterion("aic") for fit in fits],
             "bic": [fit.criterion("bic") for fit in fits],
@@ -72,9 +75,23 @@ def _difference(first: Fit, other: Fit, number: int) -> str:
 
 def _obstacle(small: Fit, large: Fit) -> str:
     """Why the one is no special case of the other, or "" if it is."""
-    if small.fingerprints[2] != large.fingerprints[2]:
+    if small.fingerprints[2] != large.fingerprints[2] or not _nested_noise(small.spec, large.spec):
         return "the noise is described differently"
     if small.design is not None and large.design is not None:
         return "" if nested_columns(small.design, large.design) else "not nested"
     unknown = "nesting unknown; save with include_data=True"
     return "" if nested_terms(small.spec, large.spec) else unknown
+
+
+def _nested_noise(small: Spec, large: Spec) -> bool:
+    def structure(spec: Spec) -> tuple[str, Sequence[str]]:
+        time = spec.formula.noise.time
+        return spec.subject, spec.variables[time].expression.columns if time else ()
+
+    own, other = small.formula.noise, large.formula.noise
+    if own.correlation and (
+        structure(small) != structure(large)
+        or other.correlation not in (own.correlation, "unstructured")
+    ):
+        return False
+    return set(map(frozenset, own.terms)) <= set(map(frozenset, other.variance_terms()))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from ..core import Array
-from ..core.fitting import OrthonormalModel, Profile
 from ..design import Spec
+from ..estimation import FittedModel
 
 
 class Component(NamedTuple):
@@ -58,8 +58,10 @@ class _Held:
     coordinate: the first entry of T, or the cosine of the angle of its second row.
     """
 
-    def __init__(self, orthonormal: OrthonormalModel, best: Profile, component: Component) -> None:
+    def __init__(self, model: FittedModel, reml: bool, component: Component) -> None:
+        orthonormal, best = model.orthonormal, model.optimum(reml).profile
         self._standard, self._best, self._count = orthonormal, best, len(component.columns)
+        self._noise, self._sigma = model.noise(reml), np.sqrt(model.scale(reml))
         covariance = orthonormal.covariance
         order = [
             *component.columns,
@@ -85,12 +87,13 @@ class _Held:
         if self._count == 2:
             bounds[:3] = (0.0, None), (value, value), (0.0, None)
         else:
-            held = (
-                value / self._units[0] if self._count else np.log(value / np.sqrt(self._best.scale))
-            )
+            held = value / self._units[0] if self._count else np.log(value / self._sigma)
             bounds[0 if self._count else -1] = held, held
         # A factor's entry of zero is a stationary point, so the search begins a little off it.
         start = np.where(np.abs(self._start) < 0.05, 0.05, self._start)
+        if self._noise is not None:  # The changes in φ follow.
+            start = np.append(start, 0.0 * self._noise.phi)
+            bounds += [(-5.0, 5.0)] * len(self._noise.phi)
         options = {"ftol": 1e-13, "gtol": 1e-7}
         found = minimize(
             self._loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -99,13 +102,17 @@ class _Held:
 
     def _loss(self, point: Array) -> tuple[float, Array]:
         covariance, best = self._standard.covariance, self._best
+        noise, (point, moves) = self._noise, np.split(point, [len(self._start)])
+        shift = np.zeros(0) if noise is None else noise.problem.model.shift
         root = np.zeros((covariance.q, covariance.q))
         root[self._entries] = point[:-1]
         if self._count == 2:
             root[1, :2] = point[2] * (angle := np.array([point[1], np.sqrt(1 - point[1] ** 2)]))
-        scale, factor = best.scale * np.exp(2 * point[-1]), self._basis @ root
-        here = best.moved(covariance.parameters(factor @ factor.T) / scale)
-        change = here.df * np.log(scale / here.scale) + here.rss * (1 / scale - 1 / here.scale)
+        scale, factor = best.scale * np.exp(2 * point[-1] + shift @ moves), self._basis @ root
+        theta = covariance.parameters(factor @ factor.T) / scale
+        here = (
+            best.moved(theta) if noise is None else noise.problem.profile(noise.phi + moves, theta)
+        )
         moments = here.moments(best.reml)
         slopes = 0.5 * (moments.trace - moments.quadratic / scale)
         pull = self._basis.T @ covariance.matrix(slopes / covariance.halves) @ factor / scale
@@ -114,24 +121,28 @@ class _Held:
         )
         if self._count == 2:
             gradient[1:3] = 0.0, pull[1, :2] @ angle
-        return here.value + 0.5 * change - best.value, gradient
+        if noise is not None:
+            own = noise.problem.gradient(noise.phi + moves, here, scale)
+            gradient = np.append(gradient, own + 0.5 * gradient[-1] * shift)
+        return here.value_at(scale) - best.value, gradient
 
 
 def profile_interval(
-    orthonormal: OrthonormalModel, best: Profile, component: Component, alpha: float
+    model: FittedModel, reml: bool, component: Component, alpha: float
 ) -> tuple[float, float]:
     """The values that a likelihood-ratio test at level alpha does not reject."""
-    estimate = component.value(orthonormal.gamma(best), best.scale)
+    orthonormal, best = model.orthonormal, model.optimum(reml).profile
+    estimate = component.value(orthonormal.gamma(best), model.scale(reml))
     if np.isnan(estimate):
         return -1.0, 1.0
-    held, cutoff = _Held(orthonormal, best, component), -special.ndtri(alpha / 2)
+    held, cutoff = _Held(model, reml, component), -special.ndtri(alpha / 2)
 
     def excess(value: float) -> float:
         return float(np.sqrt(max(held.rise(value), 0.0)) - cutoff)
 
     if component.kind == "cor":
         return _crossing(excess, estimate, [-1.0]), _crossing(excess, estimate, [1.0])
-    unit = np.sqrt(best.scale)
+    unit = np.sqrt(best.scale if component.columns else model.scale(reml))
     if component.columns:
         unit /= np.linalg.norm(
             np.linalg.inv(orthonormal.coordinates.random)[:, component.columns[0]]

@@ -145,6 +145,17 @@ def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: An
     return variances
 
 
+def variance_ratios(fit: Fit, table: Table | None) -> Array | float:
+    """What the noise terms make of each row's variance."""
+    if not (count := len(fit.spec.noise_columns)):
+        return 1.0
+    if table is not None:
+        return np.exp(fit.estimates.noise[0, -count:] @ fit.spec.new_noise_columns(table))
+    assert fit.design is not None
+    noise, nobs = fit.design.data_at(fit.estimates.phi).noise, fit.estimates.nobs
+    return noise.diagonal(nobs) / fit.design.noise.diagonal(nobs)
+
+
 def prediction_intervals(
     fit: Fit,
     rows: NewRows,

@@ -10,6 +10,7 @@ from ..errors import ModelError
 from ..estimation import Estimates, FittedModel, FullRankModel
 from .components import components
 from .prediction import mean_of, training_rows
+from .residuals import coloured
 
 
 def draw_response(
@@ -19,7 +20,7 @@ def draw_response(
     effects: list[Array] | None = None,
 ) -> Array:
     """One response for each training row, with new random effects unless they are given."""
-    rows, noise = training_rows(design), design.noise
+    rows = training_rows(design)
     if effects is None:
         effects = []
         for part in design.spec.random:
@@ -30,14 +31,8 @@ def draw_response(
             effects.append(
                 rng.standard_normal((len(design.spec.levels[part.name]), len(root))) @ root.T
             )
-    errors = rng.standard_normal(estimates.nobs)
-    if noise.blocks is None:
-        errors *= np.sqrt(estimates.scale * noise.diagonal(estimates.nobs))
-    else:
-        codes = rows.levels[0]
-        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        for group, block in zip(groups, noise.blocks, strict=True):
-            errors[group] = np.linalg.cholesky(block) @ errors[group]
+    errors = coloured(design.data_at(estimates.phi), rng.standard_normal(estimates.nobs))
+    errors *= np.sqrt(estimates.scale)
     return mean_of(rows, estimates.beta, lambda: effects) + errors
 
 
@@ -51,6 +46,7 @@ def refit_to_draw(design: Design, estimates: Estimates, seed: int) -> list[float
     except ModelError:
         converged = False
     if not converged:
-        return [np.nan] * (len(estimates.beta) + len(listed))
-    gamma = model.orthonormal.gamma(profile)
-    return [*model.orthonormal.beta(profile), *(c.value(gamma, profile.scale) for c in listed)]
+        return [np.nan] * (len(estimates.beta) + len(listed) + len(estimates.phi))
+    gamma, scale = model.orthonormal.gamma(profile), model.scale(estimates.reml)
+    noise = design.noise_model.values(model.phi(estimates.reml)) if len(estimates.phi) else ()
+    return [*model.orthonormal.beta(profile), *(c.value(gamma, scale) for c in listed), *noise]

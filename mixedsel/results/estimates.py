@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks import check_count
 from ..core import Array
+from ..errors import ModelError
 from ..estimation import Fit, FittedModel, FullRankModel, LiveFit
-from ..inference import components
+from ..inference import autocorrelations, components, whitened
+from ..tables import Table
 from .predicting import Predicting
 
 
@@ -124,9 +127,50 @@ class WithEstimates(Predicting):
 
     def _components(self) -> pd.Series:
         gamma, scale = self._estimates.gamma, self.scale
-        return pd.Series(
-            {c.label: c.value(gamma, scale) for c in components(self._spec)}, dtype=float
-        )
+        values = {c.label: c.value(gamma, scale) for c in components(self._spec)}
+        values |= {f"noise: {name}": value for name, value in self.noise_params.items()}
+        return pd.Series(values, dtype=float)
+
+    @property
+    def noise_params(self) -> pd.Series:
+        """`rho` or the correlations between visits, then the coefficients of the log variance.
+
+        `scale` is the variance where the noise terms are 0, or at the first visit.
+        """
+        return pd.Series(self._estimates.noise[0], self._spec.noise_names(), float, copy=True)
+
+    @property
+    def noise_cov(self) -> pd.DataFrame:
+        """The covariance of the noise between visits, where any other noise terms are 0."""
+        if self._spec.formula.noise.correlation != "unstructured":
+            raise ModelError("noise_cov needs correlation='unstructured'; see noise_params.")
+        visits, values = self._spec.visits(), self._estimates.noise[0]
+        pairs = np.triu_indices(len(visits), 1)
+        matrix, (correlations, logs) = np.eye(len(visits)), np.split(values, [len(pairs[0])])
+        matrix[pairs] = matrix[pairs[::-1]] = correlations
+        deviations = np.exp(0.5 * np.append(0.0, logs[: len(visits) - 1]))
+        return pd.DataFrame(self.scale * matrix * np.outer(deviations, deviations), visits, visits)
+
+    @property
+    def whitened_resid(self) -> pd.Series:
+        """`resid` freed of the noise's variances and correlation: nlme's normalised residuals."""
+        data = self._design("whitened_resid").data_at(self._estimates.phi)
+        resid = self.resid
+        return pd.Series(whitened(data, resid.to_numpy()) / np.sqrt(self.scale), resid.index)
+
+    def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
+        """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
+
+        A lag counts a group's rows: in the order of `time`, which is a Series or an array for the
+        rows fitted; or else of the model's own time, or else as they stand.
+        """
+        design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
+        times = design.values[factor].ravel() if factor else np.arange(self.nobs)
+        if time is not None:
+            given = Table(pd.DataFrame(index=design.index)).aligned(time, "time")
+            times = given.rank().to_numpy()
+        subjects, most = design.codes[self._spec.subject], check_count("max_lag", max_lag, 1)
+        return autocorrelations(self.whitened_resid.to_numpy(), subjects, times, most)
 
     @property
     def rsquared(self) -> pd.Series:

@@ -54,10 +54,16 @@ class WithPlots(WithTests):
         )
 
     def plot_residuals(self, axes: Any = None) -> Any:
-        """Scaled residuals against fitted values, and their normal quantile plot, on two axes."""
+        """`whitened_resid` against fitted values, and their normal quantile plot, on two axes."""
         from ..display import plots
 
-        noise = self._design("plot_residuals").noise.diagonal(self.nobs)
-        return plots.residuals(
-            self.fittedvalues.to_numpy(), self.resid.to_numpy() / np.sqrt(self.scale * noise), axes
-        )
+        return plots.residuals(self.fittedvalues.to_numpy(), self.whitened_resid.to_numpy(), axes)
+
+    def plot_autocorrelation(
+        self, max_lag: int = 10, time: Any = None, ax: "Axes | None" = None, alpha: float = 0.05
+    ) -> "Axes":
+        """Draw `autocorrelation`, with the band that holds that of independent values."""
+        from ..display import plots
+
+        table = self.autocorrelation(max_lag, time)
+        return plots.autocorrelation(table, float(critical_value(np.array(np.inf), alpha)), ax)

@@ -48,6 +48,11 @@ class SelectionResults(MixedResults):
         return {group: list(chosen.get(group, ())) for group in self._terms.random}
 
     @property
+    def selected_noise(self) -> list[str]:
+        """The correlation, by its name, and the terms of `noise_formula` that the model has."""
+        return self._spec.formula.noise.names()
+
+    @property
     def aliased(self) -> list[str]:
         """The columns that were dropped as redundant, from the formula or the chosen model."""
         spanned = [name for name in self._terms.collinear if name not in self._spec.fixed_names()]
@@ -68,7 +73,8 @@ class SelectionResults(MixedResults):
         """The reported model in row 0, and then the best of the others that were visited.
 
         Each `formula` refits by ML to its `llf`. `delta` is the criterion less its lowest value,
-        and `weight` is in proportion to exp(−delta / 2).
+        and `weight` is in proportion to exp(−delta / 2). If a noise model was offered, `noise`
+        says which of its parts each has.
         """
         return self._selection.tables.candidates.copy()
 
@@ -76,7 +82,7 @@ class SelectionResults(MixedResults):
     def inclusion(self) -> pd.DataFrame:
         """Each candidate term's probability of belonging, summed over the models that have it.
 
-        The columns are `term`, `effect` ("fixed" or "random"), `group`, `probability` and
+        The columns are `term`, `effect` ("fixed", "random" or "noise"), `group`, `probability` and
         `selected`. A model's weight is exp(−criterion / 2), which is its posterior probability
         under `"bayes"`.
         """
@@ -156,7 +162,7 @@ class SelectionResults(MixedResults):
         Returns
         -------
         DataFrame
-            A row for each candidate term: `term`, `effect` ("fixed" or "random"), `group`,
+            A row for each candidate term: `term`, `effect` ("fixed", "random" or "noise"), `group`,
             `frequency`, and whether it is `selected` on all the data.
         """
         design, options, offer = self._selection.design, self._selection.options, self._terms
@@ -187,7 +193,7 @@ class SelectionResults(MixedResults):
         rows = []
         for group, terms in [("", offer.fixed), *offer.random.items()]:
             picks = [
-                set(map(term_name, random[group] if group else fixed)) for fixed, random in done
+                set(map(term_name, random[group] if group else fixed)) for fixed, random, _ in done
             ]
             chosen = self.selected_random[group] if group else self.selected_fixed
             effect = "random" if group else "fixed"
@@ -195,6 +201,16 @@ class SelectionResults(MixedResults):
                 (term, effect, group, np.mean([term in pick for pick in picks]), term in chosen)
                 for term in terms
             ]
+        rows += [
+            (
+                name,
+                "noise",
+                "",
+                np.mean([name in own[2] for own in done]),
+                name in self.selected_noise,
+            )
+            for name in offer.noise
+        ]
         return pd.DataFrame(rows, columns=["term", "effect", "group", "frequency", "selected"])
 
     def plot_stability(self, table: pd.DataFrame | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -216,10 +232,12 @@ class SelectionResults(MixedResults):
             (f"random effects ({g})", offer.random[g], chosen)
             for g, chosen in self.selected_random.items()
         ]
+        sides.append(("noise terms", offer.noise, self.selected_noise))
         for side, terms, chosen in sides:
             if dropped := [term for term in terms if term not in chosen]:
                 notes.append(f"Dropped {side}: {report.named(dropped)}.")
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
+        notes += self._selection.tables.advice
         if offer.refitted:
             notes.append("The rows fitted include some that the selection could not use.")
         elif offer.n_regained:

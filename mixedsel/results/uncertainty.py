@@ -15,12 +15,14 @@ from ..errors import ConvergenceWarning, check_choice, warn
 from ..estimation import run_all
 from ..inference import (
     components,
+    critical_value,
     draw_response,
     noise_of,
     prediction_intervals,
     profile_interval,
     refit_to_draw,
     rows_for,
+    variance_ratios,
 )
 from ..progress import Progress
 from .estimates import WithEstimates
@@ -31,6 +33,8 @@ class WithUncertainty(WithEstimates):
         self, alpha: float = 0.05, method: str = "profile", **bootstrap: Any
     ) -> pd.DataFrame:
         """Intervals for the standard deviations and correlations of the random effects, and σ.
+
+        Those of `noise_params` follow; unless by the bootstrap, they are Wald intervals.
 
         Parameters
         ----------
@@ -52,11 +56,12 @@ class WithUncertainty(WithEstimates):
         else:
             with serial_blas():
                 model = self._fitted("A profile interval")
-                best = model.optimum(self.reml and self._spec.noise.known).profile
-                limits = [
-                    profile_interval(model.orthonormal, best, c, alpha)
-                    for c in components(self._spec)
-                ]
+                reml = self.reml and self._spec.noise.known
+                limits = [profile_interval(model, reml, c, alpha) for c in components(self._spec)]
+                if (noise := model.noise(self.reml)) is not None:
+                    critical = float(critical_value(np.array(np.inf), alpha))
+                    wald = noise.problem.model.intervals(noise.phi, noise.cov(), critical)
+                    limits += list(np.where(np.isnan(self._estimates.noise[1:].T), np.nan, wald))
         lower, upper = np.reshape(limits, (-1, 2)).T
         return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
 
@@ -91,6 +96,7 @@ class WithUncertainty(WithEstimates):
         noise = noise_of(
             self._spec, table, self._fit.design, obs_var=obs_var, obs_se=obs_se, weights=weights
         )
+        noise = noise * variance_ratios(self._fit, table)
 
         def joint(rows: NewRows) -> Array:
             model = self._fitted("An interval with several grouping factors' effects")
@@ -99,8 +105,8 @@ class WithUncertainty(WithEstimates):
                 model.orthonormal.coordinates.random,
             )
             columns = [basis[span, span].T @ z for span, z in zip(spans, rows.random, strict=True)]
-            point = model.optimum(self.reml).profile.point
-            return self.scale * effect_variances(point, columns, rows.levels)
+            profile = model.optimum(self.reml).profile
+            return profile.scale * effect_variances(profile.point, columns, rows.levels)
 
         return prediction_intervals(self._fit, rows, noise, alpha, joint)
 
@@ -130,7 +136,7 @@ class WithUncertainty(WithEstimates):
     ) -> pd.DataFrame:
         """The parametric bootstrap: a row for each refit to a draw of `simulate`.
 
-        The columns are the fixed effects, then the standard deviations and correlations. A refit
+        The columns are the fixed effects, then the rows of `conf_int_re`. A refit
         that fails gives a row of NaN and a warning.
         """
         count = check_count("n_resamples", n_resamples, 1)

@@ -93,10 +93,14 @@ def eliminate(
     units = [unit for unit in units if any(space.entries[j].bit & fit.support for j in unit)]
     masks = [sum(space.entries[j].bit for j in unit) for unit in units]
     stride = ceil(len(units) / _STEPS)
-    while fit.support != space.kept:
+    while fit.support & space.full & ~space.kept:
         tick()
         beta, variances, scale = estimates = fit.estimates(fit.x)
-        scorer.score(fit.support, variances[scorer.models.random_owners] / scale, scorer.lowest)
+        scorer.score(
+            fit.support | space.all_noise,
+            variances[scorer.models.random_owners] / scale,
+            scorer.lowest,
+        )
         shares = np.append(
             np.bincount(scorer.models.owners, beta**2) / np.bincount(scorer.models.owners),
             variances,

@@ -49,9 +49,13 @@ class Choice:
                 bars += self._forms.bars(bar, centred)
             else:
                 bars.append(bar)
-        bars = [bar for bar in bars if bar.terms] or bars[:1]
-        return replace(whole, fixed=tuple(t for t in whole.fixed if t in fixed), bars=tuple(bars))
+        noise = whole.noise.only(space.noise_names(self.support))
+        terms = tuple(term for term in whole.fixed if term in fixed)
+        return replace(whole, fixed=terms, bars=space.spec.needed_bars(bars, noise), noise=noise)
 
     def on(self, design: Design) -> FullRankModel:
         """This model on the rows of a design that has its terms."""
-        return FullRankModel.of(self._forms.design(self.formula(), design))
+        return FullRankModel.of(self.design(self.formula(), design))
+
+    def design(self, formula: Formula, design: Design) -> Design:
+        return self._forms.design(formula, design)

@@ -80,8 +80,9 @@ class Forecaster:
 
     def __call__(self, model: ScoredModel) -> Forecast:
         """For the variances, from the fit of the terms as independent, one variance for each."""
-        space, models, likelihood = self._scorer.space, self._scorer.models, self._scorer.likelihood
+        space, models = self._scorer.space, self._scorer.models
         assert model.fit is not None
+        likelihood = models.likelihood_of(model.fit)
         plain, (fixed, random) = models.independent_fit(model.fit), space.members(model.support)
         variances = models.gamma(plain if plain.refit.converged else model.fit)
         variances = variances if variances.ndim == 1 else variances.diagonal()

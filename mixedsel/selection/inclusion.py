@@ -17,7 +17,7 @@ _SLIGHT = 5e-4  # A neighbour forecast to have less of the weight than this is n
 _LEADING = 0.02  # From a model with this share, moves of several terms are tried too.
 _DOUBTFUL, _FAR = 30, 25.0  # So many of the best model's are, if the forecast is near.
 _SMALL_FITS, _OTHER_FITS = 600, 80  # Budgets of refits, for compiled ones and for the others.
-_SLOW = 8  # In the first, a fit with correlations counts for so many.
+_SLOW = 8  # In the first, a fit with correlations or noise terms counts for so many.
 
 
 class Posterior:
@@ -45,7 +45,7 @@ class Posterior:
     def _score(self, support: int, parent: ScoredModel) -> float:
         if support not in self._known:
             model = self._known[support] = self._scorer.as_it_is(support, parent.gamma)
-            self._budget -= self._slow if support & self._space.correlations else 1
+            self._budget -= self._slow if support & ~self._space.full else 1
             if model.score < inf:
                 heappush(self._waiting, (model.score, support))
         return self._known[support].score
@@ -57,7 +57,7 @@ class Posterior:
         inside = np.array([bool(entry.bit & old) for entry in space.entries])
         changes, moves, base = np.full(len(inside), inf), {}, scorer.penalty(old)
         for place, (bit, *_) in enumerate(space.entries):
-            new = space.without(old, bit) if old & bit else space.close(old | bit)
+            new = space.toggled(old, bit)
             if not bit & space.kept and space.within_caps(new):
                 moves[place] = new = allowed(new)
                 changes[place] = (
@@ -80,13 +80,18 @@ class Posterior:
         if self._weight(model.score) > _LEADING * mass:
             for support in self._search.other_moves(model, forecast):
                 self._score(support, model)
+        for bit, *_ in space.noise:
+            new = old if bit & space.kept else allowed(space.toggled(old, bit))
+            change = self._score(new, model) - model.score
+            changes = np.append(changes, change if new ^ old == bit else inf)
+            inside = np.append(inside, bool(old & bit))
         moved = special.expit(-0.5 * changes)
         return np.where(inside, 1.0 - moved, moved)
 
     def probabilities(self) -> Array:
-        """For each of the space's entries."""
+        """For each of the space's entries, and then each part of its noise."""
         heapify(self._waiting)
-        total, mass = np.zeros(len(self._space.entries)), 0.0
+        total, mass = np.zeros(len(self._space.entries) + len(self._space.noise)), 0.0
         while self._waiting and (not mass or self._budget > 0):
             if sum([self._weight(score) for score, _ in self._waiting]) < _UNEXPLORED * mass:
                 break
@@ -98,16 +103,19 @@ class Posterior:
 
 
 def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredModel) -> ScoredModel:
-    """The likeliest terms, for as long as their expected share of false ones is at most `fdr`."""
+    """The likeliest terms, for as long as their expected share of false ones is at most `fdr`.
+
+    The noise is that of the best model.
+    """
     space, models = scorer.space, scorer.models
-    doubt = {entry.bit: 1.0 - own for entry, own in zip(space.entries, probabilities, strict=True)}
+    doubt = {entry.bit: 1.0 - own for entry, own in zip(space.entries, probabilities, strict=False)}
     support, within = space.kept, [space.kept]
     for bit in sorted(doubt, key=doubt.__getitem__):
         larger = space.close(support | bit)
         if (
             larger != support
             and space.within_caps(larger)
-            and models.allowed(larger) & space.full == larger
+            and not (models.allowed(larger) ^ larger) & space.full
         ):
             support = larger
             if np.mean([doubt[own] for own in bits(support & ~space.kept)]) <= fdr:
@@ -115,7 +123,9 @@ def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredMod
             elif doubt[bit] > fdr:
                 break
     for support in reversed(within):
-        model = scorer.as_it_is(models.allowed(support), best.gamma)
+        model = scorer.as_it_is(
+            models.allowed(support | best.support & space.all_noise), best.gamma
+        )
         for bar in space.bars:
             if (other := models.allowed(model.support | bar.bit)) != model.support:
                 rival = scorer.as_it_is(other, model.gamma, model.score)

@@ -30,6 +30,7 @@ class SelectionOptions:
         rules = self.rules
         check_flags(
             polish=self.polish,
+            keep_noise=rules.keep_noise,
             select_intercepts=rules.select_intercepts,
             marginality=rules.marginality,
             random_needs_fixed=rules.random_needs_fixed,

@@ -101,7 +101,8 @@ class PenaltyPath:
             support = sum(entry.bit for entry, there in present if there) | scorer.space.kept
             _, variances, scale = self._pilot.estimates(here.x / units)
             refit = scorer.score(
-                scorer.space.close(support), variances[scorer.models.random_owners] / scale
+                scorer.space.close(support | scorer.space.all_noise),
+                variances[scorer.models.random_owners] / scale,
             )
             sparse = self._pilot.estimates(w / units)
             yield Step(eta, lam, sparse, solution.converged, len(solution.history), refit)

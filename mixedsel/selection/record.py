@@ -14,6 +14,7 @@ from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
 from ..design import Design, n_regained
 from ..design.formulas import term_name
+from .advice import noise_advice
 from .options import SelectionOptions
 from .rivals import candidate_table
 from .select import SelectedModel
@@ -34,6 +35,7 @@ class CandidateTerms:
     collinear: Sequence[str] = ()  # Columns that the others span, which no model holds all of.
     n_regained: int = 0  # Rows that only dropped terms had cost,
     refitted: bool = False  # and whether the fit has them back.
+    noise: Sequence[str] = ()
 
 
 class Tables(Protocol):
@@ -48,6 +50,8 @@ class Tables(Protocol):
     @property
     def inclusion(self) -> pd.DataFrame | None: ...
     @property
+    def advice(self) -> Sequence[str]: ...
+    @property
     def columns(self) -> pd.DataFrame:
         """For each of their columns: its `effect`, whether `chosen`, a standardising `unit`."""
 
@@ -60,6 +64,7 @@ class StoredTables:
     candidates: pd.DataFrame
     columns: pd.DataFrame
     inclusion: pd.DataFrame | None = None  # Format version 1 has none.
+    advice: Sequence[str] = ()
 
 
 class LiveTables:
@@ -137,14 +142,26 @@ class LiveTables:
     def inclusion(self) -> pd.DataFrame:
         space, choice = self._scorer.space, self._outcome.choice
         groups = ["", *(part.name for part in self._spec.random)]
-        found = zip(space.entries, self._searched.probabilities.tolist(), strict=True)
+        probabilities = self._searched.probabilities.tolist()
+        found = zip(space.entries, probabilities, strict=False)
         terms = [(entry, own, bool(entry.bit & choice.support)) for entry, own in found]
         terms += [(entry, 1.0, True) for entry in choice.more]
         rows = [
             (term_name(entry.term), "random" if entry.side else "fixed", groups[entry.side], *rest)
             for entry, *rest in sorted(terms, key=lambda term: term[0].side)
         ]
+        rows += [
+            (own.name, "noise", "", probability, bool(own.bit & choice.support))
+            for own, probability in zip(
+                space.noise, probabilities[len(space.entries) :], strict=True
+            )
+        ]
         return pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
+
+    @cached_property
+    def advice(self) -> list[str]:
+        with serial_blas():
+            return noise_advice(self._outcome)
 
     @cached_property
     def columns(self) -> pd.DataFrame:
@@ -194,6 +211,7 @@ class Selection:
             split=outcome.split,
             fdr=options.fdr,
             collinear=collinear,
+            noise=spec.formula.noise.names(),
             n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
         return cls(offer, LiveTables(outcome), design, options, n_jobs)

@@ -52,4 +52,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
         "delta": deltas,
         "weight": special.softmax(-0.5 * deltas),
     }
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    if exact.space.noise:
+        table.insert(1, "noise", [" + ".join(exact.space.noise_names(c.support)) for c in choices])
+    return table

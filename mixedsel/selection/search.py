@@ -38,9 +38,21 @@ class Search:
             for start in starts:
                 self._descend(start)
             self._try_correlations()
+            self.try_noise(descend=True)
             best, *rivals = self._scorer.ranked()[:_STARTS]
             close = (model for model in [best, *rivals] if model.score <= best.score + _CLOSE)
             starts = [model for model in close if model.support not in self._left]
+
+    def try_noise(self, descend: bool) -> None:
+        """Switch each part of the noise model; a slope may have to come or go with it."""
+        scorer, space, tried = self._scorer, self._space, None
+        while space.all_noise & ~space.kept and (best := scorer.ranked()[0]) is not tried:
+            for bit in bits(space.all_noise & ~space.kept):
+                other = scorer.score(space.toggled(best.support, bit), best.gamma)
+                spare = any(entry.bit & ~other.support for entry in space.random)
+                if descend and other.score < (inf if spare else best.score + _SLACK):
+                    self._descend(other)
+            tried = best
 
     def _try_correlations(self) -> None:
         """A score test sees too little of a large correlation, or of a factor's covariances."""

@@ -13,7 +13,7 @@ from ..core.relaxation import SolverOptions
 from ..criteria import CandidateModels, ModelSpace
 from ..design import Design
 from ..design.formulas import term_name
-from ..errors import ConvergenceWarning, ModelError, listing, warn
+from ..errors import ConvergenceWarning, ModelError, OptionError, listing, warn
 from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of
 from .backward import PosteriorMode, eliminate
 from .choice import Choice
@@ -41,7 +41,7 @@ class SearchResult:
 
     @cached_property
     def probabilities(self) -> Array:
-        """Of each of the space's entries."""
+        """Of each of the space's entries, and then of its noise."""
         with serial_blas():
             return Posterior(self.scorer, self.ranked).probabilities()
 
@@ -79,6 +79,8 @@ def search(
             for together in (False, True)[: 1 + shared]:
                 eliminate(scorer, pilot, together, tick)
         Search(scorer, tick).run()
+    elif scorer.ranked():
+        Search(scorer, tick).try_noise(descend=False)
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No candidate model can be estimated: even the terms that must stay fit the response "
@@ -183,6 +185,10 @@ def select(
 
 def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
     space = ModelSpace(design.spec, options.rules)
+    if options.criterion == "cv" and space.noise:
+        raise OptionError(
+            "criterion='cv' cannot go with correlation or noise_formula; use another."
+        )
     if options.resample_by is not None:
         resampled_factor(design, options.resample_by)
     fixed = {frozenset(term) for term in design.spec.formula.fixed}
@@ -199,7 +205,7 @@ def _newly_aliased(part: FullRankModel, whole: FullRankModel) -> list[str]:
 
 def resampled_terms(
     design: Design, options: SelectionOptions, factor: str, seed: int
-) -> tuple[list, dict[str, list]] | None:
+) -> tuple[list, dict[str, list], list[str]] | None:
     """The terms chosen on a random half of the factor's levels, or None if none can be fitted."""
     rng = np.random.default_rng(seed)
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
@@ -209,4 +215,4 @@ def resampled_terms(
         searched = search(full_rank, space, options, rng, lambda: None)
     except ModelError:
         return None
-    return space.terms(searched.chosen.support)
+    return *space.terms(searched.chosen.support), space.noise_names(searched.chosen.support)

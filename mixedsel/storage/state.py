@@ -9,7 +9,7 @@ from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
 from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable
 from ..design.expressions import Expression
-from ..design.formulas import Bar, Factor, Formula, Term
+from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
 from ..estimation import Effects, Estimates, Fit, StoredFit, VarianceShares, stored
 from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
 from ..tables import ColumnType
@@ -48,6 +48,11 @@ def spec_state(spec: Spec) -> State:
             {"keys": b.keys, "terms": terms(b.terms), "correlated": b.correlated}
             for b in formula.bars
         ],
+        "noise_terms": {
+            "correlation": formula.noise.correlation,
+            "time": formula.noise.time and place[formula.noise.time],
+            "terms": terms(formula.noise.terms),
+        },
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
@@ -74,8 +79,12 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         Bar(tuple(bar["keys"]), terms(bar["terms"]), bar["correlated"]) for bar in state["bars"]
     )
     offsets = tuple(factors[j] for j in state.get("offsets", ()))
+    noise = NoiseTerms()
+    if given := state.get("noise_terms"):
+        time = None if given["time"] is None else factors[given["time"]]
+        noise = NoiseTerms(given["correlation"], time, terms(given["terms"]))
     return Spec(
-        Formula(Factor(**state["response"]), terms(state["fixed"]), bars, offsets),
+        Formula(Factor(**state["response"]), terms(state["fixed"]), bars, offsets, noise),
         variables,
         {name: Levels(**levels) for name, levels in state["levels"].items()},
         NoiseSource(**state["noise"]),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..criteria import CRITERIA
-from ..design import Design, Spec
+from ..design import MOST_VISITS, Design, Spec
 from ..estimation import StoredFit
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
@@ -87,7 +87,14 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     count = length = 0
     widths = [max(len(own["names"]), 1 + (own["contrasts"] is not None)) for own in variables]
     longest = [max(map(len, [*own["names"], *(own["reduced_names"] or ())])) for own in variables]
-    for terms in [state["fixed"], *(own["terms"] for own in state["bars"])]:
+    noise = state.get("noise_terms") or {"correlation": None, "time": None, "terms": []}
+    _check(noise, {"time": int | None, "terms": [[int]]})
+    require(noise["correlation"] in ([None] if noise["time"] is None else ["ar1", "unstructured"]))
+    if noise["time"] is not None:
+        visits = variables[noise["time"]]["levels"]
+        require((visits is None) == (noise["correlation"] == "ar1"))
+        require(visits is None or 1 < len(visits) <= MOST_VISITS)
+    for terms in [state["fixed"], noise["terms"], *(own["terms"] for own in state["bars"])]:
         require(len(set(map(frozenset, terms))) == len(terms))
         for term in terms:
             require(len(set(term)) == len(term) <= 64 and min(term, default=0) >= 0)
@@ -177,6 +184,9 @@ def check_fit(fit: StoredFit) -> None:
     require(len(fit.fingerprints) == 3 and {"aic", "bic"} <= set(fit.criteria) <= set(CRITERIA))
     require(estimates.scale >= 0 and min(fit.shares) >= 0 and fit.shares.noise > 0)
     _numbers(estimates.beta, p)
+    _numbers(estimates.phi, count := len(spec.noise_names()))
+    _numbers(estimates.noise, 2, count)
+    require(np.isfinite([estimates.phi, estimates.noise[0]]).all())
     _numbers(estimates.cov, p, p)
     _numbers(estimates.gamma, q, q)
     _numbers(fit.sensitivity, len(fit.sensitivity), p, p)
@@ -203,9 +213,12 @@ def check_selection(state: Mapping[str, Any]) -> None:
     if offer["split"] is not None:
         _check(dict(enumerate(offer["split"])), {0: str, 1: int, 2: int})
         require(len(offer["split"]) == 3)
-    _check([offer.get("collinear", ())], [names])
+    _check([offer.get("collinear", ()), offer.get("noise", ()), tables.get("advice", ())], [names])
     _check([offer.get("fdr"), offer.get("n_regained", 0) + 0], [_REAL | None])
-    _check({name: own for name, own in tables.items() if name != "inclusion"}, Each(pd.DataFrame))
+    _check(
+        {name: own for name, own in tables.items() if name not in ("inclusion", "advice")},
+        Each(pd.DataFrame),
+    )
     if (inclusion := tables.get("inclusion")) is not None:
         require(list(inclusion) == ["term", "effect", "group", "probability", "selected"])
         _check(inclusion[["term", "group"]].to_numpy().tolist(), [[str]])

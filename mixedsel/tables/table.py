@@ -106,9 +106,9 @@ class Table:
             )
         return _as_series(values, self.index, option)
 
-    def name_of(self, values: pd.Series) -> str:
+    def name_of(self, values: pd.Series, default: str) -> str:
         """For values given apart: the name of a column that holds them, or else a new one."""
-        name = values.name if isinstance(values.name, str) and values.name else "Group"
+        name = values.name if isinstance(values.name, str) and values.name else default
         wanted = values.reset_index(drop=True)
         for other in dict.fromkeys([name] * (name in self) + self.names):
             try:

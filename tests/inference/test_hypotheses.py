@@ -47,7 +47,7 @@ def test_criteria_against_their_definitions(known):
         "caic": -2 * stats.norm.logpdf(Y, hat @ Y, np.sqrt(noise)).sum() + 2 * charge,
         "adaptive_bic": deviance + k * np.log(n) - 2 * np.log(1 / 4 * 1 / 2),
     }
-    pd.testing.assert_series_equal(results.ic, pd.Series(expected), rtol=1e-9)
+    pd.testing.assert_series_equal(results.ic.drop("bayes"), pd.Series(expected), rtol=1e-9)
     pd.testing.assert_series_equal(fit(**options).ic, results.ic)
 
 

@@ -74,7 +74,7 @@ def test_an_off_centre_slope_is_reported_as_the_search_found_it(slopes):
         [new.bse["x1"], new.cov_re.iloc[1, 1]], [old.bse["x1"], old.cov_re.iloc[1, 1]], rtol=0.03
     )
     assert "centred(x1, " in new.formula
-    assert "centred" not in old.formula
+    assert "centred(x1" not in old.formula
     assert_allclose(MixedModel.from_formula(new.formula, moved).fit().llf, new.llf)
     assert_allclose(new.predict(moved[:3]), new.fittedvalues[:3])
     split = mixedsel.from_formula(f"y ~ x1 + ({terms} | g)", moved, inference="split")

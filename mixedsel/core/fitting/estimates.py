@@ -9,6 +9,7 @@ from ..likelihoods import Likelihood
 from ..types import Array
 from .coordinates import Coordinates
 from .covariance import Chart, Covariance
+from .noise import NoiseCurvature
 from .profile import Profile
 
 
@@ -34,6 +35,10 @@ class OrthonormalModel:
 
     def beta_cov(self, profile: Profile) -> Array:
         return self._unstandardise(profile.scale * profile.unscaled_cov())
+
+    def noise_sensitivity(self, curvature: NoiseCurvature) -> Array:
+        """What estimating φ adds to `sensitivity`."""
+        return self._unstandardise(np.tensordot(curvature.cov_root().T, curvature.slopes, 1))
 
     def _unstandardise(self, cov: Array) -> Array:
         return self.coordinates.fixed[:-1, :-1] @ cov @ self.coordinates.fixed[:-1, :-1].T

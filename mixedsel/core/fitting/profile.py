@@ -48,6 +48,11 @@ class Profile:
     def moved(self, theta: Array) -> "Profile":
         return Profile(self.likelihood, self.covariance, self.reml, theta)
 
+    def value_at(self, scale: float) -> float:
+        """With σ² held at `scale`."""
+        change = self.df * log(scale / self.scale) + self.rss * (1 / scale - 1 / self.scale)
+        return self.value + 0.5 * change
+
     @property
     def beta(self) -> Array:
         return -self.contrast[:-1]

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...errors import ModelError
-from ..types import Array, Data, Grouping, Noise, parents, stack
+from ..types import Array, Data, Grouping, Noise, parents
 from .elimination import CrossedSystem, Factorisation, GroupingDesign, NestedSystem, nesting_order
 from .one_factor import GroupedLikelihood
 from .protocol import Moments, Point, paired_traces
@@ -47,7 +47,7 @@ class MultiFactorLikelihood:
             sample[cells] = np.arange(data.nobs)
             codes = [grouping.codes[sample[owners]] for grouping in groupings]
         else:
-            columns = stack([*random, *data.fixed, data.response], data.nobs)
+            columns = data.matrix()
             columns /= np.sqrt(noise.diagonal(data.nobs))
             codes = [grouping.codes for grouping in groupings]
         *parts, rows = np.split(columns, np.cumsum([len(g.columns) for g in groupings]))

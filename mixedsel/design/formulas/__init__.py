@@ -1,7 +1,17 @@
 """The text of a formula as terms and bars."""
 
-from .formula import INTERCEPT_NAME, Bar, Factor, Formula, Term, column_of, quote, term_name
-from .parser import component_refusal, find_terms, named_bars, parse
+from .formula import (
+    INTERCEPT_NAME,
+    Bar,
+    Factor,
+    Formula,
+    NoiseTerms,
+    Term,
+    column_of,
+    quote,
+    term_name,
+)
+from .parser import component_refusal, find_terms, named_bars, parse, with_noise_terms
 from .powers import divisors, monomial, power_of
 from .syntax import parse_expression
 
@@ -10,6 +20,7 @@ __all__ = [
     "Bar",
     "Factor",
     "Formula",
+    "NoiseTerms",
     "Term",
     "column_of",
     "component_refusal",
@@ -22,4 +33,5 @@ __all__ = [
     "power_of",
     "quote",
     "term_name",
+    "with_noise_terms",
 ]

@@ -1,7 +1,7 @@
 """A formula's parts: factors, terms and bars."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -63,15 +63,44 @@ class Bar:
 
 
 @dataclass(frozen=True)
+class NoiseTerms:
+    """The noise's correlation over `time`, and the terms of its log variance."""
+
+    correlation: str | None = None
+    time: Factor | None = None
+    terms: tuple[Term, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.correlation or self.terms)
+
+    def names(self) -> list[str]:
+        return [*([self.correlation] if self.correlation else []), *map(term_name, self.terms)]
+
+    def only(self, names: Container[str]) -> "NoiseTerms":
+        terms = tuple(term for term in self.terms if term_name(term) in names)
+        return replace(self, terms=terms) if self.correlation in names else NoiseTerms(terms=terms)
+
+    def variance_terms(self) -> tuple[Term, ...]:
+        """With an intercept, for σ², and a variance for each visit if that is unstructured."""
+        visits = [(self.time,)] if self.time and self.correlation == "unstructured" else []
+        return ((), *visits, *self.terms)
+
+    def formula(self) -> str:
+        return "~" + _sum_source(self.terms).removeprefix("0 + ")
+
+
+@dataclass(frozen=True)
 class Formula:
     response: Factor
     fixed: tuple[Term, ...]
     bars: tuple[Bar, ...]
     offsets: tuple[Factor, ...] = ()
+    noise: NoiseTerms = NoiseTerms()  # Given by options, so no part of the text.
 
     def factors(self) -> list[Factor]:
         """Those on the right-hand side, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms), self.offsets]
+        terms += [(self.noise.time,) if self.noise.time else (), *self.noise.terms]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
     def diagonal(self) -> "Formula":

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import FormulaError
-from .formula import Bar, Factor, Formula, Term, column_of, term_name
+from .formula import Bar, Factor, Formula, NoiseTerms, Term, column_of, term_name
 from .syntax import outline
 from .terms import bracketed, expand, piece_terms, split, summands
 
@@ -134,6 +134,24 @@ def parse(
     offsets = tuple(term[0] for term in terms if len(term) == 1 and _is_offset(term[0]))
     terms = tuple(term for term in terms if len(term) != 1 or term[0] not in offsets)
     result = Formula(response, terms, tuple(random), offsets)
+    _check(result)
+    return result
+
+
+def with_noise_terms(
+    formula: Formula, correlation: str | None, time: str | None, noise_formula: str | None
+) -> Formula:
+    """`time` is a column; its values are labels if the correlation is unstructured."""
+    terms: Sequence[Term] = ()
+    if noise_formula is not None:
+        text = _after_tilde(noise_formula, "noise_formula")
+        if "|" in outline(text) or len(split(text, "~")) > 1 or "." in split(text, r"[-+]"):
+            raise FormulaError(f"noise_formula lists terms, as '~sex + log(x)', not {text!r}.")
+        terms = [term for term in expand(summands(text), list) if term]
+    factor = None if time is None else Factor(time)
+    if factor and correlation == "unstructured":
+        factor = Factor(f"C({factor.source})", True)
+    result = replace(formula, noise=NoiseTerms(correlation, factor, tuple(terms)))
     _check(result)
     return result
 

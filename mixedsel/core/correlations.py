@@ -1,0 +1,186 @@
+"""The correlation of a subject's noise, as a function of unbounded parameters; 0 is none."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from .types import Array
+
+_STARTS = (0.1, 0.4, 0.7, 0.9)  # Correlations at the median gap.
+
+
+class Serial:
+    """ρ^|s − t|. The parameter is atanh of the correlation at a gap of `unit`.
+
+    The unit is such that every gap's correlation is smooth in it. Only if the gaps are whole, and
+    some are odd, can ρ be negative; otherwise the likelihood is even in the parameter.
+    """
+
+    size = 1
+
+    def __init__(self, subjects: Array, times: Array) -> None:
+        self.order = order = np.lexsort((times, subjects))
+        follows = np.diff(subjects[order]) == 0
+        self.previous = np.arange(len(order))
+        self.previous[order[1:][follows]] = order[:-1][follows]
+        self.follows = self.previous != np.arange(len(order))
+        every_gap = (times - times[self.previous])[self.follows]
+        gaps, places = np.unique(every_gap, return_inverse=True)
+        self.places = np.full(len(order), len(gaps))  # A first row's comes after all the gaps.
+        self.places[self.follows] = places
+        whole = (gaps == np.round(gaps)).all() and gaps[-1] < 2**53
+        step = int(np.gcd.reduce(gaps.astype(np.int64))) if whole else 0
+        self.signed = step % 2 == 1
+        self.unit = float(step if self.signed else gaps[0] / 2)
+        self.powers, self._typical = gaps / self.unit, float(np.median(every_gap)) / self.unit
+
+    def at(self, parameters: Array) -> "SerialRoot":
+        return SerialRoot(self, float(parameters[0]))
+
+    def starts(self) -> list[Array]:
+        found = np.arctanh(np.array(_STARTS) ** (1 / self._typical))
+        negative = [-found[1]] if self.signed and self.powers[0] == 1 else []
+        return [np.array([own]) for own in (*found, *negative)]
+
+    def at_bound(self, parameters: Array) -> bool:
+        """Whether ρ has gone to zero where the likelihood is flat in the parameter."""
+        return bool(self.powers[0] > 1 and abs(np.tanh(parameters[0])) ** self._typical < 1e-3)
+
+    def values(self, parameters: Array) -> Array:
+        rho = np.abs(np.tanh(parameters)) ** (1 / self.unit)
+        return np.copysign(rho, parameters) if self.signed else rho
+
+    def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
+        half = np.array([-1.0, 1.0]) * critical * np.sqrt(cov[0, 0])
+        ends = parameters + half if self.signed else np.maximum(np.abs(parameters) + half, 0.0)
+        return self.values(ends)[None]
+
+    def sizes(self, parameters: Array) -> Array:
+        """How far from none, on the parameter's local scale, is atanh at the median gap."""
+        rho = min(abs(np.tanh(parameters[0])) ** self._typical, 1 - 1e-12)
+        bend = np.arctanh(rho) * (1 - rho**2) / rho if rho > 1e-8 else 1.0
+        return bend * np.sinh(2 * parameters) / (2 * self._typical)
+
+
+class SerialRoot:
+    """Each row is `link` times the one before it, plus `rest` times a new draw."""
+
+    def __init__(self, serial: Serial, parameter: float) -> None:
+        self._serial, powers = serial, serial.powers
+        log_size = -2 * np.arctanh(min(np.exp(-2 * abs(parameter)), 1 - 2e-16))  # Of its tanh.
+        sign = -1.0 if parameter < 0 else 1.0
+        links = np.exp(powers * log_size) * (sign**powers if serial.signed else 1.0)
+        slopes = sign * powers * links * np.exp(-log_size) / np.cosh(parameter) ** 2
+        rests = np.sqrt(-np.expm1(2 * powers * log_size))
+        self._link, self._slope, self._rest = (
+            np.append(own, first)[serial.places]
+            for own, first in ((links, 0.0), (slopes, 0.0), (rests, 1.0))
+        )
+        self.log_det = 2 * float(np.log(self._rest).sum())
+
+    def whiten(self, vectors: Array) -> Array:
+        return (vectors - self._link * vectors.take(self._serial.previous, axis=1)) / self._rest
+
+    def colour(self, vectors: Array) -> Array:
+        order, result = self._serial.order, np.empty_like(vectors)
+        bands = np.array([np.ones(len(order)), -np.roll(self._link[order], -1)])
+        result[:, order] = solve_banded((1, 0), bands, (vectors * self._rest)[:, order].T).T
+        return result
+
+    def gradient(self, vectors: Array) -> tuple[Array, Array]:
+        previous, white = self._serial.previous, self.whiten(vectors)
+        squares = np.einsum("kn,kn->n", white, white)
+        cross = np.einsum("kn,kn->n", white, vectors.take(previous, axis=1)) / self._rest
+        by_link, passed = (squares - 1) * self._link / self._rest**2 - cross, self._link * cross
+        shares = squares + passed - np.bincount(previous, passed, len(previous))
+        return np.array([by_link @ self._slope]), shares
+
+
+class Unstructured:
+    """Any correlations between visits: LLᵀ, where L is a unit triangle with its rows normalised."""
+
+    def __init__(self, subjects: Array, visits: Array, count: int) -> None:
+        self.count, self.below = count, np.tril_indices(count, -1)
+        self.size = len(self.below[0])
+        order, sizes = np.lexsort((visits, subjects)), np.bincount(subjects)
+        # For each number of visits: the subjects' rows, the sets of visits, and each one's set.
+        self.batches = []
+        for size in np.unique(sizes):
+            rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
+            patterns, which = np.unique(visits[rows], axis=0, return_inverse=True)
+            self.batches.append((rows, patterns, which.ravel()))
+
+    def root(self, parameters: Array) -> Array:
+        triangle = np.eye(self.count)
+        triangle[self.below] = parameters
+        return triangle / np.linalg.norm(triangle, axis=1, keepdims=True)
+
+    def at(self, parameters: Array) -> "UnstructuredRoot":
+        return UnstructuredRoot(self, self.root(parameters))
+
+    def starts(self) -> list[Array]:
+        lags = np.abs(np.subtract.outer(range(self.count), range(self.count)))
+        roots = (np.linalg.cholesky(own) for own in (0.1**lags, 0.6**lags, 0.5 ** (lags > 0)))
+        return [(root / root.diagonal()[:, None])[self.below] for root in roots]
+
+    def at_bound(self, parameters: Array) -> bool:
+        return False
+
+    def values(self, parameters: Array) -> Array:
+        """In the order 1–2, 1–3, …, 2–3."""
+        root = self.root(parameters)
+        return (root @ root.T)[np.triu_indices(self.count, 1)]
+
+    def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
+        def fisher_z(own: Array) -> Array:
+            return np.arctanh(self.values(own))
+
+        half = critical * delta_errors(fisher_z, parameters, cov)
+        return np.tanh(fisher_z(parameters)[:, None] + np.outer(half, [-1.0, 1.0]))
+
+    def sizes(self, parameters: Array) -> Array:
+        return parameters
+
+
+class UnstructuredRoot:
+    def __init__(self, visits: Unstructured, root: Array) -> None:
+        self._visits, self._root, matrix = visits, root, root @ root.T
+        self._parts, self.log_det = [], 0.0
+        for rows, patterns, which in visits.batches:
+            roots = np.linalg.cholesky(matrix[patterns[:, :, None], patterns[:, None]])
+            self._parts.append((rows, patterns[which], np.linalg.inv(roots)[which]))
+            self.log_det += 2 * float(np.log(np.einsum("mii->mi", roots)).sum(axis=1)[which].sum())
+
+    def _times(self, vectors: Array, blockwise: Callable[[Array, Array], Array]) -> Array:
+        result = np.empty(vectors.shape[::-1])
+        for rows, _, inverses in self._parts:
+            result[rows] = blockwise(inverses, vectors.T[rows])
+        return np.ascontiguousarray(result.T)
+
+    def whiten(self, vectors: Array) -> Array:
+        return self._times(vectors, np.matmul)
+
+    def colour(self, vectors: Array) -> Array:
+        return self._times(vectors, np.linalg.solve)
+
+    def gradient(self, vectors: Array) -> tuple[Array, Array]:
+        count, root = self._visits.count, self._root
+        slopes, shares = np.zeros(count * count), np.empty(vectors.shape[1])
+        for rows, visits, inverses in self._parts:
+            own, precisions = vectors.T[rows], inverses.swapaxes(1, 2) @ inverses
+            solved = precisions @ own
+            shares[rows] = (own * solved).sum(axis=2)
+            cells = visits[:, :, None] * count + visits[:, None]
+            blocks = precisions - solved @ solved.swapaxes(1, 2)
+            slopes += np.bincount(cells.ravel(), blocks.ravel(), len(slopes))
+        by_root = slopes.reshape(count, count) @ root
+        by_root -= root * (by_root * root).sum(axis=1, keepdims=True)
+        return (by_root * root.diagonal()[:, None])[self._visits.below], shares
+
+
+def delta_errors(function: Callable[[Array], Array], at: Array, cov: Array) -> Array:
+    """The standard errors of a smooth function of estimates."""
+    steps = 1e-6 * np.eye(len(at))
+    slopes = np.array([function(at + step) - function(at - step) for step in steps]) / 2e-6
+    return np.sqrt(np.einsum("ki,kl,li->i", slopes, cov, slopes))

@@ -1,0 +1,87 @@
+"""Noise whose correlation and variances depend on parameters φ."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .correlations import Serial, Unstructured
+from .types import Array, Data
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """φ holds the correlation's parameters, then the coefficients of the log variance.
+
+    The `columns` of the latter are standardised, so a fit's σ² is that of a typical row. Results
+    state it where the columns as written are 0; `shift` is the log of the ratio.
+    """
+
+    correlation: Serial | Unstructured | None
+    columns: Array
+    means: Array
+    deviations: Array
+
+    @property
+    def n_correlations(self) -> int:
+        return 0 if self.correlation is None else self.correlation.size
+
+    @property
+    def size(self) -> int:
+        return self.n_correlations + len(self.columns)
+
+    def restrict(self, places: Array) -> Self:
+        """With these entries of φ, which include all of the correlation's or none."""
+        own = places[places >= self.n_correlations] - self.n_correlations
+        correlation = self.correlation if len(own) < len(places) else None
+        return type(self)(correlation, self.columns[own], self.means[own], self.deviations[own])
+
+    @property
+    def shift(self) -> Array:
+        """To be multiplied by φ."""
+        return np.append(np.zeros(self.n_correlations), self.means / self.deviations)
+
+    def applied(self, data: Data, phi: Array, as_written: bool = False) -> Data:
+        """The data with this noise, beside their weights."""
+        first, noise = self.n_correlations, data.noise
+        if len(self.columns):
+            ratios = np.exp(phi[first:] @ self.columns + as_written * self.shift @ phi)
+            noise = replace(noise, variances=ratios * noise.diagonal(data.nobs))
+        correlation = None if self.correlation is None else self.correlation.at(phi[:first])
+        return replace(data, noise=noise, correlation=correlation)
+
+    def gradient(self, data: Data, vectors: Array) -> Array:
+        """Of ½ log|Λ| + ½ Σ vᵀΛ⁻¹v, at the φ that `data` were given."""
+        vectors = vectors / np.sqrt(data.noise.diagonal(data.nobs))
+        if data.correlation is None:
+            own, shares = np.zeros(0), np.einsum("kn,kn->n", vectors, vectors)
+        else:
+            own, shares = data.correlation.gradient(vectors)
+        return np.append(own, 0.5 * self.columns @ (1.0 - shares))
+
+    def starts(self) -> list[Array]:
+        starts = [np.zeros(0)] if self.correlation is None else self.correlation.starts()
+        return [np.append(own, np.zeros(len(self.columns))) for own in starts]
+
+    def at_bound(self, phi: Array) -> bool:
+        return self.correlation is not None and self.correlation.at_bound(phi)
+
+    def values(self, phi: Array) -> Array:
+        """The correlations, and the coefficients in the data's units."""
+        own, rest = np.split(phi, [self.n_correlations])
+        values = own if self.correlation is None else self.correlation.values(own)
+        return np.append(values, rest / self.deviations)
+
+    def sizes(self, phi: Array) -> Array:
+        """φ, as far from 0 as its standard errors should measure."""
+        own, rest = np.split(phi, [self.n_correlations])
+        return np.append(own if self.correlation is None else self.correlation.sizes(own), rest)
+
+    def intervals(self, phi: Array, cov: Array, critical: float) -> Array:
+        """Wald intervals for `values`, on a scale where they have no bounds."""
+        first = self.n_correlations
+        ends = phi[:, None] + np.outer(np.sqrt(cov.diagonal()), [-critical, critical])
+        ends[first:] /= self.deviations[:, None]
+        if self.correlation is not None:
+            ends[:first] = self.correlation.intervals(phi[:first], cov[:first, :first], critical)
+        return ends
