@@ -36,6 +36,7 @@ nav:
       - inference.md
       - meta-analysis.md
       - crossed.md
+      - longitudinal.md
       - coming-from.md
       - files.md
       - saving.md

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from benchmarks.studies import noise_of
+
 PAPER_SIZES = [10, 15, 4, 8, 3, 5, 18, 9, 6]
 STATED_TRUTH = np.r_[np.arange(1, 11) / 2, np.zeros(10)]
 AUTHORS_TRUTH = np.array([1, 0] * 10) * np.linspace(0, 9.5, 20)
@@ -145,3 +147,12 @@ def experiment(
         for term in sorted(real[side]):
             y += 0.3 * rng.standard_normal(codes.max() + 1)[codes] * data[term]
     return data.assign(subject=subject, item=item, y=y), real
+
+
+def visits(subjects: int, count: int = 10) -> pd.DataFrame:
+    """Repeated measures with a random intercept and AR(1) noise."""
+    rng = np.random.default_rng(0)
+    g, t = np.repeat(np.arange(subjects), count), np.tile(np.arange(count), subjects)
+    x = rng.standard_normal(len(g))
+    y = x + 0.1 * t + rng.standard_normal(subjects)[g] + noise_of(rng, "ar1", x, t)
+    return pd.DataFrame({"y": y, "x": x, "t": t, "g": g})

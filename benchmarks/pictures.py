@@ -1,9 +1,10 @@
-"""Draw the pictures of the README and the tutorial."""
+"""Draw the pictures of the README and the manual."""
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
+import mixedsel
 from benchmarks.demo import results
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
@@ -14,3 +15,10 @@ figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
 results.plot_residuals(axes[:2])
 results.plot_random_effects("standLRT", ax=axes[2])
 figure.savefig(FOLDER / "checks.png", dpi=90)
+
+milk, formula = mixedsel.datasets.load("milk"), "protein ~ bs(Time, df=5) + Diet + (1 | Cow)"
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained", sharey=True)
+for ax, options in zip(axes, ({}, {"correlation": "ar1", "time": "Time"}), strict=True):
+    mixedsel.MixedModel.from_formula(formula, milk, **options).fit().plot_autocorrelation(ax=ax)
+    ax.set_title("AR(1) noise" if options else "Independent noise")
+figure.savefig(FOLDER / "autocorrelation.png", dpi=90)

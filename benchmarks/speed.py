@@ -101,6 +101,27 @@ def factors() -> None:
     against_fits("InstEval, crossed", "y ~ service + (1 | s) + (1 | d)", lectures, {"lme4": 4}, 5)
 
 
+def against_call(work: str, fit: Callable[[], Any], peer: str, theirs: Any, target: float) -> None:
+    ours, results = timed(fit)
+    if (gap := results.llf - theirs.llf) < -1e-4 or not results.converged:
+        raise SystemExit(f"{work}: our log-likelihood is {-gap:.2g} below {peer}'s.")
+    report(work, ours, peer, theirs.median, f"≥ {target}×", f"log-likelihood {gap:+.0e}")
+
+
+def serial_noise() -> None:
+    def fit(data: pd.DataFrame) -> Any:
+        options = {"correlation": "ar1", "time": "t"}
+        return mixedsel.MixedModel.from_formula("y ~ x + t + (1 | g)", data, **options).fit()
+
+    data, more = designs.visits(2_000), designs.visits(20_000)
+    if peers.available("nlme"):
+        call = "lme(y ~ x + t, table, ~ 1 | g, corAR1(form = ~ t | g))"
+        [theirs] = peers.r_fits("nlme", call, [data])
+        against_call("AR(1), 2,000 subjects × 10 visits", lambda: fit(data), "lme", theirs, 10)
+    after, before = timed(lambda: fit(more))[0], timed(lambda: fit(data))[0]
+    report("AR(1), 10× the subjects", after, "the smaller", before, "≤ 12×", "")
+
+
 def peak_memory(work: Callable[[], Any]) -> int:
     tracemalloc.start()
     work()
@@ -235,6 +256,7 @@ PARTS = {
         selection,
         fits,
         factors,
+        serial_noise,
         tall_selection,
         wide_selection,
         resampling,

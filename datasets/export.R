@@ -18,7 +18,12 @@ tables <- list(
   konstantopoulos = packaged("dat.konstantopoulos2011", "metadat"),
   penicillin = packaged("Penicillin", "lme4"),
   pastes = packaged("Pastes", "lme4"),
-  cake = packaged("cake", "lme4")
+  cake = packaged("cake", "lme4"),
+  orthodont = packaged("Orthodont", "nlme"),
+  milk = packaged("Milk", "nlme"),
+  cbpp = packaged("cbpp", "lme4"),
+  contraception = packaged("Contraception", "mlmRev"),
+  grouseticks = packaged("grouseticks", "lme4")
 )
 
 for (name in names(tables)) {

@@ -11,8 +11,13 @@ __all__ = ["load", "names"]
 _NAMES = (
     "bcg",
     "cake",
+    "cbpp",
+    "contraception",
     "exam",
+    "grouseticks",
     "konstantopoulos",
+    "milk",
+    "orthodont",
     "pastes",
     "penicillin",
     "sleepstudy",
@@ -46,6 +51,11 @@ def load(name: str) -> pd.DataFrame:
         - ``"penicillin"``: 6 samples crossed with 24 plates.
         - ``"pastes"``: 30 casks within 10 batches.
         - ``"cake"``: a split-plot experiment on recipes and baking temperatures.
+        - ``"orthodont"``: the growth of 27 children, at four ages.
+        - ``"milk"``: the protein in 79 cows' milk, week by week.
+        - ``"contraception"``: a yes or no from 1,934 women in 60 districts.
+        - ``"cbpp"``: cases of a disease among the animals of 15 herds.
+        - ``"grouseticks"``: counts of ticks on 403 chicks, in broods within places.
 
     Returns
     -------

@@ -1,10 +1,12 @@
-"""Dense textbook formulas and small simulated tables, written without any of mixedsel."""
+"""Dense textbook formulas and small simulated tables, that use none of mixedsel's numerics."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
+
+import mixedsel
 
 
 def omega(z, groups, gamma, noise):
@@ -95,5 +97,7 @@ def columns(data, *names):
 
 
 def real(name):
-    """One of the data sets in reference/data."""
+    """A data set that mixedsel ships, or one of the reference fits'."""
+    if name in mixedsel.datasets.names():
+        return mixedsel.datasets.load(name)
     return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv.gz")

@@ -13,6 +13,11 @@ FOLDER = Path(__file__).parents[1] / "datasets"
 SHAPES = {
     "bcg": (13, 11),
     "cake": (270, 5),
+    "cbpp": (56, 4),
+    "contraception": (1934, 6),
+    "grouseticks": (403, 7),
+    "milk": (1337, 4),
+    "orthodont": (108, 4),
     "exam": (4059, 10),
     "konstantopoulos": (56, 6),
     "pastes": (60, 4),

@@ -29,6 +29,7 @@ __all__ = [
     "lmertest_step",
     "pysr3_fit",
     "pysr3_tune",
+    "r_fits",
 ]
 
 FIT_PEERS = ("mixedlm-rs", "statsmodels", "lme4")
@@ -46,6 +47,13 @@ class Timed:
     @property
     def median(self) -> float:
         return statistics.median(self.seconds)
+
+
+@dataclass(frozen=True)
+class Run(Timed):
+    """`llf` is −1e300 if the peer failed."""
+
+    llf: float
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,12 @@ def fit(
     model = {"formula": formula, "re_formula": re_formula, "groups": groups, "reml": reml}
     [answer] = run(peer, "fit", [data], repeats, model)
     return Fit(**answer | {"params": pd.Series(answer["params"], dtype=float)})
+
+
+def r_fits(package: str, call: str, tables: Sequence[pd.DataFrame], repeats: int = 3) -> list[Run]:
+    """Time a call to nlme or glmmTMB, in which the data are `table`."""
+    settings = {"package": package, "call": call}
+    return [Run(**answer) for answer in run(package, "call", tables, repeats, settings)]
 
 
 def pysr3_fit(

@@ -22,7 +22,8 @@ REQUIREMENTS = {
     "pysr3": ["pysr3==0.3.5", "numpy<2", "scikit-learn<1.4", "pandas<2.2", "scipy<1.13"],
     "mixedlm-rs": ["mixedlm-rs==0.2.0"],
 }
-PEERS = (*REQUIREMENTS, "statsmodels", "lme4")
+R_PACKAGES = ("lme4", "nlme", "glmmTMB")
+PEERS = (*REQUIREMENTS, "statsmodels", *R_PACKAGES)
 
 
 class PeerError(RuntimeError):
@@ -76,11 +77,11 @@ def _write(table: pd.DataFrame, path: Path) -> dict[str, Any]:
 def _worker_command(peer: str) -> tuple[str | Path, ...]:
     if peer not in PEERS:
         raise ValueError(f"peer must be one of {PEERS}, not {peer!r}.")
-    if peer == "lme4":
-        needs = "lme4 needs R with the packages lmerTest and jsonlite"
+    if peer in R_PACKAGES:
+        needs = f"{peer} needs R with that package, lmerTest and jsonlite"
         if shutil.which("Rscript") is None:
             raise PeerUnavailableError(f"{needs}, and Rscript is not on the PATH.")
-        check = "for (name in c('lmerTest', 'jsonlite')) find.package(name)"
+        check = f"for (name in c('{peer}', 'lmerTest', 'jsonlite')) find.package(name)"
         _call(["Rscript", "-e", check], PeerUnavailableError, needs)
         return ("Rscript", HERE / "worker.R")
     python = _environment(peer) if peer in REQUIREMENTS else sys.executable

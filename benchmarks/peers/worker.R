@@ -1,9 +1,14 @@
-# Runs one request on lme4 or lmerTest: Rscript worker.R REQUEST.json ANSWER.json
+# Runs one request on an R peer: Rscript worker.R REQUEST.json ANSWER.json
 
 suppressPackageStartupMessages(library(lmerTest))
 
 # Lets a formula written for formulaic name a numeric column as a factor.
 C <- function(x) factor(x)
+
+WARM_UPS <- list(
+  nlme = "lme(distance ~ age, nlme::Orthodont, ~ 1 | Subject)",
+  glmmTMB = "if (!exists('warm')) warm <<- glmmTMB(size ~ (1 | herd), lme4::cbpp, poisson)"
+)
 
 read_table <- function(entry) {
   table <- read.csv(entry$path, na.strings = "", check.names = FALSE, encoding = "UTF-8")
@@ -82,9 +87,21 @@ step_task <- function(table, repeats, settings) {
   )
 }
 
+call_task <- function(table, repeats, settings) {
+  suppressPackageStartupMessages(library(settings$package, character.only = TRUE))
+  eval(str2lang(WARM_UPS[[settings$package]]))
+  work <- function() tryCatch(eval(str2lang(settings$call), list(table = table)), error = identity)
+  run <- timed(work, repeats)
+  failed <- inherits(run$result, "error")
+  llf <- if (failed) NA else as.numeric(logLik(run$result))
+  # glmmTMB gives no log-likelihood where its Hessian is not positive definite.
+  if (!failed && is.na(llf)) llf <- -run$result$fit$objective
+  list(seconds = run$seconds, llf = if (is.finite(llf)) llf else -1e300)
+}
+
 paths <- commandArgs(trailingOnly = TRUE)
 request <- jsonlite::read_json(paths[1])
-task <- switch(request$task, fit = fit_task, step = step_task)
+task <- switch(request$task, fit = fit_task, step = step_task, call = call_task)
 answers <- lapply(request$tables, function(entry) {
   table <- read_table(entry)
   task(table, request$repeats, request$settings)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracles import real
 from scipy import optimize, stats
 
 import mixedsel
@@ -24,7 +25,7 @@ AR1 = {"correlation": "ar1", "time": "Days"}
 def table(name):
     if name == "sleepstudy":
         return SLEEP.assign(w=1 + SLEEP.Days % 3)
-    data = pd.read_csv(REFERENCE / "data" / f"{name}.csv.gz")
+    data = real(name)
     if name == "oats":
         return data.assign(step=(data.nitro * 5).round())
     return data.assign(visit=(data.age - 6) / 2) if name == "orthodont" else data

@@ -4,10 +4,8 @@ export <- function(name, data, columns = names(data)) {
   write.csv(as.data.frame(data)[columns], gzfile(sprintf("tests/reference/data/%s.csv.gz", name)),
             row.names = FALSE, quote = FALSE)
 }
-export("orthodont", Orthodont)
 export("bdf", bdf, c("schoolNR", "aritPRET", "aritPOST"))
 export("oats", Oats)
 export("machines", Machines)
-export("milk", Milk)
 export("ovary", Ovary)
 export("bodyweight", BodyWeight)
