@@ -156,3 +156,13 @@ def visits(subjects: int, count: int = 10) -> pd.DataFrame:
     x = rng.standard_normal(len(g))
     y = x + 0.1 * t + rng.standard_normal(subjects)[g] + noise_of(rng, "ar1", x, t)
     return pd.DataFrame({"y": y, "x": x, "t": t, "g": g})
+
+
+def tall_logistic(rows: int, groups: int) -> pd.DataFrame:
+    """Three predictors, and a random intercept and slope on the first."""
+    rng = np.random.default_rng(0)
+    g, x = rng.integers(groups, size=rows), rng.standard_normal((rows, 3))
+    effects = rng.standard_normal((groups, 2))[g] * [1.0, 0.5]
+    eta = x @ [0.5, -0.3, 0.1] + effects[:, 0] + effects[:, 1] * x[:, 0]
+    y = rng.binomial(1, 1 / (1 + np.exp(-eta)))
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=g, y=y)

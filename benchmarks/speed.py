@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +121,42 @@ def serial_noise() -> None:
         against_call("AR(1), 2,000 subjects × 10 visits", lambda: fit(data), "lme", theirs, 10)
     after, before = timed(lambda: fit(more))[0], timed(lambda: fit(data))[0]
     report("AR(1), 10× the subjects", after, "the smaller", before, "≤ 12×", "")
+
+
+def families() -> None:
+    load, answers = mixedsel.datasets.load, pd.read_csv(DATA / "verbagg.csv.gz")
+    ticks = "TICKS ~ C(YEAR) + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)"
+    tall = designs.tall_logistic(200_000, 20_000)
+    for work, formula, data, family in (
+        (
+            "Contraception",
+            "use ~ age + livch + urban + (urban | district)",
+            load("contraception"),
+            "binomial",
+        ),
+        (
+            "VerbAgg",
+            "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
+            answers,
+            "binomial",
+        ),
+        ("grouseticks", ticks, load("grouseticks"), "poisson"),
+        ("200,000 rows, logistic", TALL, tall, "binomial"),
+    ):
+        fit = partial(
+            lambda *given, **options: mixedsel.MixedModel.from_formula(*given, **options).fit(),
+            formula,
+            data,
+            family=family,
+        )
+        if peers.available("glmmTMB"):
+            call = f"glmmTMB({formula}, table, {family})"
+            [theirs] = peers.r_fits("glmmTMB", call, [data], 1 if data is tall else 5)
+            against_call(work, fit, "glmmTMB", theirs, 10)
+    if peers.available("glmm"):
+        against_call(
+            work, fit, "glmm", peers.glmm_fit(tall, TALL.replace("(x1", "(1 + x1"), family), 1.5
+        )
 
 
 def peak_memory(work: Callable[[], Any]) -> int:
@@ -257,6 +294,7 @@ PARTS = {
         fits,
         factors,
         serial_noise,
+        families,
         tall_selection,
         wide_selection,
         resampling,

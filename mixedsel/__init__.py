@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from . import datasets
     from .core.relaxation import CAD, L0, L1, MCP, SCAD, AdaptiveLasso, Penalty, ValueFunction
     from .display import Summary
+    from .estimator import MixedClassifier as MixedClassifier
     from .estimator import MixedSelector as MixedSelector
     from .files import read_table
     from .loading import load
@@ -46,7 +47,7 @@ _HOMES = {
         "ValueFunction",
     ),
     ".display": ("Summary",),
-    ".estimator": ("MixedSelector",),
+    ".estimator": ("MixedClassifier", "MixedSelector"),
     ".files": ("read_table",),
     ".loading": ("load",),
     ".model": ("MixedModel", "from_formula"),
@@ -59,7 +60,7 @@ _HOMES = {
     ),
 }
 
-# MixedSelector is left out, so that a star import does not need scikit-learn.
+# The estimators are left out, so that a star import does not need scikit-learn.
 __all__ = [
     "CAD",
     "L0",
@@ -106,4 +107,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "MixedSelector"]
+    return [*__all__, *_HOMES[".estimator"]]

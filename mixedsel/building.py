@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from .checks import refuse_unknown
 from .core import Array, stack
-from .design import Design, build_design, from_arrays
+from .design import Design, ModelOptions, build_design, from_arrays
 from .design.expressions import caller_namespace
 from .storage import pickled_design, unpickled_design
 
@@ -28,25 +28,17 @@ class ModelData:
         correlation: str | None = None,
         time: Any = None,
         noise_formula: str | None = None,
+        family: Any = "gaussian",
+        link: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, ModelData.__init__)
+        options = ModelOptions.among(locals())
         frame, formula, re_formula, names = from_arrays(endog, exog, exog_re)
-        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
-        design = build_design(
-            formula,
-            frame,
-            groups=groups,
-            re_formula=re_formula,
-            vc_formula=None,
-            re_cov=re_cov,
-            noise_options=noise,
-            correlation=correlation,
-            time=time,
-            noise_formula=noise_formula,
-            missing=missing,
-            namespace={},
-        )
+        design = build_design(formula, frame, groups, re_formula, None, options, {})
         self._design = replace(design, spec=replace(design.spec, arrays=names))
 
     @classmethod
@@ -73,6 +65,11 @@ class ModelData:
         correlation: str | None = None,
         time: Any = None,
         noise_formula: str | None = None,
+        family: Any = "gaussian",
+        link: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         context: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> Self:
@@ -103,26 +100,21 @@ class ModelData:
             between visits. `time` is a column name or an array.
         noise_formula
             Terms in which the log of the noise variance is linear, such as `"~sex + log(x)"`.
+        family, link
+            `"gaussian"`, `"binomial"`, `"poisson"` or `"negative_binomial"`, or statsmodels'
+            objects for them. The binomial's link is `"logit"`, `"probit"` or `"cloglog"`; its
+            response is 0 and 1, booleans, two labels, `cbind(yes, no)`, or counts out of `trials`.
+        trials, offset, exposure
+            A column name, an array or a number. The offset, and the log of the exposure, are added
+            to the linear predictor.
         context
             Functions and constants for the formula; by default those visible to the caller.
         """
         refuse_unknown(unknown, ModelData.from_formula)
-        noise = {"obs_var": obs_var, "obs_se": obs_se, "obs_cov": obs_cov, "weights": weights}
+        options = ModelOptions.among(locals())
+        namespace = caller_namespace() if context is None else context
         return cls._of(
-            build_design(
-                formula,
-                data,
-                groups=groups,
-                re_formula=re_formula,
-                vc_formula=vc_formula,
-                re_cov=re_cov,
-                noise_options=noise,
-                correlation=correlation,
-                time=time,
-                noise_formula=noise_formula,
-                missing=missing,
-                namespace=caller_namespace() if context is None else context,
-            )
+            build_design(formula, data, groups, re_formula, vc_formula, options, namespace)
         )
 
     @property

@@ -26,7 +26,8 @@ _FLAGS: dict[str, Any] = {
     r'fit\(rows="all"\)': "--rows all",
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
-    r"|resample_by|correlation|time|noise_formula)=": lambda match: (
+    r"|resample_by|correlation|time|noise_formula"
+    r"|family|trials|offset|exposure|quadrature)=": lambda match: (
         f"--{match[1].replace('_', '-')} "
     ),
 }
@@ -61,11 +62,19 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model")
     group.add_argument("--groups", metavar="COLUMN", help="the grouping column, in place of bars")
     group.add_argument("--re-formula", metavar="FORMULA", help='its random effects, such as "~x1"')
+    group.add_argument(
+        "--family", help="gaussian (default), binomial, poisson or negative_binomial"
+    )
+    group.add_argument("--link", help="for the binomial: logit (default), probit or cloglog")
+    group.add_argument("--quadrature", type=int, metavar="N", help="points; 1 (default) is Laplace")
     group.add_argument("--re-cov", help="full (default) or diagonal")
     for flag, meaning in (
         ("--obs-var", "known variances"),
         ("--obs-se", "known standard errors"),
         ("--weights", "precision weights"),
+        ("--trials", "the binomial's totals"),
+        ("--offset", "added to the linear predictor"),
+        ("--exposure", "its log is an offset"),
     ):
         group.add_argument(flag, type=_number_or_name, metavar="COLUMN", help=meaning)
     group.add_argument("--correlation", help="of a subject's noise: ar1 or unstructured")
@@ -152,6 +161,12 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     predict.add_argument(
         "--random", nargs="+", metavar="FACTOR", help="use these grouping factors' effects only"
     )
+    predict.add_argument(
+        "--average", dest="random", action="store_const", const="average", help="over all groups"
+    )
+    predict.add_argument("--scale", help="response (default) or link")
+    for flag in ("--offset", "--exposure"):
+        predict.add_argument(flag, type=_number_or_name, metavar="COLUMN", help="if FILE lacks it")
     predict.add_argument("--new-groups", help="population (default) or raise")
     predict.add_argument(
         "--intervals", action="store_true", default=False, help="add 95%% intervals"
@@ -205,6 +220,7 @@ def _plain(value: Any) -> Any:
 
 def _as_json(results: Any) -> str:
     names = ["formula", "nobs", "reml", "converged", "singular", "llf", "scale", "aliased"]
+    names += ["family", "link", "dispersion"]
     if isinstance(results, mixedsel.SelectionResults):
         names += ["criterion", "selected_fixed", "selected_random", "selected_noise"]
     report = {name: getattr(results, name) for name in names}
@@ -234,8 +250,8 @@ def _fit(options: dict[str, Any]) -> str:
         results = mixedsel.from_formula(options["formula"], data, **given)
         results = results.fit(results.reml, rows=options.get("rows", "same"))
     else:
-        reml = given.pop("reml", True)
-        results = mixedsel.MixedModel.from_formula(options["formula"], data, **given).fit(reml)
+        fitting = {key: given.pop(key) for key in ("reml", "quadrature") if key in given}
+        results = mixedsel.MixedModel.from_formula(options["formula"], data, **given).fit(**fitting)
     if "save" in options:
         results.save(options["save"], options["include_data"])
     if "plot" in options:
@@ -254,7 +270,11 @@ def _fit(options: dict[str, Any]) -> str:
 def _predict(options: dict[str, Any]) -> str | None:
     results = mixedsel.load(options["model"])
     data = _read(options, results._spec.text_columns())
-    given = {key: options[key] for key in ("random", "new_groups") if key in options}
+    given = {
+        key: options[key]
+        for key in ("random", "new_groups", "scale", "offset", "exposure")
+        if key in options
+    }
     if options["intervals"]:
         table = results.get_prediction(data, **given).rename(columns={"mean": "prediction"})
     else:

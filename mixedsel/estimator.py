@@ -1,4 +1,4 @@
-"""`MixedSelector`, the scikit-learn face of the package."""
+"""`MixedSelector` and `MixedClassifier`, the scikit-learn face of the package."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -9,13 +9,14 @@ import pandas as pd
 from .checks import check_flags
 from .core import Array
 from .design.formulas import Factor, quote
-from .errors import MissingDependencyError, OptionError, did_you_mean
+from .errors import DataError, MissingDependencyError, OptionError, did_you_mean
 from .model import MixedModel
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.feature_selection import SelectorMixin
-    from sklearn.metrics import r2_score
+    from sklearn.metrics import accuracy_score, r2_score
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise MissingDependencyError(
@@ -30,39 +31,12 @@ _MODEL_PARAMETERS = (
     "keep_re",
     "correlation",
     "noise_formula",
+    "family",
+    "link",
 )
 
 
-class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
-    """A regressor and feature selector that chooses the effects of a linear mixed model.
-
-    Every column of X is a candidate fixed effect. The groups are metadata, which it requests by
-    default: under `sklearn.set_config(enable_metadata_routing=True)`, one `groups=` reaches both
-    this estimator and a splitter such as `GroupKFold`.
-
-    Parameters
-    ----------
-    random
-        The candidate random slopes: `"all"`, None, or a list of column names or positions.
-    fit_intercept
-        Whether the model has a fixed and a random intercept.
-    keep, keep_re
-        Column names or positions that always stay.
-    re_cov, correlation, noise_formula
-        As in `MixedModel.from_formula`; the times go to `fit`.
-    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random
-        As in `MixedModel.select`.
-    reml, random_state, fdr, keep_noise
-        As in `MixedModel.select`.
-
-    Attributes
-    ----------
-    results_
-        The `SelectionResults`.
-    coef_, intercept_, gamma_
-        The fixed effects and the variances of the random slopes, with zeros for those dropped.
-    """
-
+class _Selector(SelectorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
@@ -87,6 +61,8 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         correlation: str | None = None,
         noise_formula: str | None = None,
         keep_noise: bool = False,
+        family: Any = "gaussian",
+        link: Any = None,
     ) -> None:
         self.penalty, self.criterion, self.random = penalty, criterion, random
         self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
@@ -94,7 +70,7 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         self.max_fixed, self.max_random = max_fixed, max_random
         self.reml, self.random_state, self.fdr = reml, random_state, fdr
         self.correlation, self.noise_formula = correlation, noise_formula
-        self.keep_noise = keep_noise
+        self.keep_noise, self.family, self.link = keep_noise, family, link
 
     def _names(self) -> list[str]:
         given = getattr(self, "feature_names_in_", None)
@@ -111,6 +87,12 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
             result.append(quote(column if isinstance(column, str) else names[column]))
         return result
 
+    def _family(self) -> Any:
+        return self.family
+
+    def _validated(self, X: Any, y: Any) -> tuple[Array, Array]:
+        return validate_data(self, X, y, y_numeric=True)
+
     def fit(
         self,
         X: Any,
@@ -119,9 +101,12 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         obs_var: Any = None,
         sample_weight: Any = None,
         time: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Select and fit. `obs_var` holds known noise variances; `sample_weight`, precisions."""
-        X, y = validate_data(self, X, y, y_numeric=True)
+        X, y = self._validated(X, y)
         if groups is None:
             raise OptionError(
                 "MixedSelector needs fit(X, y, groups=...). In a Pipeline or a search, first call "
@@ -144,6 +129,11 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
             correlation=self.correlation,
             time=_values(time),
             noise_formula=self.noise_formula,
+            family=self._family(),
+            link=self.link,
+            trials=_values(trials),
+            offset=_values(offset),
+            exposure=_values(exposure),
             context={},
         )
         options = {
@@ -160,21 +150,112 @@ class MixedSelector(RegressorMixin, SelectorMixin, BaseEstimator):
         self.intercept_ = float(results.params["Intercept"]) if self.fit_intercept else 0.0
         return self
 
-    def predict(self, X: Any, groups: Any = None) -> Array:
-        """Predict, with the random effects of those `groups` that the fit has seen."""
+    def _mean(
+        self, X: Any, groups: Any, offset: Any, exposure: Any, scale: str = "response"
+    ) -> Array:
         check_is_fitted(self)
         frame = pd.DataFrame(validate_data(self, X, reset=False), columns=self._names())
-        return self.results_.predict(
-            frame, random=groups is not None, groups=_values(groups)
-        ).to_numpy()
+        given = {
+            "groups": _values(groups),
+            "offset": _values(offset),
+            "exposure": _values(exposure),
+        }
+        return self.results_.predict(frame, groups is not None, scale=scale, **given).to_numpy()
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return (self.coef_ != 0) | (self.gamma_ != 0)
+
+
+class MixedSelector(RegressorMixin, _Selector):
+    """A regressor and feature selector that chooses the effects of a linear mixed model.
+
+    Every column of X is a candidate fixed effect. The groups are metadata, which it requests by
+    default: under `sklearn.set_config(enable_metadata_routing=True)`, one `groups=` reaches both
+    this estimator and a splitter such as `GroupKFold`.
+
+    Parameters
+    ----------
+    random
+        The candidate random slopes: `"all"`, None, or a list of column names or positions.
+    fit_intercept
+        Whether the model has a fixed and a random intercept.
+    keep, keep_re
+        Column names or positions that always stay.
+    re_cov, correlation, noise_formula, family, link
+        As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random
+        As in `MixedModel.select`.
+    reml, random_state, fdr, keep_noise
+        As in `MixedModel.select`.
+
+    Attributes
+    ----------
+    results_
+        The `SelectionResults`.
+    coef_, intercept_, gamma_
+        The fixed effects and the variances of the random slopes, with zeros for those dropped.
+    """
+
+    def predict(
+        self, X: Any, groups: Any = None, offset: Any = None, exposure: Any = None
+    ) -> Array:
+        """Predict the mean, with the random effects of those `groups` that the fit has seen."""
+        return self._mean(X, groups, offset, exposure)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of `predict`."""
         return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
 
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self)
-        return (self.coef_ != 0) | (self.gamma_ != 0)
+
+class MixedClassifier(ClassifierMixin, _Selector):
+    """`MixedSelector` for two classes, by a binomial model whatever `family` says.
+
+    Attributes
+    ----------
+    classes_
+        The two labels; `coef_` is for the second.
+    """
+
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__decision_function: ClassVar = {"groups": True}
+
+    def _family(self) -> Any:
+        return "binomial"
+
+    def _validated(self, X: Any, y: Any) -> tuple[Array, Array]:
+        X, y = validate_data(self, X, y)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            raise DataError(
+                f"Only binary classification is supported, and y has {len(self.classes_)} "
+                "class(es)."
+            )
+        return X, codes
+
+    def decision_function(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
+        """The linear predictor, with the random effects of those `groups` that the fit has seen."""
+        return self._mean(X, groups, offset, None, "link")
+
+    def predict_proba(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
+        """The probability of each class."""
+        second = self._mean(X, groups, offset, None)
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
+        """The likelier class."""
+        likelier = self.predict_proba(X, groups, offset).argmax(axis=1)
+        return self.classes_[likelier]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """The accuracy of `predict`."""
+        return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
 
 
 def _values(metadata: Any) -> Any:

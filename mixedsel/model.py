@@ -19,13 +19,14 @@ from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
 from .design import Design
 from .display import report
-from .errors import ConvergenceWarning, check_choice, warn
+from .errors import ConvergenceWarning, OptionError, check_choice, warn
 from .estimation import (
-    FittedModel,
     FullRankModel,
-    LiveFit,
     PenalisedProblem,
     Strength,
+    fit_for,
+    model_for,
+    quadrature_obstacle,
     solver_options,
 )
 from .progress import Progress
@@ -36,7 +37,7 @@ Terms = str | Sequence[str]
 
 
 class MixedModel(ModelData):
-    """A linear mixed model, built from arrays or by `from_formula`.
+    """A linear or generalised linear mixed model, built from arrays or by `from_formula`.
 
     Parameters
     ----------
@@ -50,6 +51,8 @@ class MixedModel(ModelData):
         The random design; by default a random intercept.
     re_cov, obs_var, obs_se, obs_cov, weights, missing, correlation, time, noise_formula
         As in `from_formula`.
+    family, link, trials, offset, exposure
+        Likewise.
     """
 
     @cached_property
@@ -65,12 +68,21 @@ class MixedModel(ModelData):
         if len(design.spec.aliased) > len(self._design.spec.aliased):
             warn(report.aliased_notes(design.spec.aliased_names())[0])
 
-    def fit(self, reml: bool = True, **unknown: Any) -> MixedResults:
-        """Fit every term, by REML or else by ML."""
+    def fit(self, reml: bool = True, *, quadrature: int = 1, **unknown: Any) -> MixedResults:
+        """Fit every term.
+
+        Parameters
+        ----------
+        reml
+            Whether a Gaussian model is fitted by REML, or else by ML as the other families are.
+        quadrature
+            The points of adaptive Gauss-Hermite quadrature for each effect, for one grouping factor
+            with up to three. 1 is Laplace's approximation.
+        """
         refuse_unknown(unknown, MixedModel.fit)
         check_flags(reml=reml)
         with serial_blas():
-            fit = LiveFit(FittedModel(self._full_rank), bool(reml))
+            fit = fit_for(model_for(self._full_rank, None, quadrature), reml)
         report.warn_of_problems(fit)
         return MixedResults(fit, type(self))
 
@@ -98,6 +110,7 @@ class MixedModel(ModelData):
         progress: bool | None = None,
         fdr: float | None = None,
         keep_noise: bool = False,
+        quadrature: int = 1,
         **unknown: Any,
     ) -> SelectionResults:
         """Choose which of the formula's fixed and random terms belong, and fit that model.
@@ -137,6 +150,8 @@ class MixedModel(ModelData):
             The grouping factor whose levels are held out; needed only if the factors are crossed.
         reml
             Whether the reported fit is by REML. Models are always compared by ML.
+        quadrature
+            As in `fit`, for the reported fit. Models are compared by Laplace's approximation.
         n_jobs
             The default number of workers for `SelectionResults.stability`. One selection uses
             threads by itself where they pay.
@@ -147,6 +162,7 @@ class MixedModel(ModelData):
         """
         refuse_unknown(unknown, MixedModel.select)
         check_flags(reml=reml)
+        quadrature_obstacle(self._design.spec, quadrature)
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         rules = Rules(
@@ -170,7 +186,12 @@ class MixedModel(ModelData):
             if collinear := whole.collinear():
                 warn(report.collinear_note(collinear))
             outcome = select(whole, options, split, rng, bar.advance)
-            fit = LiveFit(outcome.model, bool(reml))
+            model = outcome.model
+            if obstacle := quadrature_obstacle(model.design.spec, quadrature):
+                warn(obstacle)
+            elif quadrature > 1:
+                model = model_for(model.full_rank, model.place, quadrature)
+            fit = fit_for(model, reml)
         report.warn_of_problems(fit)
         selection = Selection.of(outcome, whole.design, options, n_jobs, collinear)
         return SelectionResults(fit, type(self), selection)
@@ -270,6 +291,8 @@ class MixedModel(ModelData):
 
     def value_function(self, eta: float, mu: float = 0.0) -> ValueFunction:
         """The paper's value function u(w) of this model, unstandardised and with a diagonal Γ."""
+        if self._design.spec.family is not None:
+            raise OptionError("The value function is the paper's, for a Gaussian response.")
         return ValueFunction(self._problem(Rules(marginality=False), False).objective, eta, mu)
 
 

@@ -26,6 +26,7 @@ __all__ = [
     "Tuned",
     "available",
     "fit",
+    "glmm_fit",
     "lmertest_step",
     "pysr3_fit",
     "pysr3_tune",
@@ -129,6 +130,11 @@ def r_fits(package: str, call: str, tables: Sequence[pd.DataFrame], repeats: int
     """Time a call to nlme or glmmTMB, in which the data are `table`."""
     settings = {"package": package, "call": call}
     return [Run(**answer) for answer in run(package, "call", tables, repeats, settings)]
+
+
+def glmm_fit(data: pd.DataFrame, formula: str, family: str, repeats: int = 5) -> Run:
+    [answer] = run("glmm", "glmm_fit", [data], repeats, {"formula": formula, "family": family})
+    return Run(**answer)
 
 
 def pysr3_fit(

@@ -59,6 +59,14 @@ def fit(
     }
 
 
+def glmm_fit(peer: str, table: pd.DataFrame, repeats: int, formula: str, family: str) -> Answer:
+    import glmm
+
+    glmm.fit(table.head(500), formula, family)
+    seconds, result = timed(lambda: glmm.fit(table, formula, family), repeats)
+    return {"seconds": seconds, "llf": float(result.loglik)}
+
+
 def pysr3_problem(table: pd.DataFrame) -> Any:
     """Build pysr3's problem from a table of candidates followed by g, v and y."""
     from pysr3.lme.problems import LMEProblem

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import inf, log
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..core import Array
+from ..core import Array, Data
 from ..core.compiled import compile_kernels
 from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
 from ..core.likelihoods import Likelihood, overparameterised
 from ..design import Design, cells_of, centres_of, factors_of, keys_for
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
 from .information import CriterionInputs, Fold, criterion, effective_size
-from .noise_fits import NoiseFits, NoiseState
+from .laplace_fits import LaplaceFits
+from .noise_fits import NoiseFits
 from .overlaps import Overlaps
 from .priors import TermPrior
 from .scaling import termwise_coordinates
@@ -28,7 +30,24 @@ class CandidateFit:
     shape: Shape
     refit: Refit
     deviance: float
-    noise: NoiseState | None = None
+    state: Any = None  # What `Reweighting` knows of it, if it needed that.
+
+
+class Reweighting(Protocol):
+    """Fits in which the rows' weights depend on the model, by its noise or by its family."""
+
+    def fit(self, support: int, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Any]: ...
+
+    def applied(self, data: Data, shape: Shape, state: Any) -> Data:
+        """The data with the fit's noise."""
+
+    def likelihood(self, shape: Shape, state: Any) -> Likelihood:
+        """Of all the candidates' columns, with that noise."""
+
+    def penalty(self, state: Any) -> float:
+        """The Occam factor of the further parameters."""
+
+    def n_parameters(self, state: Any) -> int: ...
 
 
 @lru_cache(maxsize=4096)
@@ -71,9 +90,16 @@ class CandidateModels:
         self._plain = self.likelihood  # With independent noise.
         absorbed = set(design.absorbed() if space.noise else ())
         self._absorbed = sum(e.bit for e in space.random if absorbed.issuperset(e.columns))
-        if space.noise:
+        self.generalised = design.spec.family is not None
+        self._reweighting: Reweighting
+        if space.noise or self.generalised:
             data = design.data.transform(self.coordinates.fixed, self.coordinates.random)
-            self._noisy = NoiseFits(data, design.noise_model, space)
+        if self.generalised:
+            self._reweighting = LaplaceFits(
+                data, design.outcome.shifted(design.data, data), self._plain
+            )
+        elif space.noise:
+            self._reweighting = NoiseFits(data, design.noise_model, space)
             self.likelihood = self._pilot_likelihood()
 
     def _pilot_likelihood(self) -> Likelihood:
@@ -85,7 +111,9 @@ class CandidateModels:
 
     def likelihood_of(self, fit: CandidateFit) -> Likelihood:
         """Of all the columns, with the noise of this fit."""
-        return self._plain if fit.noise is None else self._noisy.likelihood(fit.noise)
+        return (
+            self._plain if fit.state is None else self._reweighting.likelihood(fit.shape, fit.state)
+        )
 
     def _absorbed_in(self, support: int) -> int:
         """The random terms that the support's unstructured noise leaves nothing to explain."""
@@ -120,6 +148,7 @@ class CandidateModels:
 
     def n_parameters(self, support: int) -> int:
         count = self.space.n_parameters(support & ~self._absorbed_in(support))
+        count += (family := self.design.spec.family) is not None and family.dispersed
         return (
             count - len(self.overlaps.redundant_columns(support)) if self.overlaps.mask else count
         )
@@ -171,15 +200,17 @@ class CandidateModels:
         return fit
 
     def _fit_from(self, support: int, shape: Shape, theta: Array, needed: float) -> CandidateFit:
-        if support & self.space.all_noise:
-            found, noise = self._noisy.fit(support, shape, theta, needed)
+        if support & self.space.all_noise or self.generalised:
+            found, state = self._reweighting.fit(support, shape, theta, needed)
         else:
-            found, noise = refit(self._plain, *shape, theta, needed), None
-        return CandidateFit(support, shape, found, 2 * found.value + self.shift, noise)
+            found, state = refit(self._plain, *shape, theta, needed), None
+        return CandidateFit(support, shape, found, 2 * found.value + self.shift, state)
 
     def thorough_fit(self, support: int, start: Array) -> CandidateFit:
         """The better of `fit` and of a fit from the several starts that a formula's gets."""
         fit = self.fit(support, start)
+        if self.generalised:
+            return fit
         fixed, random, covariance = fit.shape
         other = maximise(self.likelihood_of(fit).restrict(fixed, random), covariance, False)
         better = other.profile.value < fit.refit.value - 1e-7 or not fit.refit.converged
@@ -202,8 +233,8 @@ class CandidateModels:
         terms, sizes = self.random_owners[random[covariance.firsts]], VarianceSizes(found)
         penalty = fixed_penalty(found.gram, self._free_owners[fixed])
         penalty += sizes.penalty(np.where(self._kept[terms], -1, np.arange(len(terms))))
-        if plain.noise is not None:
-            penalty += self._noisy.penalty(plain.noise)
+        if plain.state is not None:
+            penalty += self._reweighting.penalty(plain.state)
         bars = [
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
@@ -226,7 +257,9 @@ class CandidateModels:
         def jones_size() -> float:
             mixing = self.coordinates.random[:, random]
             data = self.design.data
-            data = data if fit.noise is None else self._noisy.applied(data, fit.noise)
+            data = (
+                data if fit.state is None else self._reweighting.applied(data, fit.shape, fit.state)
+            )
             return effective_size(data, mixing @ covariance.matrix(profile.theta) @ mixing.T)
 
         inputs = CriterionInputs(
@@ -236,7 +269,7 @@ class CandidateModels:
             lambda: [(a.restrict(fixed, random), b.restrict(fixed, random)) for a, b in self.folds],
             lambda: self.bayes_penalty(fit),
             (lambda: fit.refit.gram) if self.overparameterised else None,
-            0 if fit.noise is None else len(fit.noise.phi),
+            0 if fit.state is None else self._reweighting.n_parameters(fit.state),
         )
         return [criterion(name, fit.deviance, profile, inputs) for name in names]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Data, NoiseModel
-from ..core.fitting import NoiseProblem, Refit, descend_noise
+from ..core.fitting import NoiseProblem, Refit, descend
 from ..core.likelihoods import Likelihood, build_likelihood
 from .bayes import signed_penalty
 from .space import ModelSpace, Shape
@@ -48,22 +48,22 @@ class NoiseFits:
         afresh = last is None or model.at_bound(last.phi)
         start = problem.best_start(theta) if last is None or afresh else problem.at(last.phi, theta)
         hessian = self._hessians.get(key, problem.rough_hessian() if last is None else last.hessian)
-        found = descend_noise(start, hessian, _TOLERANCE, inf if afresh else needed)
+        found = descend(start, hessian, _TOLERANCE, inf if afresh else needed)
         if found.converged and key not in self._hessians:
             hessian = self._hessians[key] = found.point.curvature.hessian()
-            found = descend_noise(found.point, hessian, _TOLERANCE)
+            found = descend(found.point, hessian, _TOLERANCE)
         state = NoiseState(places, found.point.phi, hessian)
         if found.converged:
             self._last[noise] = state
         ending = found.point.inner._replace(converged=found.converged, residual=found.residual)
         return Refit.of(ending), state
 
-    def applied(self, data: Data, state: NoiseState) -> Data:
+    def applied(self, data: Data, shape: Shape, state: NoiseState) -> Data:
         return self._model.restrict(state.places).applied(data, state.phi)
 
-    def likelihood(self, state: NoiseState) -> Likelihood:
+    def likelihood(self, shape: Shape, state: NoiseState) -> Likelihood:
         """Of all the candidates' columns, under this noise."""
-        return build_likelihood(self.applied(self._data, state))
+        return build_likelihood(self.applied(self._data, shape, state))
 
     def penalty(self, state: NoiseState) -> float:
         """The Occam factor of φ."""
@@ -72,3 +72,6 @@ class NoiseFits:
             owners[own.places] = -1 if own.bit & self._space.kept else number
         sizes = self._model.restrict(state.places).sizes(state.phi)
         return signed_penalty(state.hessian, sizes, owners[state.places])
+
+    def n_parameters(self, state: NoiseState) -> int:
+        return len(state.phi)

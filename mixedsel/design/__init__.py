@@ -1,12 +1,14 @@
 """From a formula and a table to checked, labelled arrays."""
 
 from .arrays import ArrayNames, from_arrays, new_table
-from .build import build_design, n_regained, on_all_rows
+from .assembly import n_regained, on_all_rows
+from .build import ModelOptions, build_design
 from .design import Design
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
 from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
+from .response import check_family_options, family_of
 from .source import Source
 from .spec import Levels, NewRows, Spec
 from .variable import Variable
@@ -19,6 +21,7 @@ __all__ = [
     "Design",
     "IndependentForms",
     "Levels",
+    "ModelOptions",
     "NewRows",
     "NoiseSource",
     "Source",
@@ -28,8 +31,10 @@ __all__ = [
     "build_design",
     "cells_of",
     "centres_of",
+    "check_family_options",
     "coded_against",
     "factors_of",
+    "family_of",
     "from_arrays",
     "keys_for",
     "lay_out",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
+from ..core.families import Outcome
 from ..limits import check_memory
 from .encoding import Column, materialise
 from .formulas import Factor, term_name
@@ -38,7 +39,7 @@ class Design:
 
     @cached_property
     def data(self) -> Data:
-        """The arrays that the core works on."""
+        """The arrays that the core works on; with a family, its first working model."""
         spec, nobs = self.spec, len(self.response)
         _check_size(spec, nobs)
 
@@ -49,8 +50,22 @@ class Design:
             Grouping(self.codes[part.name], len(spec.levels[part.name]), arrays(part.columns))
             for part in spec.random
         ]
+        if spec.family is not None:
+            response, noise = self.outcome.first_working()
+            return Data(response, arrays(spec.fixed), groupings, noise)
         response = self.response - self.offset if spec.formula.offsets else self.response
         return Data(response, arrays(spec.fixed), groupings, self.noise)
+
+    @cached_property
+    def trials(self) -> Array:
+        return np.round(1 / self.noise.diagonal(len(self.response)))
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        assert self.spec.family is not None
+        return Outcome(
+            self.spec.family, self.response, self.trials, 0 * self.response + self.offset
+        )
 
     @cached_property
     def noise_model(self) -> NoiseModel:

@@ -1,4 +1,7 @@
-"""The options that describe the noise: obs_var, obs_se, obs_cov and weights."""
+"""The options that describe the noise: obs_var, obs_se, obs_cov, weights and trials.
+
+A binomial's trials act as precision weights do.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +25,7 @@ class NoiseSource:
 
     @property
     def known(self) -> bool:
-        return self.option not in (None, "weights")
+        return self.option not in (None, "weights", "trials")
 
     @classmethod
     def choose(cls, **options: Any) -> tuple["NoiseSource", Any]:
@@ -56,14 +59,17 @@ class NoiseSource:
         if kind_of(raw) not in "fiub" and len(raw):
             raise DataError(f"{self.option} must be plain numbers; convert {name!r} to them.")
         values = finite(name, np.array(raw, dtype=float), series.index)
-        if (bad := values < 0 if self.option == "weights" else values <= 0).any():
+        if (bad := values <= 0 if self.known else values < 0).any():
             position = int(bad.argmax())
             raise DataError(
                 f"{self.option} must be positive, but {name!r} is {values[position]:g} in "
                 f"{where(series.index, position)}; correct or drop such rows."
             )
         with np.errstate(divide="ignore"):  # A weight of 0 is an infinite variance.
-            return values ** {"obs_var": 1, "obs_se": 2, "weights": -1}[str(self.option)]
+            return values ** {
+                "obs_var": 1,
+                "obs_se": 2,
+            }.get(str(self.option), -1)
 
 
 def block_noise(obs_cov: Any, groups: pd.Series, complete: Array, levels: pd.Index) -> Noise:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, stack
+from ..core.families import Family
 from ..tables import Table, check_identifiers, factorize, is_missing, label, match, typed
 from .arrays import ArrayNames
 from .encoding import Column, lay_out, materialise
@@ -94,6 +95,14 @@ class Spec:
     trusted: bool = True
     arrays: ArrayNames | None = None
     overlapping: bool = False  # Whether some fixed terms span others, as a selection allows.
+    family: Family | None = None  # None is the Gaussian.
+    outcomes: tuple[str, ...] = ()  # The labels of failure and success, if the response has any.
+    offset_columns: Mapping[str, str] = field(default_factory=dict)  # By option.
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether there is a σ² to estimate."""
+        return self.family is None and not self.noise.known
 
     def _columns(self, group: str, terms: Sequence[Term]) -> tuple[Column, ...]:
         dropped = set(self.aliased)

@@ -88,7 +88,7 @@ def term_bars(table: pd.DataFrame, column: str, label: str, given: Axes | None) 
     return ax
 
 
-def residuals(fitted: Array, scaled: Array, given: Any) -> Any:
+def residuals(fitted: Array, scaled: Array, given: Any, label: str = "Scaled residual") -> Any:
     axes = _axes(given, 2, (9.0, 4.0))
     left, right = np.ravel(axes)
     n = len(scaled)
@@ -100,10 +100,10 @@ def residuals(fitted: Array, scaled: Array, given: Any) -> Any:
     }
     left.axhline(0, color=_GREY, linewidth=0.8)
     left.plot(fitted, scaled, "o", **style)
-    left.set(xlabel="Fitted value", ylabel="Scaled residual")
+    left.set(xlabel="Fitted value", ylabel=label)
     right.axline((0, 0), slope=float(np.std(scaled)), color=_GREY, linewidth=0.8)
     right.plot(special.ndtri((np.arange(n) + 0.5) / n), np.sort(scaled), "o", **style)
-    right.set(xlabel="Normal quantile", ylabel="Scaled residual")
+    right.set(xlabel="Normal quantile", ylabel=label)
     return axes
 
 

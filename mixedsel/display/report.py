@@ -8,7 +8,7 @@ import pandas as pd
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
-from ..inference import components
+from ..inference import components, further_parameters
 from .summary import Summary, SummaryTable, number, p_value
 
 _CRITERIA = {
@@ -30,10 +30,17 @@ def named(names: Sequence[str], most: int = 40) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def kind(spec: Spec) -> str:
+    return "Linear mixed model" if spec.family is None else "Generalised linear mixed model"
+
+
 def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
     groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
     noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
-    dropped = {"missing": rows.n_dropped - rows.n_zero_weight, "zero weight": rows.n_zero_weight}
+    if spec.family is not None:
+        noise = "Family", f"{spec.family.name.replace('_', ' ')}, {spec.family.link}"
+    empty = "zero weight" if spec.family is None else "no trials"
+    dropped = {"missing": rows.n_dropped - rows.n_zero_weight, empty: rows.n_zero_weight}
     return [
         ("Observations", f"{nobs:,}"),
         *((f"Rows dropped ({cause})", f"{count:,}") for cause, count in dropped.items() if count),
@@ -86,6 +93,12 @@ def _probability(value: float) -> str:
 def problems(fit: Fit) -> list[str]:
     """What makes the numbers untrustworthy."""
     estimates = fit.estimates
+    if estimates.separated:
+        return [
+            f"Separation: {named(estimates.separated)} can predict some responses perfectly, so an "
+            "estimate is infinite and its standard error means nothing. Merge the levels that have "
+            "only one outcome, or leave the term out."
+        ]
     if estimates.unbounded:
         return [UNBOUNDED + " What is shown is a local optimum." * estimates.converged]
     if not estimates.converged:
@@ -120,15 +133,35 @@ def summarise(
     facts = data_facts(fit.spec, estimates.nobs, estimates)
     facts += [
         ("Converged", "yes" if estimates.converged else "NO"),
-        ("Method", "REML" if estimates.reml else "ML"),
+        ("Method", _method(fit)),
         ("Log-likelihood", f"{estimates.llf:.3f}"),
     ]
+    if (size := further_parameters(fit.spec, estimates).get("dispersion")) is not None:
+        facts.append(("Dispersion (size)", number(size)))
     for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
-    notes = [*problems(fit), *singular * estimates.singular, *notes]
+    notes = [*problems(fit), *singular * estimates.singular, *_response_notes(fit), *notes]
     tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *more]
     return Summary(title, str(fit.spec.formula), facts, tables, notes)
+
+
+def _method(fit: Fit) -> str:
+    if fit.spec.family is None:
+        return "REML" if fit.estimates.reml else "ML"
+    nodes = fit.estimates.quadrature
+    return "ML, Laplace" if nodes == 1 else f"ML, {nodes}-point quadrature"
+
+
+def _response_notes(fit: Fit) -> list[str]:
+    spec, estimates, notes = fit.spec, fit.estimates, []
+    if estimates.binary:
+        notes.append('The response is 0 or 1; for a logistic model, pass family="binomial".')
+    if spec.outcomes:
+        notes.append("The model is for the probability of {1}, against {0}.".format(*spec.outcomes))
+    if spec.family is not None and spec.family.dispersed and not estimates.alpha:
+        notes.append("The counts vary no more than Poisson ones, so the fit is the Poisson's.")
+    return notes
 
 
 def _noise(fit: Fit) -> list[SummaryTable]:

@@ -13,6 +13,7 @@ from .fit import (
 )
 from .fitted import ComparisonSet, FittedModel, folds_of
 from .full_rank import FullRankModel, alias_coefficients
+from .generalised import LaplaceModel, fit_for, model_for, quadrature_obstacle
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
 from .term_penalty import TermPenalty
@@ -25,6 +26,7 @@ __all__ = [
     "Fit",
     "FittedModel",
     "FullRankModel",
+    "LaplaceModel",
     "LiveFit",
     "PenalisedFit",
     "PenalisedProblem",
@@ -33,7 +35,10 @@ __all__ = [
     "TermPenalty",
     "VarianceShares",
     "alias_coefficients",
+    "fit_for",
     "folds_of",
+    "model_for",
+    "quadrature_obstacle",
     "refitted",
     "run_all",
     "solver_options",

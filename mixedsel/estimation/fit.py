@@ -42,6 +42,10 @@ class Estimates:
     nobs: int
     n_dropped: int
     n_zero_weight: int = 0
+    alpha: float = 0.0  # One over the negative binomial's size.
+    quadrature: int = 1
+    separated: tuple[str, ...] = ()  # The terms whose estimates are infinite.
+    binary: bool = False  # Whether a Gaussian model's response is 0 or 1.
     phi: Array = field(default_factory=lambda: np.zeros(0))  # See `NoiseModel`.
     noise: Array = field(default_factory=lambda: np.zeros((2, 0)))  # Its values, and their errors.
 
@@ -91,10 +95,14 @@ class LiveFit:
 
     def __init__(self, model: FittedModel, reml: bool) -> None:
         self.model, self.design, self.spec = model, model.design, model.design.spec
+        self.profile = model.optimum(reml).profile
+        self.estimates = self._estimates(reml)
+
+    def _estimates(self, reml: bool) -> Estimates:
+        model, profile, response = self.model, self.profile, self.design.response
         optimum, orthonormal = model.optimum(reml), model.orthonormal
-        profile = self.profile = optimum.profile
         unbounded, noise = model.unbounded(optimum), model.noise(reml)
-        self.estimates = Estimates(
+        return Estimates(
             reml=reml,
             beta=orthonormal.beta(profile),
             cov=orthonormal.beta_cov(profile),
@@ -110,13 +118,16 @@ class LiveFit:
             nobs=len(self.design.response),
             n_dropped=self.design.n_dropped,
             n_zero_weight=self.design.n_zero_weight,
+            binary=self.spec.has_scale
+            and response[0] in (0, 1)
+            and np.isin(response, (0, 1)).all().item(),
             phi=model.phi(reml),
             noise=np.zeros((2, 0)) if noise is None else noise.estimates(),
         )
 
     @cached_property
     def sensitivity(self) -> Array:
-        if self.spec.noise.known:
+        if not self.spec.has_scale:
             return np.zeros((0, *self.estimates.cov.shape))
         orthonormal, noise = self.model.orthonormal, self.model.noise(self.estimates.reml)
         with serial_blas():
@@ -145,7 +156,7 @@ class LiveFit:
     @property
     def ml_llf(self) -> float:
         with serial_blas():
-            return -float(self.model.optimum(False).profile.value)
+            return -0.5 * self.model.deviance()
 
     @property
     def criterion_names(self) -> tuple[str, ...]:

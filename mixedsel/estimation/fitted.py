@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..core import Array
+from ..core import Array, Data
 from ..core.fitting import (
     Coordinates,
     Covariance,
@@ -134,6 +134,14 @@ class FittedModel:
             scale if noise is None else scale / np.exp(noise.problem.model.shift @ noise.phi)
         )
 
+    def deviance(self) -> float:
+        """Of the ML fit."""
+        return 2 * float(self.optimum(False).profile.value)
+
+    def _further(self) -> tuple[Data, int]:
+        """The data with the ML fit's noise, and the number of parameters that this has."""
+        return self.design.data_at(phi := self.phi(False)), len(phi)
+
     def unbounded(self, optimum: Optimum) -> bool:
         """Whether σ² → 0 sends the likelihood to infinity; only suspects are examined."""
         likelihood = self.orthonormal.likelihood
@@ -150,26 +158,26 @@ class FittedModel:
         return self._criteria[name]
 
     def _judge(self, name: str, profile: Profile) -> float:
-        place, phi, scale = self.place, self.phi(False), self.scale(False)
+        place, (data, further), scale = self.place, self._further(), self.scale(False)
         relative = self.orthonormal.gamma(profile) / scale
 
         def gram() -> Array:
             likelihood = self.full_rank.likelihood
             coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
-            likelihood = build_likelihood(self.design.data_at(phi)) if len(phi) else likelihood
+            likelihood = likelihood if data is self.design.data else build_likelihood(data)
             point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
             return point.gram() * coordinates.y_unit**2 / scale
 
         inputs = CriterionInputs(
             place.space,
             place.support,
-            lambda: effective_size(self.design.data_at(phi), relative),
+            lambda: effective_size(data, relative),
             lambda: self._folds,
             place.bayes_penalty or self._bayes_penalty,
             gram if place.overparameterised else None,
-            len(phi),
+            further,
         )
-        return criterion(name, 2 * profile.value, profile, inputs)
+        return criterion(name, self.deviance(), profile, inputs)
 
     @cached_property
     def _own_space(self) -> ModelSpace:
@@ -182,8 +190,8 @@ class FittedModel:
     def _bayes_penalty(self) -> float:
         place, space = self.place, self._own_space
         models = CandidateModels(self.design, self.full_rank.likelihood, space)
-        start, deviance = np.ones(len(models.random_owners)), 2 * self.optimum(False).profile.value
-        occam = models.occam_penalty(space.as_written, deviance, start)
+        start = np.ones(len(models.random_owners))
+        occam = models.occam_penalty(space.as_written, self.deviance(), start)
         return occam - 2 * TermPrior(place.space)(place.support)
 
     @cached_property
@@ -194,7 +202,7 @@ class FittedModel:
 def _check_estimable(full_rank: FullRankModel) -> None:
     likelihood, spec = full_rank.likelihood, full_rank.design.spec
     n, p = likelihood.nobs, likelihood.n_fixed
-    if full_rank.wide and (p > n or not likelihood.known):
+    if full_rank.wide and (p > n or not spec.noise.known):
         many = [
             f.name
             for f, v in spec.variables.items()
@@ -205,12 +213,14 @@ def _check_estimable(full_rank: FullRankModel) -> None:
             f"With {p:,} fixed columns and {n:,} rows the model fits any response exactly, so it "
             f"cannot be estimated.{cause} Use fewer terms, or let select() choose among them."
         )
-    equal_noise = not likelihood.known and full_rank.design.noise.variances is None
+    binary = spec.family is not None and spec.family.name == "binomial"
+    equal_noise = (spec.has_scale or binary) and full_rank.design.noise.variances is None
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
         if equal_noise and levels == n and any(not column.term for column in part.columns):
             raise ModelError(
                 f"Every level of {part.name!r} has one row, so its variance cannot be told from "
-                "the noise. Group by another column, or give known variances with obs_var."
+                "the noise. Group by another column"
+                + ("." if binary else ", or give known variances with obs_var.")
             )
     size = sum(block * (block + 1) // 2 for block in spec.blocks)
     check_memory(

@@ -9,9 +9,26 @@ import numpy as np
 
 from ..checks import check_count, check_flags, check_number, grid
 from ..core import Array
+from ..core.families import (
+    FIRST_ALPHA,
+    LaplacePoint,
+    LaplaceProblem,
+    maximise_laplace,
+    separating_columns,
+)
 from ..core.fitting import Coordinates, Profile, diagonal_covariance, local_optimum
 from ..core.likelihoods import build_likelihood
-from ..core.relaxation import L0, L1, SOLVERS, Objective, Penalty, Solution, SolverOptions, solve
+from ..core.relaxation import (
+    L0,
+    L1,
+    SOLVERS,
+    Objective,
+    Penalty,
+    Regularizer,
+    Solution,
+    SolverOptions,
+    solve,
+)
 from ..criteria import ModelSpace, Rules, termwise_coordinates
 from ..design import Design
 from ..errors import OptionError, check_choice
@@ -19,6 +36,8 @@ from ..limits import check_memory
 from .fitted import FittedModel
 from .full_rank import FullRankModel
 from .term_penalty import TermPenalty
+
+_REFRESHES = 100
 
 
 class Strength(NamedTuple):
@@ -93,10 +112,17 @@ class PenalisedFit:
     history: Array
     settings: Mapping[str, Any]
     phi: Array = field(default_factory=lambda: np.zeros(0))
+    alpha: float = 0.0
 
     def effects(self) -> list[Array]:
         """For each grouping factor, the conditional means of its levels' effects."""
         data, theta = self.design.data_at(self.phi), self.gamma / self.scale
+        if self.design.spec.family is not None:
+            problem = LaplaceProblem(
+                data, self.design.outcome, diagonal_covariance((1,) * len(theta))
+            )
+            point = problem.at(problem.pack(self.beta, theta, self.alpha))
+            data = point.working.applied(data, adjusted=False)
         fitted = sum(b * x for b, x in zip(self.beta, data.fixed, strict=True) if b)
         residuals = build_likelihood(replace(data, response=data.response - fitted, fixed=[]))
         products = residuals.at(np.diag(theta)).level_products()
@@ -114,6 +140,7 @@ class PenalisedProblem:
     objective: Objective
     standardized: bool
     phi: Array  # The noise's parameters, held at the unpenalised ML fit's.
+    laplace: LaplacePoint | None = None  # With a family, where the working model was made.
 
     @classmethod
     def of(cls, full_rank: FullRankModel, rules: Rules, standardize: bool) -> "PenalisedProblem":
@@ -124,23 +151,31 @@ class PenalisedProblem:
             f"A penalised fit of {p + q:,} columns needs their Hessian; select() screens them.",
         )
         coordinates, phi = Coordinates.identity(likelihood), np.zeros(0)
-        if (design := full_rank.design).spec.formula.noise:
-            diagonal = replace(
-                design, spec=design.spec.with_formula(design.spec.formula.diagonal())
-            )
-            phi = FittedModel(replace(full_rank, design=diagonal)).phi(False)
+        design, covariance, point = full_rank.design, diagonal_covariance((1,) * q), None
+        if design.spec.formula.noise:
+            diagonal = design.spec.with_formula(design.spec.formula.diagonal())
+            phi = FittedModel(replace(full_rank, design=replace(design, spec=diagonal))).phi(False)
             likelihood = build_likelihood(design.data_at(phi))
         if standardize:
             coordinates = termwise_coordinates(likelihood, space, search=False)
             likelihood = coordinates.apply(likelihood)
-        return cls(
-            full_rank,
-            space,
-            coordinates,
-            Objective(likelihood, diagonal_covariance((1,) * q)),
-            standardize,
-            phi,
-        )
+        if design.spec.family is not None:
+            data = design.data.transform(coordinates.fixed, coordinates.random)
+            problem = LaplaceProblem(data, design.outcome.shifted(design.data, data), covariance)
+            point = problem.at(problem.pack(np.zeros(p), 0.1 / problem.z_sizes**2, FIRST_ALPHA))
+            if not full_rank.wide:
+                best = maximise_laplace(problem, likelihood).point
+                separated = separating_columns(
+                    design.data.fixed, design.outcome, best.working.scores
+                )
+                point = (
+                    problem.at(problem.pack(point.beta, point.theta, best.alpha))
+                    if separated
+                    else best
+                )
+            likelihood = point.profile.likelihood
+        objective = Objective(likelihood, covariance)
+        return cls(full_rank, space, coordinates, objective, standardize, phi, point)
 
     @cached_property
     def gamma_units(self) -> Array:
@@ -190,7 +225,40 @@ class PenalisedProblem:
             settings = replace(settings, gamma_max=limits / self.gamma_units)
             gamma = start[objective.p : objective.p + objective.q]
             np.minimum(gamma, 0.5 * limits / self.gamma_units, out=gamma)
-        return solve(objective.at(start), penalised.regularizer(*strength), settings)
+        regularizer = penalised.regularizer(*strength)
+        solution = solve(objective.at(start), regularizer, settings)
+        return (
+            solution if self.laplace is None else self._refreshed(solution, regularizer, settings)
+        )
+
+    def _refreshed(
+        self, solution: Solution, regularizer: Regularizer, settings: SolverOptions
+    ) -> Solution:
+        """Solve again on the working model at the solution, until that stays where it is."""
+        assert self.laplace is not None
+        point, problem, p = self.laplace, self.laplace.problem, self.objective.p
+        history, x, share, before = list(solution.history), solution.last.x, 1.0, np.inf
+        for _ in range(_REFRESHES if solution.converged else 0):
+            point = problem.at(
+                problem.pack(x[:p], np.maximum(x[p:], 0.0), point.alpha), point.modes
+            )
+            if point.value == np.inf:
+                break
+            objective = Objective(point.profile.likelihood, problem.covariance)
+            here = objective.at(x)
+            solution = solve(here, regularizer, settings, warm=True)
+            history += solution.history
+            move = solution.last.x - x
+            size = float(np.abs(move * here.curvature().units).max(initial=0.0))
+            if not solution.converged or size <= 10 * settings.tol:
+                last = solution.last._replace(
+                    objective=solution.last.objective + point.value - here.value
+                )
+                return solution._replace(last=last, history=history)
+            share, before = share / 2 if size > 0.9 * before else min(1.0, 1.5 * share), size
+            x = x + share * move
+        reason = solution.message if not solution.converged else "the working model did not settle"
+        return solution._replace(converged=False, message=reason, history=history)
 
     def report(self, solution: Solution, settings: Mapping[str, Any]) -> PenalisedFit:
         objective, last = self.objective, solution.last
@@ -209,4 +277,5 @@ class PenalisedProblem:
             history=np.reshape(solution.history, (-1, 5)),
             settings=settings,
             phi=self.phi,
+            alpha=0.0 if self.laplace is None else self.laplace.alpha,
         )

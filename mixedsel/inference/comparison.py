@@ -10,7 +10,7 @@ from scipy import special
 from ..design import Spec
 from ..errors import ModelError
 from ..estimation import Fit
-from .components import components
+from .components import further_parameters
 from .nesting import nested_columns, nested_terms
 
 
@@ -23,13 +23,18 @@ def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
         )
         if not (labelled or (ordered and complete)):
             raise ModelError(_difference(first, fit, number))
+        if (fit.spec.family is None) != (first.spec.family is None):
+            raise ModelError(
+                "A Gaussian likelihood is a density and the other families' are probabilities, so "
+                "they cannot be compared."
+            )
 
     specs = [fit.spec for fit in fits]
     table = pd.DataFrame(
         {
             "formula": [str(spec.formula) for spec in specs],
             "n_params": [
-                len(spec.fixed) + len(components(spec)) + len(spec.noise_names()) for spec in specs
+                len(f.spec.fixed) + len(further_parameters(f.spec, f.estimates)) for f in fits
             ],
             "llf": [fit.ml_llf for fit in fits],
             "aic": [fit.criterion("aic") for fit in fits],
@@ -77,6 +82,11 @@ def _obstacle(small: Fit, large: Fit) -> str:
     """Why the one is no special case of the other, or "" if it is."""
     if small.fingerprints[2] != large.fingerprints[2] or not _nested_noise(small.spec, large.spec):
         return "the noise is described differently"
+    families = [getattr(fit.spec.family, "name", None) for fit in (small, large)]
+    if small.spec.family != large.spec.family and families != ["poisson", "negative_binomial"]:
+        return "the families differ"
+    if small.estimates.quadrature != large.estimates.quadrature:
+        return "the quadratures differ"
     if small.design is not None and large.design is not None:
         return "" if nested_columns(small.design, large.design) else "not nested"
     unknown = "nesting unknown; save with include_data=True"

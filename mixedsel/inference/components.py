@@ -1,15 +1,13 @@
-"""Variance components as standard deviations and correlations, and their profile intervals."""
+"""Variance components as standard deviations and correlations."""
 
-from collections.abc import Callable
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..core import Array
 from ..design import Spec
-from ..estimation import FittedModel
+from ..estimation import Estimates
 
 
 class Component(NamedTuple):
@@ -48,116 +46,15 @@ def components(spec: Spec) -> list[Component]:
         for ((i, a), bar), ((j, b), other) in combinations(zip(own, part.bars, strict=True), 2):
             if bar == other and spec.formula.bars[bar].correlated:
                 result.append(Component(part.name, (a.name, b.name), (i, j)))
-    return result if spec.noise.known else [*result, Component("Residual", (), ())]
+    return [*result, Component("Residual", (), ())] if spec.has_scale else result
 
 
-class _Held:
-    """The deviance, minimised with one component held at a value.
-
-    Γ = TTᵀ with T triangular and the component's columns first, so that the component is one
-    coordinate: the first entry of T, or the cosine of the angle of its second row.
-    """
-
-    def __init__(self, model: FittedModel, reml: bool, component: Component) -> None:
-        orthonormal, best = model.orthonormal, model.optimum(reml).profile
-        self._standard, self._best, self._count = orthonormal, best, len(component.columns)
-        self._noise, self._sigma = model.noise(reml), np.sqrt(model.scale(reml))
-        covariance = orthonormal.covariance
-        order = [
-            *component.columns,
-            *(j for j in range(covariance.q) if j not in component.columns),
-        ]
-        to_working = np.linalg.inv(orthonormal.coordinates.random)[:, order]
-        self._units = np.sqrt(best.scale) / np.linalg.norm(to_working, axis=0)
-        self._basis = to_working * self._units
-        linked = covariance.matrix(np.ones(covariance.size))[np.ix_(order, order)] > 0
-        self._entries = np.nonzero(np.tril(linked))
-        gamma = orthonormal.gamma(best)[np.ix_(order, order)] / np.outer(self._units, self._units)
-        root = np.linalg.cholesky(gamma + (1e-8 * gamma.diagonal() + 1e-8) * np.eye(len(gamma)))
-        self._start = np.append(root[self._entries], 0.0)  # The last is log σ, from its estimate.
-        if self._count == 2:
-            self._start[1:3] = 0.0, np.hypot(*root[1, :2])
-
-    def rise(self, value: float) -> float:
-        """Twice the loss of log-likelihood."""
-        from scipy.optimize import minimize
-
-        bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(self._start)
-        bounds[-1] = (0.0, 0.0) if self._best.likelihood.known else (-12.0, 12.0)
-        if self._count == 2:
-            bounds[:3] = (0.0, None), (value, value), (0.0, None)
-        else:
-            held = value / self._units[0] if self._count else np.log(value / self._sigma)
-            bounds[0 if self._count else -1] = held, held
-        # A factor's entry of zero is a stationary point, so the search begins a little off it.
-        start = np.where(np.abs(self._start) < 0.05, 0.05, self._start)
-        if self._noise is not None:  # The changes in φ follow.
-            start = np.append(start, 0.0 * self._noise.phi)
-            bounds += [(-5.0, 5.0)] * len(self._noise.phi)
-        options = {"ftol": 1e-13, "gtol": 1e-7}
-        found = minimize(
-            self._loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return 2.0 * float(found.fun)
-
-    def _loss(self, point: Array) -> tuple[float, Array]:
-        covariance, best = self._standard.covariance, self._best
-        noise, (point, moves) = self._noise, np.split(point, [len(self._start)])
-        shift = np.zeros(0) if noise is None else noise.problem.model.shift
-        root = np.zeros((covariance.q, covariance.q))
-        root[self._entries] = point[:-1]
-        if self._count == 2:
-            root[1, :2] = point[2] * (angle := np.array([point[1], np.sqrt(1 - point[1] ** 2)]))
-        scale, factor = best.scale * np.exp(2 * point[-1] + shift @ moves), self._basis @ root
-        theta = covariance.parameters(factor @ factor.T) / scale
-        here = (
-            best.moved(theta) if noise is None else noise.problem.profile(noise.phi + moves, theta)
-        )
-        moments = here.moments(best.reml)
-        slopes = 0.5 * (moments.trace - moments.quadratic / scale)
-        pull = self._basis.T @ covariance.matrix(slopes / covariance.halves) @ factor / scale
-        gradient = np.append(
-            pull[self._entries], here.df - here.rss / scale - 2 * slopes @ here.theta
-        )
-        if self._count == 2:
-            gradient[1:3] = 0.0, pull[1, :2] @ angle
-        if noise is not None:
-            own = noise.problem.gradient(noise.phi + moves, here, scale)
-            gradient = np.append(gradient, own + 0.5 * gradient[-1] * shift)
-        return here.value_at(scale) - best.value, gradient
-
-
-def profile_interval(
-    model: FittedModel, reml: bool, component: Component, alpha: float
-) -> tuple[float, float]:
-    """The values that a likelihood-ratio test at level alpha does not reject."""
-    orthonormal, best = model.orthonormal, model.optimum(reml).profile
-    estimate = component.value(orthonormal.gamma(best), model.scale(reml))
-    if np.isnan(estimate):
-        return -1.0, 1.0
-    held, cutoff = _Held(model, reml, component), -special.ndtri(alpha / 2)
-
-    def excess(value: float) -> float:
-        return float(np.sqrt(max(held.rise(value), 0.0)) - cutoff)
-
-    if component.kind == "cor":
-        return _crossing(excess, estimate, [-1.0]), _crossing(excess, estimate, [1.0])
-    unit = np.sqrt(best.scale if component.columns else model.scale(reml))
-    if component.columns:
-        unit /= np.linalg.norm(
-            np.linalg.inv(orthonormal.coordinates.random)[:, component.columns[0]]
-        )
-    downwards = [0.0] if component.columns else list(estimate * 0.5 ** np.arange(1, 16))
-    upwards = [*(max(estimate, 0.01 * unit) * 2.0 ** np.arange(1, 30)), np.inf]
-    return _crossing(excess, estimate, downwards), _crossing(excess, estimate, upwards)
-
-
-def _crossing(excess: Callable[[float], float], inside: float, outwards: list[float]) -> float:
-    """Where `excess` turns positive on the way from `inside` through `outwards`, or their end."""
-    from scipy.optimize import brentq
-
-    for outside in outwards:
-        if np.isfinite(outside) and outside != inside and excess(outside) > 0:
-            return float(brentq(excess, inside, outside, xtol=1e-7 * abs(outside - inside)))
-        inside = outside
-    return inside
+def further_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
+    """The components, and then the parameters of the noise or of the family."""
+    values = {c.label: c.value(estimates.gamma, estimates.scale) for c in components(spec)}
+    values |= {
+        f"noise: {n}": v for n, v in zip(spec.noise_names(), estimates.noise[0], strict=True)
+    }
+    if spec.family is not None and spec.family.dispersed:
+        values["dispersion"] = 1 / estimates.alpha if estimates.alpha else np.inf
+    return values

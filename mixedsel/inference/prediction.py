@@ -1,6 +1,7 @@
 """Predictions and their intervals, for the training rows or for new ones."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,10 @@ import pandas as pd
 
 from ..checks import is_flag
 from ..core import Array, stack
-from ..design import Design, NewRows, NoiseSource, Spec, new_table
+from ..design import Design, NewRows, NoiseSource, Spec, check_family_options, new_table
 from ..errors import DataError, OptionError, check_choice, listing
 from ..estimation import Fit
 from ..tables import Table, is_missing, label
-from .linear import critical_value, degrees_of_freedom
 
 
 def training_rows(design: Design, random: Container[str] | None = None) -> NewRows:
@@ -30,16 +30,38 @@ def training_rows(design: Design, random: Container[str] | None = None) -> NewRo
 def chosen_factors(spec: Spec, random: Any) -> list[str]:
     """The grouping factors whose effects the option `random` asks for."""
     names = [part.name for part in spec.random]
+    if is_average(random):
+        return []
     if is_flag(random):
         return names if random else []
     if not isinstance(random, list | tuple | set):
         raise OptionError(
-            f"random must be True, False or a list of grouping factors, such as {names[:1]}, not "
-            f"{random!r}. For lme4's re.form = NA or ~0, pass False."
+            "random must be True, False, 'average' or a list of grouping factors, such as "
+            f"{names[:1]}, not {random!r}. For lme4's re.form = NA or ~0, pass False."
         )
     for name in random:
         check_choice("random", name, names)
     return list(random)
+
+
+def is_average(random: Any) -> bool:
+    return isinstance(random, str) and random == "average"
+
+
+def _supply_offsets(spec: Spec, table: Table, given: Mapping[str, Any]) -> None:
+    if extra := [option for option in given if option not in spec.offset_columns]:
+        raise OptionError(
+            f"The model was not built with {extra[0]}=, so its predictions take none."
+        )
+    for option, name in spec.offset_columns.items():
+        if isinstance(value := given.get(option), Real):
+            table.supply(name, pd.Series(value, table.index))
+        elif value is not None:
+            table.supply(name, table.aligned(value, option))
+        elif name not in table and not table.spellings(name):
+            raise DataError(
+                f"The model has an {option}; add the column {name!r}, or pass {option}=."
+            )
 
 
 def rows_for(
@@ -50,6 +72,7 @@ def rows_for(
     new_groups: str,
     groups: Any,
     exog_re: Any,
+    offsets: Mapping[str, Any],
     slopes: bool = False,
 ) -> tuple[NewRows, Table | None]:
     """The rows that the arguments of `predict` describe, and their table if they are new.
@@ -57,17 +80,25 @@ def rows_for(
     `slopes` asks for Z even if the groups' own effects are not used.
     """
     check_choice("new_groups", new_groups, ("population", "raise"))
-    chosen = chosen_factors(spec, random)
+    chosen, slopes = chosen_factors(spec, random), slopes or is_average(random)
+    offsets = {option: value for option, value in offsets.items() if value is not None}
     if data is None:
-        if groups is not None or exog_re is not None:
-            raise OptionError("groups and exog_re describe new rows; pass those as data too.")
+        if groups is not None or exog_re is not None or offsets:
+            raise OptionError(
+                "groups and exog_re describe new rows, as offset and exposure do; pass those as "
+                "data too."
+            )
         return training_rows(training(), chosen), None
     named = spec.arrays is None or isinstance(data, dict) or hasattr(type(data), "columns")
     table = Table(data) if named else None
-    if spec.arrays is not None and (table is None or not set(spec.columns()) <= set(table.names)):
+    if spec.arrays is not None and (
+        table is None
+        or not set(spec.columns()) - set(spec.offset_columns.values()) <= set(table.names)
+    ):
         table = Table(new_table(spec.arrays, data, exog_re))
     assert table is not None
     table.claim([*spec.columns(), *(key for part in spec.random for key in part.keys)])
+    _supply_offsets(spec, table, offsets)
     if groups is not None:
         table.supply(spec.random[0].keys[0], table.aligned(groups, "groups"))
 
@@ -119,13 +150,26 @@ def spread_out(rows: NewRows, values: Array) -> Array:
     return result
 
 
-def predicted(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) -> pd.Series:
-    return pd.Series(spread_out(rows, mean_of(rows, beta, effects)), index=rows.index)
+def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
+    """That of the effects which each row's prediction leaves out."""
+    total = np.zeros(rows.fixed.shape[1])
+    for part, z, levels in zip(spec.random, rows.random, rows.levels, strict=True):
+        total += np.einsum("an,an->n", gamma[part.span, part.span] @ z, z) * (levels < 0)
+    return total
+
+
+def on_scale(spec: Spec, scale: str, average: Array | None) -> Callable[[Array], Array]:
+    """From the linear predictor to `scale`; `average` is a variance to integrate over."""
+    check_choice("scale", scale, ("response", "link"))
+    if (family := spec.family) is None or scale == "link":
+        return lambda eta: eta
+    return family.mean if average is None else lambda eta: family.average(eta, average)
 
 
 def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:
     """The diagonal of Λ for the rows to predict: as given, or else as in training, if it can be."""
     source, value = NoiseSource.choose(**given)
+    check_family_options(spec.family, source, False)
     if source.option and source.known != spec.noise.known:
         wanted = "obs_var or obs_se" if spec.noise.known else "weights"
         raise OptionError(f"This model describes its noise by {wanted}, not {source.option}.")
@@ -154,49 +198,3 @@ def variance_ratios(fit: Fit, table: Table | None) -> Array | float:
     assert fit.design is not None
     noise, nobs = fit.design.data_at(fit.estimates.phi).noise, fit.estimates.nobs
     return noise.diagonal(nobs) / fit.design.noise.diagonal(nobs)
-
-
-def prediction_intervals(
-    fit: Fit,
-    rows: NewRows,
-    noise: Array | float,
-    alpha: float,
-    joint: Callable[[NewRows], Array],
-) -> pd.DataFrame:
-    """The prediction with intervals for its mean and for a new observation.
-
-    A known group's effects are estimated, so their error is part of the mean's. An unknown
-    group's effects are part of what a new observation adds. `joint` gives the conditional variance
-    of the sum of several factors' effects.
-    """
-    estimates = fit.estimates
-    contrasts, known, unknown = rows.fixed.T.copy(), np.zeros(rows.fixed.shape[1]), 0.0
-    parts = list(zip(fit.spec.random, rows.random, rows.levels, strict=True))
-    for number, (part, z, levels) in enumerate(parts):
-        seen = levels >= 0
-        unknown += np.einsum("an,an->n", estimates.gamma[part.span, part.span] @ z, z) * ~seen
-        if seen.any():
-            effects, own = fit.effects[number], z[:, seen]
-            contrasts[seen] -= np.einsum("an,nap->np", own, effects.pull[levels[seen]])
-            known[seen] += np.einsum("an,nab,bn->n", own, effects.cov[levels[seen]], own)
-    if sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
-        known = joint(rows)
-    variance = np.maximum(np.einsum("np,np->n", contrasts @ estimates.cov, contrasts) + known, 0.0)
-    df = degrees_of_freedom(fit, rows.fixed.T)
-    mean = spread_out(
-        rows, mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
-    )
-    critical, error = (
-        spread_out(rows, critical_value(df, alpha)),
-        spread_out(rows, np.sqrt(variance)),
-    )
-    whole = np.sqrt(spread_out(rows, variance + unknown) + estimates.scale * noise)
-    columns = {
-        "mean": mean,
-        "mean_se": error,
-        "mean_ci_lower": mean - critical * error,
-        "mean_ci_upper": mean + critical * error,
-        "obs_ci_lower": mean - critical * whole,
-        "obs_ci_upper": mean + critical * whole,
-    }
-    return pd.DataFrame(columns, index=rows.index)

@@ -1,16 +1,29 @@
 """Drawing new responses from a fitted model, and refitting to them."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..core import Array
-from ..design import Design
+from ..design import Design, Spec
 from ..errors import ModelError
-from ..estimation import Estimates, FittedModel, FullRankModel
-from .components import components
+from ..estimation import Estimates, FullRankModel, fit_for, model_for
+from .components import further_parameters
 from .prediction import mean_of, training_rows
 from .residuals import coloured
+
+
+def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
+    """For each grouping factor: levels × columns × `count`."""
+    effects = []
+    for part in spec.random:
+        own = gamma[part.span, part.span]
+        units = np.sqrt(np.maximum(own.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(own / np.outer(units, units))
+        root = units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+        effects.append(root @ rng.standard_normal((len(spec.levels[part.name]), len(root), count)))
+    return effects
 
 
 def draw_response(
@@ -22,31 +35,21 @@ def draw_response(
     """One response for each training row, with new random effects unless they are given."""
     rows = training_rows(design)
     if effects is None:
-        effects = []
-        for part in design.spec.random:
-            gamma = estimates.gamma[part.span, part.span]
-            units = np.sqrt(np.maximum(gamma.diagonal(), 1e-300))
-            values, vectors = np.linalg.eigh(gamma / np.outer(units, units))
-            root = units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-            effects.append(
-                rng.standard_normal((len(design.spec.levels[part.name]), len(root))) @ root.T
-            )
+        effects = [own[..., 0] for own in draw_effects(design.spec, estimates.gamma, rng, 1)]
+    mean = mean_of(rows, estimates.beta, lambda: effects)
+    if (family := design.spec.family) is not None:
+        return family.draw(rng, family.mean(mean), design.trials, estimates.alpha)
     errors = coloured(design.data_at(estimates.phi), rng.standard_normal(estimates.nobs))
-    errors *= np.sqrt(estimates.scale)
-    return mean_of(rows, estimates.beta, lambda: effects) + errors
+    return mean + errors * np.sqrt(estimates.scale)
 
 
 def refit_to_draw(design: Design, estimates: Estimates, seed: int) -> list[float]:
     """The coefficients and variance components fitted to one draw; NaN if the fit fails."""
-    listed = components(design.spec)
     response = draw_response(design, estimates, np.random.default_rng(seed))
-    try:
-        model = FittedModel(FullRankModel.of(replace(design, response=response)))
-        profile, converged, *_ = model.optimum(estimates.reml)
-    except ModelError:
-        converged = False
-    if not converged:
-        return [np.nan] * (len(estimates.beta) + len(listed) + len(estimates.phi))
-    gamma, scale = model.orthonormal.gamma(profile), model.scale(estimates.reml)
-    noise = design.noise_model.values(model.phi(estimates.reml)) if len(estimates.phi) else ()
-    return [*model.orthonormal.beta(profile), *(c.value(gamma, scale) for c in listed), *noise]
+    with suppress(ModelError):
+        model = model_for(
+            FullRankModel.of(replace(design, response=response)), None, estimates.quadrature
+        )
+        if (own := fit_for(model, estimates.reml).estimates).converged:
+            return [*own.beta, *further_parameters(design.spec, own).values()]
+    return [np.nan] * (len(estimates.beta) + len(further_parameters(design.spec, estimates)))

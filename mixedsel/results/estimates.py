@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import check_count
 from ..core import Array
 from ..errors import ModelError
-from ..estimation import Fit, FittedModel, FullRankModel, LiveFit
-from ..inference import autocorrelations, components, whitened
-from ..tables import Table
+from ..estimation import Fit, FittedModel, FullRankModel, LiveFit, model_for
+from ..inference import further_parameters
 from .predicting import Predicting
 
 
@@ -23,10 +21,13 @@ class WithEstimates(Predicting):
     def _means(self) -> list[Array]:
         return [own.mean for own in self._fit.effects]
 
+    def _gamma(self) -> Array:
+        return self._estimates.gamma
+
     def _fitted(self, purpose: str) -> FittedModel:
         if isinstance(self._fit, LiveFit):
             return self._fit.model
-        return FittedModel(FullRankModel.of(self._design(purpose)))
+        return model_for(FullRankModel.of(self._design(purpose)), None, self._estimates.quadrature)
 
     @property
     def formula(self) -> str:
@@ -87,8 +88,23 @@ class WithEstimates(Predicting):
 
     @property
     def scale(self) -> float:
-        """The residual variance σ²; 1 with known variances."""
+        """The residual variance σ²; 1 with known variances, or with another family."""
         return self._estimates.scale
+
+    @property
+    def family(self) -> str:
+        """The name of the response's family."""
+        return "gaussian" if self._spec.family is None else self._spec.family.name
+
+    @property
+    def link(self) -> str:
+        """The name of its link."""
+        return "identity" if self._spec.family is None else self._spec.family.link
+
+    @property
+    def dispersion(self) -> float | None:
+        """The negative binomial's size k, where the variance is μ + μ² / k; otherwise None."""
+        return further_parameters(self._spec, self._estimates).get("dispersion")
 
     def _random_names(self) -> dict[str, list[str]]:
         return {part.name: [column.name for column in part.columns] for part in self._spec.random}
@@ -126,10 +142,7 @@ class WithEstimates(Predicting):
         return next(iter(self.ranef_cov.values()))
 
     def _components(self) -> pd.Series:
-        gamma, scale = self._estimates.gamma, self.scale
-        values = {c.label: c.value(gamma, scale) for c in components(self._spec)}
-        values |= {f"noise: {name}": value for name, value in self.noise_params.items()}
-        return pd.Series(values, dtype=float)
+        return pd.Series(further_parameters(self._spec, self._estimates), dtype=float)
 
     @property
     def noise_params(self) -> pd.Series:
@@ -152,29 +165,11 @@ class WithEstimates(Predicting):
         return pd.DataFrame(self.scale * matrix * np.outer(deviations, deviations), visits, visits)
 
     @property
-    def whitened_resid(self) -> pd.Series:
-        """`resid` freed of the noise's variances and correlation: nlme's normalised residuals."""
-        data = self._design("whitened_resid").data_at(self._estimates.phi)
-        resid = self.resid
-        return pd.Series(whitened(data, resid.to_numpy()) / np.sqrt(self.scale), resid.index)
-
-    def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
-        """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
-
-        A lag counts a group's rows: in the order of `time`, which is a Series or an array for the
-        rows fitted; or else of the model's own time, or else as they stand.
-        """
-        design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
-        times = design.values[factor].ravel() if factor else np.arange(self.nobs)
-        if time is not None:
-            given = Table(pd.DataFrame(index=design.index)).aligned(time, "time")
-            times = given.rank().to_numpy()
-        subjects, most = design.codes[self._spec.subject], check_count("max_lag", max_lag, 1)
-        return autocorrelations(self.whitened_resid.to_numpy(), subjects, times, most)
-
-    @property
     def rsquared(self) -> pd.Series:
-        """Nakagawa and Schielzeth's `marginal` and `conditional` R², with Johnson's slopes."""
+        """Nakagawa and Schielzeth's `marginal` and `conditional` R², with Johnson's slopes.
+
+        With a family, these and `icc` are on the latent scale.
+        """
         fixed, random, noise = self._fit.shares
         return pd.Series({"marginal": fixed, "conditional": fixed + random}) / (
             fixed + random + noise

@@ -3,17 +3,19 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from ..checks import check_flags
 from ..errors import ModelError, check_choice
 from ..inference import critical_value
 from .hypotheses import WithTests
+from .residuals import WithResiduals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class WithPlots(WithTests):
+class WithPlots(WithTests, WithResiduals):
     def plot_coefficients(
         self, ax: "Axes | None" = None, alpha: float = 0.05, intercept: bool = False
     ) -> "Axes":
@@ -54,9 +56,15 @@ class WithPlots(WithTests):
         )
 
     def plot_residuals(self, axes: Any = None) -> Any:
-        """`whitened_resid` against fitted values, and their normal quantile plot, on two axes."""
+        """`whitened_resid` against fitted values, and their normal quantile plot, on two axes.
+
+        With a family, the normal scores of `quantile_resid` stand against the fixed effects' fit.
+        """
         from ..display import plots
 
+        if self._spec.family is not None:
+            fitted, scores = self.predict(random=False), special.ndtri(self.quantile_resid())
+            return plots.residuals(fitted.to_numpy(), scores.to_numpy(), axes, "Quantile residual")
         return plots.residuals(self.fittedvalues.to_numpy(), self.whitened_resid.to_numpy(), axes)
 
     def plot_autocorrelation(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks import check_flags
 from ..errors import check_choice
 from ..inference import anova_table, components, f_row, read_hypotheses, t_table
 from .estimates import WithEstimates
@@ -64,15 +65,27 @@ class WithTests(WithEstimates):
         """
         return anova_table(self._fit)
 
-    def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates in one table, as broom.mixed's; `effects` is "fixed", "random" or "all"."""
+    def tidy(
+        self, effects: str = "fixed", alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """The estimates in one table, as broom.mixed's; `effects` is "fixed", "random" or "all".
+
+        `exponentiate` turns the fixed effects into odds or rate ratios.
+        """
         check_choice("effects", effects, ("fixed", "random", "all"))
+        check_flags(exponentiate=exponentiate)
         names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
         fixed = self._tests(alpha).set_axis(names, axis=1).rename_axis("term").reset_index()
+        if exponentiate:
+            ends = ["estimate", "conf_low", "conf_high"]
+            with np.errstate(over="ignore"):
+                fixed[ends] = np.exp(fixed[ends])
+            fixed["std_error"] *= fixed["estimate"]
         if effects == "fixed":
             return fixed
         random = self._components().rename_axis("term").reset_index(name="estimate")
-        random["group"] = [component.group for component in components(self._spec)]
+        groups = [component.group for component in components(self._spec)]
+        random["group"] = groups + ["Residual"] * (len(random) - len(groups))
         both = pd.concat([fixed.assign(effect="fixed"), random.assign(effect="random")])
         both = both[["effect", "group", "term", *names]]
         return both.iloc[0 if effects == "all" else len(fixed) :].reset_index(drop=True)

@@ -12,7 +12,7 @@ from .uncertainty import WithUncertainty
 
 
 class MixedResults(WithPlots, WithUncertainty):
-    """A fitted linear mixed model, from `MixedModel.fit` or `mixedsel.load`.
+    """A fitted mixed model, from `MixedModel.fit` or `mixedsel.load`.
 
     Everything is in the data's units. Anything beyond the estimates is worked out on first use.
     """
@@ -23,7 +23,7 @@ class MixedResults(WithPlots, WithUncertainty):
         """The fit, its criteria, the fixed and random effects, and anything amiss."""
         notes = report.aliased_notes(self.aliased)
         return report.summarise(
-            self._fit, self._tests(alpha), alpha, "Linear mixed model", None, notes
+            self._fit, self._tests(alpha), alpha, report.kind(self._spec), None, notes
         )
 
     def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:

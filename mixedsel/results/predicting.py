@@ -10,7 +10,15 @@ import pandas as pd
 from ..core import Array
 from ..design import Design, Spec
 from ..errors import ModelError
-from ..inference import by_level, predicted, rows_for
+from ..inference import (
+    by_level,
+    effect_variance,
+    is_average,
+    mean_of,
+    on_scale,
+    rows_for,
+    spread_out,
+)
 
 
 class Predicting(ABC):
@@ -22,6 +30,9 @@ class Predicting(ABC):
     @abstractmethod
     def _means(self) -> list[Array]:
         """For each grouping factor, the conditional means of its levels' effects."""
+
+    @abstractmethod
+    def _gamma(self) -> Array: ...
 
     def _design(self, purpose: str) -> Design:
         if self._rows is None:
@@ -63,17 +74,21 @@ class Predicting(ABC):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._design("resid").response - self.fittedvalues
+        """The response less `fittedvalues`; with trials, the response is the share of successes."""
+        design = self._design("resid")
+        return design.response / (design.trials if self._spec.family else 1.0) - self.fittedvalues
 
     def predict(
         self,
         data: Any = None,
-        random: bool | Sequence[str] = True,
+        random: bool | str | Sequence[str] = True,
         new_groups: str = "population",
         *,
         groups: Any = None,
         exog_re: Any = None,
+        scale: str = "response",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> pd.Series:
         """Predict the response, on the index of `data`; rows with missing values give NaN.
 
@@ -84,14 +99,22 @@ class Predicting(ABC):
             arrays. The default is the training rows.
         random
             Whether to add each group's random effects, or a list of the grouping factors whose
-            effects to add.
+            effects to add. False sets them to zero, and `"average"` integrates over them, which
+            gives the population's mean.
         new_groups
             `"population"` gives an unseen group no random effect; `"raise"` refuses it.
         groups, exog_re
             The new rows' groups and random design, if `data` does not hold them.
+        scale
+            `"response"` for means or probabilities, or `"link"` for the linear predictor.
+        offset, exposure
+            The new rows', if the model has them and `data` does not.
         """
-        rows, _ = rows_for(self._spec, self._training, data, random, new_groups, groups, exog_re)
-        return predicted(rows, self._beta, self._means)
+        spec, offsets = self._spec, {"offset": offset, "exposure": exposure}
+        rows, _ = rows_for(spec, self._training, data, random, new_groups, groups, exog_re, offsets)
+        average = effect_variance(spec, self._gamma(), rows) if is_average(random) else None
+        values = on_scale(spec, scale, average)(mean_of(rows, self._beta, self._means))
+        return pd.Series(spread_out(rows, values), index=rows.index)
 
     def _training(self) -> Design:
         return self._design("Predicting without new data")

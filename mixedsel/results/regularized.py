@@ -38,6 +38,9 @@ class RegularizedResults(Predicting):
     def _means(self) -> list[Array]:
         return self._effects
 
+    def _gamma(self) -> Array:
+        return np.diag(self._fit.gamma)
+
     @cached_property
     def _effects(self) -> list[Array]:
         with serial_blas():
@@ -111,7 +114,7 @@ class RegularizedResults(Predicting):
         facts += [
             (key, str(value)) for key, value in self._fit.settings.items() if value is not None
         ]
-        if not spec.noise.known:
+        if spec.has_scale:
             gamma = pd.concat([gamma, pd.Series({"Residual": self.scale})])
         tables, notes = [], [] if self.converged else [f"The fit stopped because {self.message}."]
         for title, header, values in (
@@ -125,7 +128,11 @@ class RegularizedResults(Predicting):
         notes += report.aliased_notes(spec.aliased_names())
         notes.append("Penalised estimates have no standard errors; refit() gives unpenalised ones.")
         return Summary(
-            "Penalised linear mixed model", str(spec.formula.diagonal()), facts, tables, notes
+            f"Penalised {report.kind(spec).lower()}",
+            str(spec.formula.diagonal()),
+            facts,
+            tables,
+            notes,
         )
 
     def __getstate__(self) -> dict[str, Any]:

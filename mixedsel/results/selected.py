@@ -13,7 +13,7 @@ from ..design import on_all_rows
 from ..design.formulas import term_name
 from ..display import Summary, report
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
-from ..estimation import Fit, FittedModel, FullRankModel, LiveFit, refitted, run_all
+from ..estimation import Fit, FullRankModel, fit_for, model_for, refitted, run_all
 from ..progress import Progress
 from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
 from .mixed import MixedResults
@@ -98,7 +98,9 @@ class SelectionResults(MixedResults):
             self.inclusion, "probability", "Probability that the term belongs", ax
         )
 
-    def fit(self, reml: bool = True, *, rows: str = "same") -> "SelectionResults":
+    def fit(
+        self, reml: bool = True, *, rows: str = "same", quadrature: int | None = None
+    ) -> "SelectionResults":
         """The chosen model fitted again, with the path kept.
 
         Parameters
@@ -106,23 +108,31 @@ class SelectionResults(MixedResults):
         rows
             `"same"`, or `"all"` for every row that is complete for the chosen model: a selection
             uses only those that are complete for every candidate.
+        quadrature
+            As in `MixedModel.fit`; by default as it was.
         """
         check_flags(reml=reml)
         check_choice("rows", rows, ("same", "all"))
         selection, regain = self._selection, rows == "all" and self._can_regain()
-        if reml == self.reml and not regain:
+        nodes = self._estimates.quadrature if quadrature is None else quadrature
+        same = (reml == self.reml or self._spec.family is not None) and not regain
+        if same and nodes == self._estimates.quadrature:
             return SelectionResults(self._fit, self._model_class, selection)
         with serial_blas():
             model = self._fitted("Fitting again")
             if regain:
                 assert selection.design is not None
                 design = on_all_rows(self._spec, selection.design)
-                model = FittedModel(FullRankModel.of(design), model.place.on_other_rows())
+                model = model_for(FullRankModel.of(design), model.place.on_other_rows(), nodes)
                 selection = replace(selection, offer=replace(selection.offer, refitted=True))
-            fit: Fit = LiveFit(model, bool(reml))
+            elif nodes != self._estimates.quadrature:
+                model = model_for(model.full_rank, model.place, nodes)
+            fit: Fit = fit_for(model, reml)
         report.warn_of_problems(fit)
         return SelectionResults(
-            fit if regain else refitted(fit, self._fit), self._model_class, selection
+            fit if regain or self._spec.family else refitted(fit, self._fit),
+            self._model_class,
+            selection,
         )
 
     def _can_regain(self) -> bool:
@@ -265,6 +275,6 @@ class SelectionResults(MixedResults):
             )
         inclusion = self._selection.tables.inclusion
         more = [] if inclusion is None else [report.inclusion_table(inclusion)]
-        title = f"Linear mixed model, selected by {offer.criterion} ({offer.penalty} path)"
+        title = f"{report.kind(self._spec)}, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
         return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)

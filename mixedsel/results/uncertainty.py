@@ -12,11 +12,13 @@ from ..core.compiled import serial_blas
 from ..core.likelihoods import effect_variances
 from ..design import NewRows
 from ..errors import ConvergenceWarning, check_choice, warn
-from ..estimation import run_all
+from ..estimation import LaplaceModel, run_all
 from ..inference import (
     components,
     critical_value,
+    dispersion_interval,
     draw_response,
+    is_average,
     noise_of,
     prediction_intervals,
     profile_interval,
@@ -34,7 +36,7 @@ class WithUncertainty(WithEstimates):
     ) -> pd.DataFrame:
         """Intervals for the standard deviations and correlations of the random effects, and σ.
 
-        Those of `noise_params` follow; unless by the bootstrap, they are Wald intervals.
+        Those of `noise_params` or `dispersion` follow, which are Wald's unless bootstrapped.
 
         Parameters
         ----------
@@ -62,13 +64,15 @@ class WithUncertainty(WithEstimates):
                     critical = float(critical_value(np.array(np.inf), alpha))
                     wald = noise.problem.model.intervals(noise.phi, noise.cov(), critical)
                     limits += list(np.where(np.isnan(self._estimates.noise[1:].T), np.nan, wald))
+                if isinstance(model, LaplaceModel) and model.problem.family.dispersed:
+                    limits.append(dispersion_interval(model.best, alpha))
         lower, upper = np.reshape(limits, (-1, 2)).T
         return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
 
     def get_prediction(
         self,
         data: Any = None,
-        random: bool | Sequence[str] = True,
+        random: bool | str | Sequence[str] = True,
         new_groups: str = "population",
         *,
         alpha: float = 0.05,
@@ -77,6 +81,10 @@ class WithUncertainty(WithEstimates):
         obs_var: Any = None,
         obs_se: Any = None,
         weights: Any = None,
+        scale: str = "response",
+        trials: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> pd.DataFrame:
         """`predict`, with a confidence interval for the mean and a prediction interval.
 
@@ -84,17 +92,27 @@ class WithUncertainty(WithEstimates):
         else from the column that the fit used. Failing that, the weight is 1; a known variance is
         0, which gives the interval for a new study's true effect.
 
+        With a family, the prediction interval holds a new count, or a share of `trials`; on the
+        link's scale it holds a new group's linear predictor.
+
         Returns
         -------
         DataFrame
             The columns of statsmodels' `summary_frame`: `mean`, `mean_se`, `mean_ci_lower`,
             `mean_ci_upper`, `obs_ci_lower` and `obs_ci_upper`.
         """
+        offsets = {"offset": offset, "exposure": exposure}
         rows, table = rows_for(
-            self._spec, self._training, data, random, new_groups, groups, exog_re, slopes=True
+            self._spec, self._training, data, random, new_groups, groups, exog_re, offsets, True
         )
         noise = noise_of(
-            self._spec, table, self._fit.design, obs_var=obs_var, obs_se=obs_se, weights=weights
+            self._spec,
+            table,
+            self._fit.design,
+            obs_var=obs_var,
+            obs_se=obs_se,
+            weights=weights,
+            trials=trials,
         )
         noise = noise * variance_ratios(self._fit, table)
 
@@ -108,7 +126,7 @@ class WithUncertainty(WithEstimates):
             profile = model.optimum(self.reml).profile
             return profile.scale * effect_variances(profile.point, columns, rows.levels)
 
-        return prediction_intervals(self._fit, rows, noise, alpha, joint)
+        return prediction_intervals(self._fit, rows, noise, alpha, joint, scale, is_average(random))
 
     def simulate(
         self, nsim: int = 1, random_state: Any = None, *, conditional: bool = False

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.fitting import descend_noise
+from ..core.fitting import descend
 from ..design import Design
 from ..design.formulas import NoiseTerms, Term, term_name
 from ..errors import MixedSelError
@@ -22,7 +22,7 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
     searched, choice = outcome.searched, replace(outcome.choice, more=())
     space, design = searched.scorer.space, searched.scorer.models.design
     slopes = [e for e in space.random if e.term and e.bit & choice.support & ~space.kept]
-    if space.noise or design.noise.known or not 0 < len(slopes) <= _MOST_SLOPES:
+    if space.noise or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
         return []
     design = _sample(design)
     chosen, notes = _deviance(choice.design(choice.formula(), design)), []
@@ -61,9 +61,9 @@ def _deviance(design: Design) -> float:
     try:
         model = FittedModel(FullRankModel.of(design))
         if not design.spec.formula.noise:
-            return 2 * model.optimum(False).profile.value
+            return model.deviance()
         problem = model.noise_problem(False)
     except MixedSelError:
         return np.inf
     theta = problem.covariance.parameters(np.eye(problem.covariance.q))
-    return 2 * descend_noise(problem.best_start(theta), problem.rough_hessian(), 1e-2).point.value
+    return 2 * descend(problem.best_start(theta), problem.rough_hessian(), 1e-2).point.value

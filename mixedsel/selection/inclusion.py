@@ -45,7 +45,13 @@ class Posterior:
     def _score(self, support: int, parent: ScoredModel) -> float:
         if support not in self._known:
             model = self._known[support] = self._scorer.as_it_is(support, parent.gamma)
-            self._budget -= self._slow if support & ~self._space.full else 1
+            self._budget -= (
+                self._slow
+                if support & ~self._space.full
+                else 2
+                if self._scorer.models.generalised
+                else 1
+            )
             if model.score < inf:
                 heappush(self._waiting, (model.score, support))
         return self._known[support].score

@@ -25,7 +25,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
         else exact
     )
     rounded.folds = folds_of(exact.design, searched.held_out, rounded.coordinates)
-    first = reported.criterion(name), 2 * reported.optimum(False).profile.value
+    first = reported.criterion(name), reported.deviance()
 
     def stated(model: ScoredModel) -> tuple[float, float, Choice]:
         """With rounded centres, unless it would then seem to beat the chosen model."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.fitting import RUNAWAY
-from ..core.likelihoods import fits_exactly
+from ..core.likelihoods import Likelihood, fits_exactly
 from ..criteria import (
     SIZE_PENALTIES,
     BarChoice,
@@ -43,7 +43,7 @@ class ScoredModel:
 class Scorer:
     def __init__(self, models: CandidateModels, name: str) -> None:
         self.models, self.name = models, name
-        self.space, self.likelihood = models.space, models.likelihood
+        self.space = models.space
         self.visited: dict[int, ScoredModel] = {}
         self.lowest = inf
         self.unsettled = inf  # The lowest score that a fit had reached when it failed to converge.
@@ -51,6 +51,10 @@ class Scorer:
         self._penalties: dict[int, float] = {}
         self._spare: dict[bytes, int] = {}
         self._levels = np.repeat(self.likelihood.n_levels, self.likelihood.widths)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.models.likelihood
 
     def penalty(self, support: int) -> float:
         """What the criterion adds to the deviance, or a guess at it if that depends on the fit."""

@@ -14,7 +14,7 @@ from ..criteria import CandidateModels, ModelSpace
 from ..design import Design
 from ..design.formulas import term_name
 from ..errors import ConvergenceWarning, ModelError, OptionError, listing, warn
-from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of
+from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of, model_for
 from .backward import PosteriorMode, eliminate
 from .choice import Choice
 from .inclusion import Posterior, within_fdr
@@ -71,6 +71,10 @@ def search(
         models.folds = folds_of(design, held_out, models.coordinates)
 
     base = scorer.score(space.kept, np.ones(len(models.random_owners)))
+    if models.generalised:  # The paths run on the working model of a good fit.
+        eliminate(scorer, PosteriorMode(scorer, screen(scorer, base), None, 40), False, tick)
+        if (ranked := scorer.ranked()) and ranked[0].fit:
+            models.likelihood = models.likelihood_of(ranked[0].fit)
     pilot = PosteriorMode(scorer, screen(scorer, base), None, 40)
     steps = _paths(scorer, pilot, options, tick)
     if options.polish:
@@ -127,13 +131,13 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
         lambda: models.bayes_penalty(fit),
     )
     rounded, exact = Choice(models, chosen.support), Choice(models, chosen.support, exact=True)
-    model = FittedModel(rounded.on(models.design), place)
+    model = model_for(rounded.on(models.design), place)
     rivals = [own.score for own in searched.ranked[:2] if own.score > chosen.score]
     if rounded.formula() == exact.formula() or model.criterion(name) <= min(
         [chosen.score + 2, *rivals]
     ):
         return rounded, model
-    return exact, FittedModel(exact.on(models.design), place)
+    return exact, model_for(exact.on(models.design), place)
 
 
 def select(
@@ -179,15 +183,15 @@ def select(
             "occurs in too few groups. Merge rare levels, or leave the term out."
         )
     halves = factor, int(first.sum()), int((~first).sum())
-    estimated = FittedModel(estimating, model.place.on_other_rows())
+    estimated = model_for(estimating, model.place.on_other_rows())
     return SelectedModel(searched, choice, model, estimated, halves)
 
 
 def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
     space = ModelSpace(design.spec, options.rules)
-    if options.criterion == "cv" and space.noise:
+    if options.criterion == "cv" and (space.noise or design.spec.family):
         raise OptionError(
-            "criterion='cv' cannot go with correlation or noise_formula; use another."
+            "criterion='cv' cannot go with family, correlation or noise_formula; use another."
         )
     if options.resample_by is not None:
         resampled_factor(design, options.resample_by)

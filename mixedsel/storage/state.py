@@ -7,7 +7,7 @@ from typing import Any
 from ..core import Noise
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
-from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable
+from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable, family_of
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
 from ..estimation import Effects, Estimates, Fit, StoredFit, VarianceShares, stored
@@ -56,6 +56,9 @@ def spec_state(spec: Spec) -> State:
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
+        "family": spec.family and asdict(spec.family),
+        "outcomes": spec.outcomes,
+        "offset_columns": spec.offset_columns,
         "overlapping": spec.overlapping,
         "arrays": spec.arrays and spec.arrays._asdict(),
     }
@@ -93,6 +96,9 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         trusted,
         state["arrays"] and ArrayNames(**state["arrays"]),
         bool(state.get("overlapping")),
+        family_of(family["name"], family["link"]) if (family := state.get("family")) else None,
+        tuple(state.get("outcomes", ())),
+        state.get("offset_columns", {}),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.families import FAMILIES
 from ..criteria import CRITERIA
 from ..design import MOST_VISITS, Design, Spec
 from ..estimation import StoredFit
@@ -68,7 +69,16 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     noise = {"option": str | None, "source": str | float | None}
     _check(state, {"response": factor, "variables": [factor | variable], "fixed": [[int]]})
     _check(state, {"bars": [bar], "aliased": [[str]], "noise": noise})
-    require(state["noise"]["option"] in (None, "weights", "obs_var", "obs_se", "obs_cov"))
+    require(state["noise"]["option"] in (None, "weights", "obs_var", "obs_se", "obs_cov", "trials"))
+    _check([state.get("outcomes", ())], [[str]])
+    _check(state.get("offset_columns", {}), Each(str))
+    require(len(state.get("outcomes", ())) in (0, 2))
+    require(set(state.get("offset_columns", ())) <= {"offset", "exposure"})
+    if family := state.get("family"):
+        require(family["link"] in FAMILIES[family["name"]][1] and not state["noise_terms"]["terms"])
+        require(
+            state["noise"]["option"] in (None, "trials") and state["noise_terms"]["time"] is None
+        )
     require(state["noise"]["source"] is None or state["noise"]["option"] not in (None, "obs_cov"))
     require(state["bars"] and all(own["keys"] for own in state["bars"]))
     if state["arrays"] is not None:
@@ -158,6 +168,9 @@ def check_design(design: Design) -> None:
         for present, values in source.columns.values():
             require(present.dtype == bool and present.shape == source.index.shape)
             require(values.shape == (present.sum(),))
+    if spec.family is not None:
+        require(design.response.min() >= 0 and design.trials.min() >= 1)
+        require(spec.family.name != "binomial" or (design.response <= design.trials).all())
     noise = design.noise
     require(noise.known is spec.noise.known)
     if noise.variances is not None:
@@ -183,6 +196,8 @@ def check_fit(fit: StoredFit) -> None:
     _check(fit.fingerprints, [str])
     require(len(fit.fingerprints) == 3 and {"aic", "bic"} <= set(fit.criteria) <= set(CRITERIA))
     require(estimates.scale >= 0 and min(fit.shares) >= 0 and fit.shares.noise > 0)
+    _check(vars(estimates), {"alpha": _REAL, "quadrature": int, "separated": [str], "binary": bool})
+    require(0 <= estimates.alpha < np.inf and estimates.quadrature > 0)
     _numbers(estimates.beta, p)
     _numbers(estimates.phi, count := len(spec.noise_names()))
     _numbers(estimates.noise, 2, count)

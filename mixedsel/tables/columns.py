@@ -220,6 +220,9 @@ def check_text(name: str, values: Any, index: pd.Index, needs_numbers: bool) -> 
     looks = np.array([isinstance(c, Number) or bool(NUMBER_LIKE.fullmatch(str(c))) for c in cells])
     if not needs_numbers and (looks.sum() < 2 or looks.mean() <= 0.5):
         return
+    counted = all(re.fullmatch(r"\d+\+?", str(cell)) for cell in cells)  # As 0, 1, 2 and 3+.
+    if counted and not needs_numbers and len(cells) <= FEW_LEVELS:
+        return
     as_factor = "" if needs_numbers else f", or write C({name}) to treat it as a factor"
     readable = pd.to_numeric(pd.Series(cells), errors="coerce").notna().to_numpy()
     if not readable.all():

@@ -1,7 +1,7 @@
 """numba: the compiler and its cache, kernels, small linear algebra, and threads."""
 
 from . import kernels, linalg
-from .compiler import compile_kernels, kernel
+from .compiler import compile_kernels, kernel, leaf
 from .evidence import occam_factor
 from .lanes import WIDTH
 from .linalg import (
@@ -25,6 +25,7 @@ __all__ = [
     "give_back",
     "kernel",
     "kernels",
+    "leaf",
     "least_squares",
     "linalg",
     "mend_noise_entry",

@@ -3,6 +3,7 @@
 import hashlib
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -57,6 +58,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True})(function)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """Declare a `helper` that makes no arrays, and so need not count references to its own."""
+    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False})(function)
+
+
 class _Announcer(event.Listener):
     announced = False
 
@@ -85,7 +91,9 @@ def compile_kernels() -> None:
             while _pending:
                 compiled, signature, long_loops = _pending[0]
                 settings.LOOP_VECTORIZE = vectorise and long_loops
-                compiled.compile(signature)
+                with warnings.catch_warnings():  # A call to LAPACK takes the GIL, but only briefly.
+                    warnings.filterwarnings("ignore", "(?s).*object mode won't allow parallel")
+                    compiled.compile(signature)
                 compiled.disable_compile()
                 del _pending[0]
         finally:

@@ -3,22 +3,25 @@
 from .coordinates import Coordinates
 from .covariance import Covariance, diagonal_covariance
 from .estimates import OrthonormalModel
-from .noise import NoisePoint, NoiseProblem, descend_noise, maximise_noise
-from .optimiser import RUNAWAY, Optimum, identified, local_optimum, maximise
+from .noise import NoisePoint, NoiseProblem, maximise_noise
+from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise
 from .profile import Profile
+from .quasi_newton import Descent, descend
 from .refit import Refit, refit
 
 __all__ = [
+    "NOISY_TOLERANCE",
     "RUNAWAY",
     "Coordinates",
     "Covariance",
+    "Descent",
     "NoisePoint",
     "NoiseProblem",
     "Optimum",
     "OrthonormalModel",
     "Profile",
     "Refit",
-    "descend_noise",
+    "descend",
     "diagonal_covariance",
     "identified",
     "local_optimum",

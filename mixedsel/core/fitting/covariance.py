@@ -57,11 +57,11 @@ class Covariance:
         self.diagonal, self.size = len(entries) == self.q, len(set(owners))
         self._rows, self._columns = self.pairs.T.copy()
         # The same parameters with each shared block as a single column, for the cone's geometry.
-        self.sharing, self._compact = None, self
+        self.sharing, self.compact = None, self
         if self.size < len(entries):
             self.sharing = np.equal.outer(range(self.size), owners).astype(float)
             sizes = [1 if alike else size for size, alike in zip(blocks, shared, strict=True)]
-            self._compact = Covariance(sizes)
+            self.compact = Covariance(sizes)
 
     def matrix(self, theta: Array) -> Array:
         entries = theta if self.sharing is None else theta @ self.sharing
@@ -99,7 +99,7 @@ class Covariance:
         spacing = 1e-5 / np.sqrt(np.maximum(rough.diagonal()[: self.size], 1e-300))
         moves = np.diag(spacing)
         if not self.diagonal:  # Move only along directions that stay in the cone.
-            compact = self._compact
+            compact = self.compact
             units = np.sqrt(compact.matrix(spacing).diagonal())
             for k, pair in enumerate(compact.pairs):
                 direction = np.zeros(compact.q)
@@ -129,7 +129,7 @@ class Covariance:
             return NewtonStep(to, decrease, False)
         if self.interior(theta) and self.interior(to(1.0)):
             return NewtonStep(to, decrease, False)
-        return Chart(self._compact, theta, derivatives).step(newton)
+        return Chart(self.compact, theta, derivatives).step(newton)
 
     def interior(self, theta: Array) -> bool:
         """Whether Γ has full rank."""

@@ -1,7 +1,6 @@
 """Estimating the noise's parameters φ. At each φ the whitened rows have the usual likelihood."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 from typing import NamedTuple
@@ -13,8 +12,9 @@ from ..likelihoods import build_likelihood
 from ..noise_model import NoiseModel
 from ..types import Array, Data
 from .covariance import Covariance
-from .optimiser import NOISY_TOLERANCE, SHRINK, Optimum, local_optimum, maximise, updated_hessian
+from .optimiser import NOISY_TOLERANCE, Optimum, local_optimum, maximise
 from .profile import Profile
+from .quasi_newton import Descent, descend
 
 _LONGEST_STEP = 1.5  # In φ, where 1 is a large correlation or a ratio of variances of e.
 _FLAT = 1e-7  # A curvature below this, for each row, is none.
@@ -69,7 +69,7 @@ class NoiseProblem:
 
     def best_start(self, theta: Array) -> "NoisePoint":
         points = (self.at(phi, theta) for phi in self.model.starts())
-        return min(points, key=lambda point: (not point.inner.converged, point.value))
+        return min(points, key=lambda point: point.value)
 
     def rough_hessian(self) -> Array:
         return (
@@ -90,7 +90,14 @@ class NoisePoint:
 
     @property
     def value(self) -> float:
-        return self.inner.profile.value
+        return self.inner.profile.value if self.inner.converged else inf
+
+    @property
+    def rounding(self) -> float:
+        return 1e-13 * (self.problem.data.nobs + abs(self.value))
+
+    def length(self, step: Array) -> float:
+        return float(np.abs(step).max() / _LONGEST_STEP)
 
     @cached_property
     def gradient(self) -> Array:
@@ -98,7 +105,10 @@ class NoisePoint:
         return self.problem.gradient(self.phi, profile, profile.scale)
 
     def moved(self, step: Array) -> "NoisePoint":
-        return self.problem.at(self.phi + step, self.inner.profile.theta)
+        try:
+            return self.problem.at(self.phi + step, self.inner.profile.theta)
+        except np.linalg.LinAlgError:  # A correlation has reached 1.
+            return replace(self, inner=self.inner._replace(converged=False))
 
     @cached_property
     def curvature(self) -> "NoiseCurvature":
@@ -146,50 +156,16 @@ class NoiseCurvature(NamedTuple):
         return self.axes[:, firm] / np.sqrt(self.values[firm])
 
 
-class NoiseOptimum(NamedTuple):
-    """`residual` is the gain that one more step in φ would bring."""
-
-    point: NoisePoint
-    converged: bool
-    iterations: int
-    residual: float
-
-
-def descend_noise(
-    here: NoisePoint, hessian: Array, tolerance: float, needed: float = inf
-) -> NoiseOptimum:
-    """BFGS from `hessian`. It gives up once the value `needed` is plainly out of reach."""
-    residual, rounding = inf, 1e-13 * (here.problem.data.nobs + abs(here.value))
-    for iteration in range(100 + 10 * len(hessian) if here.inner.converged else 0):
-        step = -np.linalg.solve(hessian, here.gradient)
-        residual = -0.5 * float(here.gradient @ step)
-        if not residual > tolerance or here.value - 10 * residual - 2 > needed:
-            return NoiseOptimum(here, residual <= tolerance, iteration, residual)
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        for _ in range(12):
-            enough = here.value + 1e-3 * here.gradient @ step + rounding
-            with suppress(np.linalg.LinAlgError):  # A correlation has reached 1.
-                if (trial := here.moved(step)).inner.converged and trial.value <= enough:
-                    break
-            step *= SHRINK
-        else:
-            return NoiseOptimum(here, residual <= NOISY_TOLERANCE, iteration, residual)
-        here, hessian = trial, updated_hessian(hessian, step, trial.gradient - here.gradient)
-    return NoiseOptimum(here, False, 0, residual)
-
-
-def maximise_noise(problem: NoiseProblem) -> NoiseOptimum:
+def maximise_noise(problem: NoiseProblem) -> Descent[NoisePoint]:
     """The best optimum in φ and θ, judged converged by the Hessian from differences."""
     covariance, reml = problem.covariance, problem.reml
     theta = maximise(build_likelihood(problem.data), covariance, reml).profile.theta
     here, hessian, iterations = problem.best_start(theta), problem.rough_hessian(), 0
     for _ in range(8):
-        found = descend_noise(here, hessian, 1e-9)
+        found = descend(here, hessian, 1e-9)
         here, iterations = found.point, iterations + found.iterations + 1
         other = maximise(here.inner.profile.likelihood, covariance, reml)
-        if other.converged and (
-            other.profile.value < here.value - 1e-6 or not here.inner.converged
-        ):
+        if other.converged and other.profile.value < here.value - 1e-6:
             here = NoisePoint(problem, here.phi, other)
             continue
         if not here.inner.converged:
@@ -201,5 +177,5 @@ def maximise_noise(problem: NoiseProblem) -> NoiseOptimum:
             sides = (here.moved(sign * 0.1 * curvature.axes[:, 0]) for sign in (1, -1))
             here = min(sides, key=lambda point: point.value)
         elif residual <= NOISY_TOLERANCE:
-            return NoiseOptimum(here, True, iterations, residual)
-    return NoiseOptimum(here, False, iterations, found.residual)
+            return Descent(here, True, iterations, residual)
+    return Descent(here, False, iterations, found.residual)

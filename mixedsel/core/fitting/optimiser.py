@@ -136,14 +136,3 @@ def identified(optimum: Optimum) -> bool:
 def _lowest(matrix: Array, scaled_by: Array) -> float:
     units = np.sqrt(np.maximum(scaled_by.diagonal(), 1e-100))
     return float(np.linalg.eigvalsh(matrix / np.outer(units, units))[0])
-
-
-def updated_hessian(hessian: Array, step: Array, change: Array) -> Array:
-    """The BFGS update for a `change` of the gradient, with Powell's damping to stay definite."""
-    expected = hessian @ step
-    before, now = step @ expected, step @ change
-    if now < 0.2 * before:
-        change = expected + 0.8 * before / (before - now) * (change - expected)
-    return (
-        hessian + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / before
-    )

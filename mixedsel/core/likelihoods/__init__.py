@@ -1,7 +1,7 @@
 """The Gaussian likelihood at a given Γ: its protocol, for one factor and for several."""
 
 from .build import build_likelihood
-from .packing import triangular_root
+from .packing import group_order, triangular_root
 from .protocol import Likelihood, Moments, paired_traces, with_noise
 from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
 from .several_factors import effect_variances
@@ -12,6 +12,7 @@ __all__ = [
     "build_likelihood",
     "effect_variances",
     "fits_exactly",
+    "group_order",
     "inverse_root",
     "lengths",
     "overparameterised",

@@ -14,6 +14,7 @@ from .formula import (
 from .parser import component_refusal, find_terms, named_bars, parse, with_noise_terms
 from .powers import divisors, monomial, power_of
 from .syntax import parse_expression
+from .terms import bracketed, split
 
 __all__ = [
     "INTERCEPT_NAME",
@@ -22,6 +23,7 @@ __all__ = [
     "Formula",
     "NoiseTerms",
     "Term",
+    "bracketed",
     "column_of",
     "component_refusal",
     "divisors",
@@ -32,6 +34,7 @@ __all__ = [
     "parse_expression",
     "power_of",
     "quote",
+    "split",
     "term_name",
     "with_noise_terms",
 ]

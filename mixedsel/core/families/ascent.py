@@ -1,0 +1,174 @@
+"""Maximising a Laplace likelihood: BFGS, seeded with the Hessian of the working linear model."""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..compiled import least_squares
+from ..fitting import NOISY_TOLERANCE, Descent, Optimum, Profile, Refit, descend
+from ..likelihoods import Likelihood, inverse_root
+from ..types import Array
+from .family import FIRST_ALPHA
+from .laplace import LaplacePoint, LaplaceProblem
+
+_ROUNDS, _STEPS = 25, 20  # A new seed comes after so many steps.
+_SPACING = 2e-4  # Of differences, in standard errors.
+_FLAT, _SADDLE = 1e-4, -2e-3  # Curvatures, as shares of the seed's.
+_CHEAP = 5_000  # Rows up to which doubtful fits are started again.
+
+
+def _errors(linear: Refit) -> Array:
+    """Rough standard errors for θ."""
+    return 1 / np.sqrt(np.maximum(linear.fisher.diagonal(), 1e-200))
+
+
+def _inside(problem: LaplaceProblem, theta: Array, errors: Array, share: float) -> Array:
+    """θ moved off the boundary by a share of its error, or of a variance of 1 if that is less."""
+    covariance = problem.covariance
+    floor = share * np.minimum(covariance.matrix(errors).diagonal(), problem.z_sizes**-2.0)
+    if covariance.diagonal:
+        return np.maximum(theta, covariance.parameters(np.diag(floor)))
+    floor += 1e-10 * covariance.matrix(theta).diagonal()
+    return theta + covariance.parameters(np.diag(floor))
+
+
+def start_from(problem: LaplaceProblem, linear: Refit, alpha: float) -> LaplacePoint:
+    """Near the optimum of a working model."""
+    beta = -least_squares(linear.gram)[0][:-1]
+    theta = _inside(problem, linear.theta, _errors(linear), 0.1)
+    if (here := problem.at(problem.pack(beta, theta, alpha))).value < inf:
+        return here
+    return problem.at(
+        problem.pack(np.zeros(len(beta)), _inside(problem, 0 * theta, _errors(linear), 0.1), alpha)
+    )
+
+
+def seed(here: LaplacePoint, linear: Refit) -> Array:
+    """A positive definite guess at the Hessian, from a working model's information."""
+    problem, p = here.problem, here.problem.p
+    compact, blocks = problem.covariance.compact, [linear.gram[:-1, :-1]]
+    if compact.size:
+        (i, j), root = compact.pairs.T, np.tril(compact.matrix(here.x[p : p + compact.size]))
+        jacobian = (i[:, None] == i) * root[j[:, None], j] + (j[:, None] == i) * root[i[:, None], j]
+        values, axes = np.linalg.eigh(compact.matrix(linear.gradient / (2 * compact.halves)))
+        bend = (axes * np.abs(values)) @ axes.T + 0.05 * np.diag(
+            compact.matrix(1 / _errors(linear)).diagonal()
+        )
+        blocks.append(
+            jacobian.T @ linear.fisher @ jacobian + 2 * bend[i[:, None], i] * (j[:, None] == j)
+        )
+    if problem.family.dispersed:
+        mu = np.exp(np.minimum(here.working.eta + problem.outcome.offset, 100.0))
+        information = 0.5 * np.sum((mu / (1 + here.alpha * mu)) ** 2)
+        bend = abs(here.gradient[-1]) / max(abs(here.x[-1]), 1e-50) + 0.1 * np.sqrt(information)
+        blocks.append(np.array([[4 * here.alpha * information + bend]]))
+    hessian = block_diag(*blocks)
+    return hessian + np.diag(1e-12 * hessian.diagonal() + 1e-100)
+
+
+def climb(
+    here: LaplacePoint, linear: Refit | None, tolerance: float, needed: float = inf
+) -> Descent[LaplacePoint]:
+    """Until a fresh seed, too, promises little. `linear` gives the first."""
+    iterations, residual = 0, inf
+    for _ in range(_ROUNDS if here.value < inf else 0):
+        if linear is None and here.profile.value == inf:
+            break
+        hessian = seed(here, linear or here.linearised)
+        fresh = linear is None and iterations > 0
+        found = descend(here, hessian, 10 * tolerance if fresh else tolerance, needed, _STEPS)
+        gain, here, residual = here.value - found.point.value, found.point, found.residual
+        iterations += found.iterations + 1
+        if here.value - 10 * residual - 2 > needed:
+            break
+        if linear is None and gain <= 10 * tolerance:
+            return Descent(here, found.converged, iterations, residual)
+        linear = None
+    return Descent(here, False, iterations, residual)
+
+
+class LaplaceOptimum(NamedTuple):
+    """`cov` is that of x."""
+
+    point: LaplacePoint
+    converged: bool
+    iterations: int
+    residual: float
+    cov: Array
+
+
+def _curvature(here: LaplacePoint) -> tuple[Array, Array]:
+    """The Hessian by differences, as values λ and axes A with AᵀHA = diag λ; 1 is the seed's."""
+    basis = inverse_root(np.linalg.cholesky(seed(here, here.linearised)))
+    rows = np.zeros(basis.shape)
+    for row, axis in zip(rows, basis.T, strict=True):
+        size = _SPACING / max(1.0, 4 * here.length(axis))
+        row[:] = (here.moved(size * axis).gradient - here.gradient) @ basis / size
+    values, axes = np.linalg.eigh(np.nan_to_num(0.5 * (rows + rows.T)))
+    return values, basis @ axes
+
+
+def _finish(found: Descent[LaplacePoint]) -> LaplaceOptimum:
+    """Judge by the true Hessian, leave any saddle, and set to zero what has all but reached it."""
+    here, iterations, problem = found.point, found.iterations, found.point.problem
+    residual, converged, cov = found.residual, False, np.eye(len(here.x))
+    for _ in range(10):
+        if here.value == inf or here.profile.value == inf:
+            break
+        values, axes = _curvature(here)
+        cov = (axes / np.where(values > _FLAT, values, 1.0)) @ axes.T
+        if values.min(initial=0.0) < _SADDLE:
+            step = axes[:, 0] / max(1.0, here.length(axes[:, 0]))
+            trials = (here.moved(share * step) for share in (1.0, -1.0, 0.2, -0.2, 0.04, -0.04))
+            lower = min(trials, key=lambda point: point.value)
+            if lower.value < here.value - 1e-7:
+                found = climb(lower, None, 1e-7)
+                here, iterations = found.point, iterations + found.iterations
+                continue
+        inverse = np.linalg.inv(axes)
+        hessian = (inverse.T * np.maximum(np.abs(values), _FLAT)) @ inverse
+        found = descend(here, hessian, 1e-11, max_iter=_STEPS)
+        gain, here, residual = here.value - found.point.value, found.point, found.residual
+        iterations += found.iterations
+        if gain < 1e-5:
+            converged, tiny = residual <= NOISY_TOLERANCE, here.x**2 * hessian.diagonal() < 1e-6
+            tiny[: problem.p] = False
+            if tiny.any() and (zeroed := here.moved(-here.x * tiny)).value <= here.value + 1e-8:
+                here = zeroed
+            break
+    return LaplaceOptimum(here, converged, iterations, residual, cov)
+
+
+def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> LaplaceOptimum:
+    """`likelihood` is that of the first working model."""
+    covariance = problem.covariance
+    theta = covariance.parameters(np.diag(0.5 / problem.z_sizes**2 / max(covariance.q, 1)))
+    linear = Refit.of(Optimum(Profile(likelihood, covariance, False, theta), True, 0, 0.0))
+    best = _finish(climb(start_from(problem, linear, FIRST_ALPHA), None, 1e-6))
+    for start in _restarts(best):
+        other = climb(start, None, 1e-6)
+        if other.point.value < best.point.value - 1e-5 or not best.converged:
+            best = min(best, _finish(other), key=lambda own: own.point.value - 1e-5 * own.converged)
+    return best
+
+
+def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
+    """A second optimum needs scant data: few levels, or few events in each."""
+    here, problem = first.point, first.point.problem
+    covariance, data, y = problem.covariance, problem.data, problem.outcome.y
+    levels = [(own.n_levels, len(own.columns)) for own in data.groupings if own.columns]
+    if not levels or data.nobs > _CHEAP:
+        return
+    events = (
+        min(y.sum(), problem.family.companion(y, problem.outcome.trials).sum())
+        if problem.family.name == "binomial"
+        else y.sum()
+    )
+    scant = any(count < 8 * width or events < 3 * count * width for count, width in levels)
+    if scant or not first.converged or not covariance.interior(here.theta):
+        for variance in (0.02, 2.0, 16.0, 150.0):
+            theta = covariance.parameters(np.diag(variance / problem.z_sizes**2))
+            yield problem.at(problem.pack(here.beta, theta, FIRST_ALPHA / max(variance, 1.0) ** 2))

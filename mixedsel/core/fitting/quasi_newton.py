@@ -1,0 +1,71 @@
+"""BFGS, for the likelihoods whose Hessian comes only from differences."""
+
+from math import inf
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..types import Array
+from .optimiser import NOISY_TOLERANCE
+
+
+class Differentiable(Protocol):
+    """A point of a function. Its `value` is infinite where it cannot be worked out."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def rounding(self) -> float: ...
+    def moved(self, step: Array) -> Self: ...
+    def length(self, step: Array) -> float:
+        """As a multiple of the longest step that is worth trying."""
+
+
+P = TypeVar("P", bound=Differentiable)
+
+
+class Descent(NamedTuple, Generic[P]):
+    """`residual` is the gain that one more step would bring."""
+
+    point: P
+    converged: bool
+    iterations: int
+    residual: float
+
+
+def descend(
+    here: P, hessian: Array, tolerance: float, needed: float = inf, max_iter: int | None = None
+) -> Descent[P]:
+    """It gives up once the value `needed` is plainly out of reach."""
+    residual, limit = inf, max_iter or 100 + 10 * len(hessian)
+    for iteration in range(limit if here.value < inf else 0):
+        step, failed = lapack.dposv(hessian, -here.gradient)[1:] if len(hessian) else (hessian, 0)
+        residual = np.nan if failed else -0.5 * float(here.gradient @ step.ravel())
+        if not residual > tolerance or here.value - 10 * residual - 2 > needed:
+            return Descent(here, residual <= tolerance, iteration, residual)
+        step /= max(1.0, here.length(step))
+        for _ in range(14):
+            slope = float(here.gradient @ step)
+            if (
+                rise := (trial := here.moved(step)).value - here.value
+            ) <= 1e-3 * slope + here.rounding:
+                break
+            step *= min(max(-0.5 * slope / (rise - slope), 0.1), 0.5)
+        else:
+            return Descent(here, residual <= NOISY_TOLERANCE, iteration, residual)
+        here, hessian = trial, _updated(hessian, step, trial.gradient - here.gradient)
+    return Descent(here, False, limit, residual)
+
+
+def _updated(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update for a `change` of the gradient, with Powell's damping to stay definite."""
+    expected = hessian @ step
+    before, now = step @ expected, step @ change
+    if now < 0.2 * before:
+        change = expected + 0.8 * before / (before - now) * (change - expected)
+    return (
+        hessian + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / before
+    )

@@ -1,0 +1,164 @@
+"""From resolved expressions and their columns to the complete rows, learnt and checked."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, Noise
+from ..errors import DataError, FormulaError, OptionError, listing, warn
+from ..tables import check_identifiers, check_text, is_missing, label, typed, where
+from .design import Design
+from .encoding import booleans_as_factors
+from .expressions import Expression
+from .formulas import Factor, Formula
+from .noise import block_noise
+from .response import binary, check_counts, outcomes_of
+from .source import NOISE, Source
+from .spec import Levels, Spec
+from .variable import Variable, learn
+
+
+def on_all_rows(spec: Spec, whole: Design) -> Design:
+    """A model made of the terms of `whole`, on every row that is complete for it."""
+    source = whole.source
+    assert source is not None
+    expressions = {factor: variable.expression for factor, variable in spec.variables.items()}
+    borrowed = tuple(name for name in spec.context if name not in source.columns)
+    response = Expression(outcomes_of(spec.formula.response)[0], source.response, borrowed)
+    names = [*_columns_of(spec, source), *[NOISE] * (NOISE in source.columns)]
+    series = {name: source.series(name) for name in names}
+    expressions = {spec.formula.response: response, **expressions}
+    return assemble(spec, expressions, series, source.obs_cov, "drop", lambda *_: spec.formula)
+
+
+def _columns_of(spec: Spec, source: Source) -> list[str]:
+    return [
+        *source.response,
+        *spec.columns(),
+        *(key for bar in spec.formula.bars for key in bar.keys),
+    ]
+
+
+def n_regained(whole: Design, spec: Spec) -> int:
+    """How many more rows `on_all_rows` would have."""
+    source = whole.source
+    return 0 if source is None else source.n_complete(_columns_of(spec, source)) - len(whole.index)
+
+
+def assemble(
+    draft: Spec,
+    expressions: Mapping[Factor, Expression],
+    series: Mapping[str, pd.Series],
+    obs_cov: Any,
+    missing: str,
+    settled: Callable[[Mapping[Factor, Variable], Mapping[str, Any]], Formula],
+) -> Design:
+    """Learn the variables and levels of `draft`; `settled` gives the formula, once they are."""
+    parsed, source, everything = draft.formula, draft.noise, next(iter(series.values())).index
+    kept = complete_rows(
+        {name or str(source.option): own for name, own in series.items()}, everything, missing
+    )
+    noise, n_complete = Noise(source.known), int(kept.sum())
+    if NOISE in series:
+        variances = source.variances(series[NOISE][kept])
+        kept[kept] = weighted = np.isfinite(variances) | source.known
+        noise = Noise(source.known, variances[weighted])
+        if not kept.any():
+            raise DataError("Every complete row has a weight of 0; no rows are left.")
+    whole = bool(kept.all())
+    index = everything if whole else everything[kept]
+    cells = {name: typed(own if whole else own[kept]) for name, own in series.items()}
+
+    variables: dict[Factor, Variable] = {}
+    values: dict[Factor, Array] = {}
+    labelled = draft.family is not None and draft.family.name == "binomial" and not source.option
+    for factor, expression in expressions.items():
+        for name in expression.bare_columns():
+            numbers = factor.computed or (factor == parsed.response and not labelled)
+            check_text(name, cells[name], index, numbers)
+        variables[factor], values[factor] = learn(
+            expression, cells, draft.context, index, draft.trusted
+        )
+    if labelled and variables[parsed.response].levels is not None:
+        successes, outcomes = binary(variables[parsed.response], values[parsed.response])
+        draft, values[parsed.response] = replace(draft, outcomes=outcomes), successes[None]
+    for factor in (*[parsed.response] * (not draft.outcomes), *parsed.offsets):
+        if variables[factor].levels is not None or len(values[factor]) != 1:
+            role = "response" if factor == parsed.response else "offset"
+            raise DataError(f"The {role} {factor.name!r} must be one column of numbers.")
+    del variables[parsed.response]
+    response = values.pop(parsed.response)[0]
+    if draft.family is not None:
+        trials = None if noise.variances is None else 1 / noise.variances
+        check_counts(draft.family, parsed.response.name, response, trials, index)
+        response = np.round(response)
+
+    parsed = settled(variables, cells)
+    codes, levels = _grouping_factors(parsed, cells)
+    if source.option == "obs_cov":
+        (name, *others), keys = levels, parsed.bars[0].keys
+        if others or len(keys) > 1:
+            raise OptionError("obs_cov needs a single grouping column; with several, use obs_var.")
+        noise = block_noise(obs_cov, series[name], kept, levels[name].index())
+    spec = replace(draft, formula=parsed, variables=variables, levels=levels, aliased=())
+    _check_columns(spec)
+    dropped = len(everything) - len(index), n_complete - len(index)
+    read = expressions[parsed.response].columns
+    columns = (
+        None if n_complete == len(everything) else Source.of(everything, series, read, obs_cov)
+    )
+    return Design(spec, response, values, codes, noise, index, *dropped, columns)
+
+
+def _grouping_factors(
+    formula: Formula, cells: Mapping[str, Any]
+) -> tuple[dict[str, Array], dict[str, Levels]]:
+    codes, levels = {}, {}
+    for name, keys in {bar.group: bar.keys for bar in formula.bars}.items():
+        for key in keys:
+            check_identifiers(key, cells[key])
+        codes[name], levels[name] = Levels.of([cells[key] for key in keys])
+        if len(levels[name]) < 2:
+            raise DataError(
+                f"The grouping factor {name!r} has a single group, "
+                f"{label(levels[name].index()[0])!r}; a variance between groups needs at least two."
+            )
+    return codes, levels
+
+
+def complete_rows(series: Mapping[str, pd.Series], index: pd.Index, missing: str) -> Array:
+    complete, counts = np.ones(len(index), dtype=bool), Counter[str]()
+    for name, values in series.items():
+        gaps = is_missing(values)
+        if gaps.any():
+            if missing == "raise":
+                raise DataError(
+                    f"{name!r} is missing in {where(index, int(gaps.argmax()))} "
+                    f"({gaps.sum():,} in all); fill it in, or pass missing='drop'."
+                )
+            complete &= ~gaps
+            counts[name] = int(gaps.sum())
+    if not complete.any():
+        worst = listing((name for name, _ in counts.most_common()), 3)
+        raise DataError(f"Every row has a missing value, most often in {worst}; no rows are left.")
+    return complete
+
+
+def _check_columns(spec: Spec) -> None:
+    for columns in (spec.fixed, *(part.columns for part in spec.random)):
+        counts = Counter(column.name for column in columns)
+        if twice := [name for name, count in counts.items() if count > 1]:
+            raise FormulaError(f"Two columns of the model are named {listing(twice)}; rename one.")
+    if any(variable.boolean for variable in spec.variables.values()):
+        sides = spec.formula.fixed, *(bar.terms for bar in spec.formula.bars)
+        unlike_r = [f for terms in sides for f in booleans_as_factors(terms, spec.variables)[1]]
+        for factor in dict.fromkeys(unlike_r):
+            warn(
+                f"{factor.name!r} is boolean, and is taken as the numbers 0 and 1. R and patsy "
+                f"take it as a factor, which here is another model; for that, write "
+                f"C({factor.source})."
+            )

@@ -1,0 +1,76 @@
+"""A fit's residuals, and checks on them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_count, check_flags, generator
+from ..core.compiled import serial_blas
+from ..errors import ModelError
+from ..estimation import LaplaceModel
+from ..inference import autocorrelations, draw_response, quantile_residuals, spread_checks, whitened
+from ..tables import Table
+from .estimates import WithEstimates
+
+
+class WithResiduals(WithEstimates):
+    @property
+    def whitened_resid(self) -> pd.Series:
+        """`resid` freed of the noise's variances and correlation: nlme's normalised residuals.
+
+        With a family they are Pearson's.
+        """
+        design, resid = self._design("whitened_resid"), self.resid
+        if (family := self._spec.family) is not None:
+            variances = family.variance(self.fittedvalues.to_numpy(), self._estimates.alpha)
+            return resid / np.sqrt(np.maximum(variances, 1e-300) / design.trials)
+        data = design.data_at(self._estimates.phi)
+        return pd.Series(whitened(data, resid.to_numpy()) / np.sqrt(self.scale), resid.index)
+
+    def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
+        """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
+
+        A lag counts a group's rows: in the order of `time`, which is a Series or an array for the
+        rows fitted; or else of the model's own time, or else as they stand.
+        """
+        design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
+        times = design.values[factor].ravel() if factor else np.arange(self.nobs)
+        if time is not None:
+            given = Table(pd.DataFrame(index=design.index)).aligned(time, "time")
+            times = given.rank().to_numpy()
+        subjects, most = design.codes[self._spec.subject], check_count("max_lag", max_lag, 1)
+        return autocorrelations(self.whitened_resid.to_numpy(), subjects, times, most)
+
+    def quantile_resid(
+        self, nsim: int = 250, random_state: Any = 0, *, conditional: bool = False
+    ) -> pd.Series:
+        """Each response's quantile among `nsim` draws of `simulate`, as in DHARMa.
+
+        They are uniform on 0 to 1 if the model is right, whatever the family.
+        """
+        design, rng = self._design("quantile_resid"), generator(random_state)
+        check_flags(conditional=conditional)
+        effects = self._means() if conditional else None
+        count = check_count("nsim", nsim, 1)
+        draws = (draw_response(design, self._estimates, rng, effects) for _ in range(count))
+        return pd.Series(quantile_residuals(design.response, draws, rng), design.index)
+
+    def check_residuals(self, nsim: int = 250, random_state: Any = 0) -> pd.DataFrame:
+        """Test for `overdispersion`, by the mean squared Pearson residual, and for excess `zeros`.
+
+        Each is compared with draws from the model, with the random effects drawn given the data.
+        A response of 0 and 1 can show neither, and gets NaN.
+
+        Returns
+        -------
+        DataFrame
+            The columns `observed`, `expected`, `ratio`, and `p_value` for an excess.
+        """
+        with serial_blas():
+            if not isinstance(model := self._fitted("check_residuals"), LaplaceModel):
+                raise ModelError(
+                    "check_residuals is for binomial and count models; see plot_residuals."
+                )
+            count, rng = check_count("nsim", nsim, 1), generator(random_state)
+            return spread_checks(self._fit, model.working_data(), count, rng)
