@@ -1,5 +1,6 @@
 """Binary and count responses: hard fits beside glmmTMB's, and the accuracy of selections."""
 
+import time
 import warnings
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy import optimize, special
 
 import mixedsel
 from benchmarks import peers, studies
-from benchmarks.common import arguments, duration, each, header, mean_and_error, row, timed
+from benchmarks.common import arguments, duration, each, header, mean_and_error, row
 from benchmarks.ordinary import CRITERIA, accuracies
 
 R_FAMILIES = {"binomial": "binomial", "poisson": "poisson", "negative_binomial": "nbinom2"}
@@ -17,7 +18,7 @@ FORMULAS = [f"y ~ x + z + offset(o) + {bar}" for bar in ("(1 | g)", "(x | g)", "
 
 
 def hard_problem(seed: int) -> tuple[pd.DataFrame, str, str]:
-    """Rare events, counts near 10⁶, large offsets, groups of one row, zero variances, bad scales."""
+    """Rare events, counts near 10⁶, large offsets, groups of one row, and zero variances."""
     rng = np.random.default_rng(seed)
     family, formula = list(R_FAMILIES)[seed % 3], FORMULAS[seed // 3 % 3]
     m = int(rng.choice([6, 15, 40]))
@@ -69,6 +70,8 @@ def hard(seeds: range) -> None:
     for kind in {own[1:] for own in problems} if peers.available("glmmTMB") else ():
         places = [j for j, own in enumerate(problems) if own[1:] == kind]
         call = f"glmmTMB({kind[0]}, table, {R_FAMILIES[kind[1]]})"
+        if kind[1] == "negative_binomial":  # Past this size its log-likelihood is rounding error.
+            call = f"if (sigma(m <- {call}) < 1e7) m else glmmTMB({kind[0]}, table, poisson)"
         runs = peers.r_fits("glmmTMB", call, [problems[j][0] for j in places], 1)
         theirs[places] = [run.llf for run in runs]
     header(f"Of {len(seeds)} problems", "Count", "Seeds")
@@ -85,9 +88,10 @@ def hard(seeds: range) -> None:
 
 def logistic_outcome(seed: int, p: int) -> list[float]:
     study = studies.logistic(seed, p)
-    seconds, results = timed(
-        partial(mixedsel.from_formula, study.formula, study.data, family="binomial"), 1
-    )
+    mixedsel.MixedModel.from_formula("y ~ (1 | g)", study.data, family="binomial").fit()  # Warm up.
+    start = time.perf_counter()
+    results = mixedsel.from_formula(study.formula, study.data, family="binomial")
+    seconds = time.perf_counter() - start
     sides = results.selected_fixed, results.selected_random["g"]
     found = np.array([[term in side for term in study.fixed] for side in sides])
     return [study.accuracy(*sides), seconds, *found[:, :2].mean(axis=1), *found[:, 2:].mean(axis=1)]

@@ -145,7 +145,7 @@ def read(path: str, levels: dict[str, list[Any]]) -> pd.DataFrame:
 def main(asked: str, answered: str) -> None:
     warnings.simplefilter("ignore")
     request = json.loads(Path(asked).read_text(encoding="utf-8"))
-    tasks: dict[str, Callable[..., Answer]] = {"fit": fit, "l1_fit": l1_fit, "l0_tuning": l0_tuning}
+    tasks = {own.__name__: own for own in (fit, glmm_fit, l1_fit, l0_tuning)}
     task = tasks[request["task"]]
     answers = [
         task(request["peer"], read(**table), request["repeats"], **request["settings"])

@@ -49,7 +49,7 @@ class TermPrior:
 
     A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
     designed experiment all terms share one rate. And sometimes every real effect varies. A bar
-    is half as likely to be correlated as not.
+    is half as likely to be correlated as not, and so is a part of the noise model to belong.
     """
 
     def __init__(self, space: ModelSpace) -> None:
@@ -62,7 +62,7 @@ class TermPrior:
         pools = self._fixed, backed, self._random & ~backed
         terms = _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
         if noise := self._space.all_noise & ~self._space.kept:
-            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
+            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 2)
         return terms - log(2) * (support & self._space.correlations).bit_count()
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import sys
 import threading
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -91,9 +90,7 @@ def compile_kernels() -> None:
             while _pending:
                 compiled, signature, long_loops = _pending[0]
                 settings.LOOP_VECTORIZE = vectorise and long_loops
-                with warnings.catch_warnings():  # A call to LAPACK takes the GIL, but only briefly.
-                    warnings.filterwarnings("ignore", "(?s).*object mode won't allow parallel")
-                    compiled.compile(signature)
+                compiled.compile(signature)
                 compiled.disable_compile()
                 del _pending[0]
         finally:

@@ -4,6 +4,7 @@ Its parameters x are β, then the entries t of a triangular T with Γ = TTᵀ, t
 one. So none has a bound, and a variance of zero is an ordinary stationary point.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -109,9 +110,11 @@ class LaplaceProblem:
                 u, v = (own.copy() for own in start[number])
             data = part.outcome, beta @ part.x + part.offset, part.z.T @ ordered
             out = part.results, part.slopes, part.dense
-            value, by_alpha = kernel.laplace(
-                self.family.code, alpha, data, part.piece.tree, clusters, u, v, self._nodes, *out
-            )
+            value, code, tree = inf, self.family.code, part.piece.tree
+            with suppress(np.linalg.LinAlgError):  # Γ is so large that I is lost in rounding.
+                value, by_alpha = kernel.laplace(
+                    code, alpha, data, tree, clusters, u, v, self._nodes, *out
+                )
             if not value < inf:
                 return inf, 0 * beta, 0 * root, 0.0, (u, v)
             return (

@@ -13,9 +13,7 @@ eliminated level by level, and the rest v have one dense matrix. The arrays are 
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from scipy.linalg import lapack
 
 from ..compiled import kernel, leaf
 from ..types import Array
@@ -368,9 +366,11 @@ def laplace(
             if size < _BY_LAPACK:
                 log_det += _invert(rest, 0)
             else:
-                with numba.objmode(more="f8"):
-                    more = _invert_by_lapack(rest)
-                log_det += more
+                root, inverse = np.linalg.cholesky(rest[0]), np.linalg.inv(rest[0])
+                for k in range(size):
+                    log_det += 2 * math.log(root[k, k])
+                    for j in range(size):
+                        rest[0, k, j] = 0.5 * (inverse[j, k] + inverse[k, j])
             before, gain = gain, _solve(tree, span, system, rest, pulls, steps)
             if gain < 1e-17 or (before < 1e-9 and share == 1.0):
                 break
@@ -399,12 +399,3 @@ def laplace(
         )
         total += value + 0.5 * log_det
     return total, by_alpha
-
-
-def _invert_by_lapack(stack: Array) -> float:
-    root, failed = lapack.dpotrf(stack[0].T, overwrite_a=True)
-    if failed:
-        return math.nan
-    log_det, half = 2 * np.log(root.diagonal()).sum(), lapack.dpotri(root, overwrite_c=True)[0]
-    stack[0] = half + np.triu(half, 1).T
-    return float(log_det)
