@@ -27,11 +27,22 @@ _FLAGS: dict[str, Any] = {
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
     r"|resample_by|correlation|time|noise_formula"
-    r"|family|trials|offset|exposure|quadrature)=": lambda match: (
+    r"|family|trials|offset|exposure|quadrature|tests)=": lambda match: (
         f"--{match[1].replace('_', '-')} "
     ),
 }
-_OWN = ("command", "file", "formula", "json", "plot", "save", "include_data", "rows", *_READING)
+_OWN = (
+    "command",
+    "file",
+    "formula",
+    "json",
+    "plot",
+    "report",
+    "save",
+    "include_data",
+    "rows",
+    *_READING,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -82,7 +93,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--noise-formula", metavar="FORMULA", help='the log variance, as "~sex"')
     group.add_argument("--missing", help="drop (default) or raise")
     group.add_argument("--ml", dest="reml", action="store_false", help="report ML, not REML")
+    group.add_argument(
+        "--tests", help="satterthwaite (default), kenward-roger, cr2, knapp-hartung or z"
+    )
     group = parser.add_argument_group("output")
+    group.add_argument("--report", metavar="HTML", help="write one page with the whole analysis")
     group.add_argument("--plot", metavar="PICTURE", help="write the path, or a fit's coefficients")
     group.add_argument("--save", metavar="MODEL", help="write the model, for mixedsel predict")
     group.add_argument(
@@ -188,7 +203,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 def _check_targets(options: dict[str, Any]) -> None:
     """Refuse, before any work, to write where it cannot or over an input."""
     taken = [Path(options[key]).resolve() for key in ("file", "model") if key in options]
-    for key in ("plot", "save", "output"):
+    for key in ("plot", "report", "save", "output"):
         if key in options:
             target = Path(options[key]).resolve()
             if target in taken:
@@ -220,7 +235,7 @@ def _plain(value: Any) -> Any:
 
 def _as_json(results: Any) -> str:
     names = ["formula", "nobs", "reml", "converged", "singular", "llf", "scale", "aliased"]
-    names += ["family", "link", "dispersion"]
+    names += ["family", "link", "dispersion", "tests"]
     if isinstance(results, mixedsel.SelectionResults):
         names += ["criterion", "selected_fixed", "selected_random", "selected_noise"]
     report = {name: getattr(results, name) for name in names}
@@ -230,6 +245,8 @@ def _as_json(results: Any) -> str:
     }
     if isinstance(results, mixedsel.SelectionResults):
         report["inclusion"] = results.inclusion.to_dict("records")
+    if results._spec.noise.known:
+        report["heterogeneity"] = results.heterogeneity.to_dict()
     report["conf_int"] = results.conf_int().T.to_dict("list")
     report["varcorr"] = {group: cov.to_dict() for group, cov in results.varcorr.items()}
     report["notes"] = list(results.summary().notes)
@@ -239,10 +256,11 @@ def _as_json(results: Any) -> str:
 def _fit(options: dict[str, Any]) -> str:
     from .design.formulas import parse
 
-    parsed = parse(
-        options["formula"], group=options.get("groups"), re_formula=options.get("re_formula")
-    )
-    data = _read(options, [key for bar in parsed.bars for key in bar.keys])
+    formula, group, labels = options["formula"], options.get("groups"), []
+    if group or "|" in formula:
+        parsed = parse(formula, group=group, re_formula=options.get("re_formula"))
+        labels = [key for bar in parsed.bars for key in bar.keys]
+    data = _read(options, labels)
     given = {key: value for key, value in options.items() if key not in _OWN}
     given["context"] = {}
     results: Any
@@ -250,10 +268,12 @@ def _fit(options: dict[str, Any]) -> str:
         results = mixedsel.from_formula(options["formula"], data, **given)
         results = results.fit(results.reml, rows=options.get("rows", "same"))
     else:
-        fitting = {key: given.pop(key) for key in ("reml", "quadrature") if key in given}
+        fitting = {key: given.pop(key) for key in ("reml", "quadrature", "tests") if key in given}
         results = mixedsel.MixedModel.from_formula(options["formula"], data, **given).fit(**fitting)
     if "save" in options:
         results.save(options["save"], options["include_data"])
+    if "report" in options:
+        results.report(options["report"])
     if "plot" in options:
         import matplotlib
 

@@ -24,6 +24,7 @@ from .estimation import (
     FullRankModel,
     PenalisedProblem,
     Strength,
+    check_tests,
     fit_for,
     model_for,
     quadrature_obstacle,
@@ -68,7 +69,14 @@ class MixedModel(ModelData):
         if len(design.spec.aliased) > len(self._design.spec.aliased):
             warn(report.aliased_notes(design.spec.aliased_names())[0])
 
-    def fit(self, reml: bool = True, *, quadrature: int = 1, **unknown: Any) -> MixedResults:
+    def fit(
+        self,
+        reml: bool = True,
+        *,
+        quadrature: int = 1,
+        tests: str = "satterthwaite",
+        **unknown: Any,
+    ) -> MixedResults:
         """Fit every term.
 
         Parameters
@@ -78,11 +86,15 @@ class MixedModel(ModelData):
         quadrature
             The points of adaptive Gauss-Hermite quadrature for each effect, for one grouping factor
             with up to three. 1 is Laplace's approximation.
+        tests
+            What all standard errors, tests and intervals follow: `"satterthwaite"`,
+            `"kenward-roger"`, `"cr2"` for errors robust within the outermost groups,
+            `"knapp-hartung"` with known variances, or `"z"`.
         """
         refuse_unknown(unknown, MixedModel.fit)
         check_flags(reml=reml)
         with serial_blas():
-            fit = fit_for(model_for(self._full_rank, None, quadrature), reml)
+            fit = fit_for(model_for(self._full_rank, None, quadrature), reml, tests)
         report.warn_of_problems(fit)
         return MixedResults(fit, type(self))
 
@@ -111,6 +123,7 @@ class MixedModel(ModelData):
         fdr: float | None = None,
         keep_noise: bool = False,
         quadrature: int = 1,
+        tests: str = "satterthwaite",
         **unknown: Any,
     ) -> SelectionResults:
         """Choose which of the formula's fixed and random terms belong, and fit that model.
@@ -150,7 +163,7 @@ class MixedModel(ModelData):
             The grouping factor whose levels are held out; needed only if the factors are crossed.
         reml
             Whether the reported fit is by REML. Models are always compared by ML.
-        quadrature
+        quadrature, tests
             As in `fit`, for the reported fit. Models are compared by Laplace's approximation.
         n_jobs
             The default number of workers for `SelectionResults.stability`. One selection uses
@@ -163,6 +176,7 @@ class MixedModel(ModelData):
         refuse_unknown(unknown, MixedModel.select)
         check_flags(reml=reml)
         quadrature_obstacle(self._design.spec, quadrature)
+        check_tests(tests, self._design, reml)
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         rules = Rules(
@@ -191,7 +205,7 @@ class MixedModel(ModelData):
                 warn(obstacle)
             elif quadrature > 1:
                 model = model_for(model.full_rank, model.place, quadrature)
-            fit = fit_for(model, reml)
+            fit = fit_for(model, reml, tests)
         report.warn_of_problems(fit)
         selection = Selection.of(outcome, whole.design, options, n_jobs, collinear)
         return SelectionResults(fit, type(self), selection)

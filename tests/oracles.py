@@ -1,5 +1,6 @@
 """Dense textbook formulas and small simulated tables, that use none of mixedsel's numerics."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,13 @@ def real(name):
     if name in mixedsel.datasets.names():
         return mixedsel.datasets.load(name)
     return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv.gz")
+
+
+def thinned(name):
+    """Without every seventh row, as the references for unbalanced data have it."""
+    data = real(name)
+    return data[(data.index + 1) % 7 > 0]
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())

@@ -1,6 +1,6 @@
 """Array aliases and the plain data that every likelihood is built from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
@@ -89,6 +89,40 @@ class Data:
         """[Z X y], with one column of the model in each row."""
         random = [column for grouping in self.groupings for column in grouping.columns]
         return stack([*random, *self.fixed, self.response], self.nobs)
+
+    def colour(self, vectors: Array) -> Array:
+        """Independent values of variance 1, with one vector in each row, given the covariance Λ."""
+        if self.noise.blocks is not None:
+            return self._by_block(vectors, np.matmul)
+        vectors = vectors if self.correlation is None else self.correlation.colour(vectors)
+        return vectors * np.sqrt(self.noise.diagonal(self.nobs))
+
+    def whiten(self, vectors: Array) -> Array:
+        """The inverse of `colour`."""
+        if self.noise.blocks is not None:
+            return self._by_block(vectors, np.linalg.solve)
+        vectors = vectors / np.sqrt(self.noise.diagonal(self.nobs))
+        return vectors if self.correlation is None else self.correlation.whiten(vectors)
+
+    def _by_block(self, vectors: Array, times: Callable[[Array, Array], Array]) -> Array:
+        codes, result = self.groupings[0].codes, np.empty(vectors.shape)
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        for rows, block in zip(groups, self.noise.blocks or (), strict=True):
+            result[:, rows] = times(np.linalg.cholesky(block), vectors[:, rows].T).T
+        return result
+
+    def whitened(self) -> Self:
+        """Rows with independent noise of one variance."""
+        data = self.holding(self.whiten(self.matrix()), self.widths)
+        return replace(data, noise=Noise(self.noise.known), correlation=None)
+
+    def outermost(self) -> int | None:
+        """The factor whose levels hold those of all the others, unless some are crossed."""
+        outer = min(range(len(self.groupings)), key=lambda f: self.groupings[f].n_levels)
+        codes = self.groupings[outer].codes
+        return (
+            outer if all(parents(own.codes, codes) is not None for own in self.groupings) else None
+        )
 
     def holding(self, matrix: Sequence[Array] | Array, widths: Sequence[int]) -> Self:
         """The same rows with another [Z X y], of which each factor has so many columns."""

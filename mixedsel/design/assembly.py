@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core import Array, Noise
 from ..errors import DataError, FormulaError, OptionError, listing, warn
-from ..tables import check_identifiers, check_text, is_missing, label, typed, where
+from ..tables import check_identifiers, check_text, is_missing, kind_of, label, typed, where
 from .design import Design
 from .encoding import booleans_as_factors
 from .expressions import Expression
@@ -111,7 +111,15 @@ def assemble(
     columns = (
         None if n_complete == len(everything) else Source.of(everything, series, read, obs_cov)
     )
-    return Design(spec, response, values, codes, noise, index, *dropped, columns)
+    inputs = {
+        name: cells[name].copy()
+        for factor in {factor for term in (*parsed.fixed, parsed.offsets) for factor in term}
+        for name in expressions[factor].columns
+        if factor.computed or kind_of(cells[name]) in "Mm"
+    }
+    return Design(
+        spec, response, values, codes, noise, index, *dropped, columns, dict(sorted(inputs.items()))
+    )
 
 
 def _grouping_factors(

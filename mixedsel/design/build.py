@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -85,6 +86,13 @@ def build_design(
     ):
         re_formula = "0"  # The covariance holds all that a random intercept could.
 
+    studies = source.option in ("obs_var", "obs_se") and group is None and "|" not in str(formula)
+    if studies := studies and re_formula is None and not vc_formula:
+        unique = table.index.is_unique and table.index.nlevels == 1 and not table.index.hasnans
+        labels = pd.Series(table.index if unique else range(len(table)), table.index)
+        group = next(own for more in count() if (own := "Study" + "_" * more) not in table)
+        table.supply(group, labels)
+
     def resolve(factor: Factor) -> Expression:
         first, *others = (Expression.resolve(own, table, namespace) for own in outcomes_of(factor))
         columns, borrowed = (
@@ -112,7 +120,10 @@ def build_design(
     correlated = options.re_cov == "full"
     parsed = parse(formula, unused, group, re_formula, vc_formula, correlated, labels_of)
     parsed = with_noise_terms(
-        with_offsets(parsed, offsets), options.correlation, time, options.noise_formula
+        with_offsets(replace(parsed, studies=studies), offsets),
+        options.correlation,
+        time,
+        options.noise_formula,
     )
     expressions = {factor: resolve(factor) for factor in [parsed.response, *parsed.factors()]}
     names = [key for bar in parsed.bars for key in bar.keys]

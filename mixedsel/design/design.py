@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
 from ..core.families import Outcome
 from ..limits import check_memory
 from .encoding import Column, materialise
-from .formulas import Factor, term_name
+from .formulas import Factor, column_of, term_name
 from .noise_terms import noise_model_of
 from .source import Source
 from .spec import Spec
@@ -32,6 +32,7 @@ class Design:
     n_dropped: int
     n_zero_weight: int = 0  # Of those dropped.
     source: Source | None = None
+    inputs: Mapping[str, Any] = field(default_factory=dict)  # Columns that fixed terms transform.
 
     @cached_property
     def offset(self) -> Array | float:
@@ -116,7 +117,18 @@ class Design:
             noise=self.noise.take(rows, next(iter(self.codes.values()))),
             index=self.index[rows],
             source=None,
+            inputs={name: own[rows] for name, own in self.inputs.items()},
         )
+
+    def column(self, name: str) -> Any:
+        """The values of one of the data's columns; None if these rows did not keep them."""
+        for factor, variable in self.spec.variables.items():
+            if column_of(factor) == name and variable.levels is not None:
+                return pd.Categorical.from_codes(self.values[factor], variable.levels)
+        if name in self.inputs or (plain := Factor(name)) not in self.values:
+            return self.inputs.get(name)
+        values = self.values[plain][0]
+        return values.astype(bool) if self.spec.variables[plain].boolean else values
 
 
 def _check_size(spec: Spec, nobs: int) -> None:

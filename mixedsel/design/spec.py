@@ -120,6 +120,17 @@ class Spec:
         return tuple(c for c in columns if ("", c.name) in dropped and c.term in terms)
 
     @cached_property
+    def empty_cells(self) -> tuple[Column, ...]:
+        """`half_aliased`, and the columns of interactions that were dropped whole."""
+        dropped = set(self.aliased)
+        columns = lay_out(self.formula.fixed, self.variables) if dropped else ()
+        return tuple(
+            c
+            for c in columns
+            if c in self.half_aliased or (("", c.name) in dropped and len(c.term) > 1)
+        )
+
+    @cached_property
     def random(self) -> tuple[RandomPart, ...]:
         parts, start = [], 0
         for name, keys in {bar.group: bar.keys for bar in self.formula.bars}.items():
@@ -248,7 +259,7 @@ class Spec:
             self, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
         )
 
-    def _encode(
+    def encode(
         self, table: Table, factors: Sequence[Factor], keys: Sequence[str]
     ) -> tuple[Array, dict[str, Any], dict[Factor, Array]]:
         """The complete rows, with their cells and the factors' values."""
@@ -270,7 +281,7 @@ class Spec:
     def new_noise_columns(self, table: Table) -> Array:
         """`noise_columns` for new rows, with NaN where a value is missing."""
         factors = [factor for column in self.noise_columns for factor in column.term]
-        complete, _, encoded = self._encode(table, factors, ())
+        complete, _, encoded = self.encode(table, factors, ())
         result, nobs = np.full((len(self.noise_columns), len(table)), np.nan), int(complete.sum())
         for row, column in zip(result if nobs else (), self.noise_columns, strict=False):
             row[complete] = materialise(column, self.variables, encoded, nobs)
@@ -285,7 +296,7 @@ class Spec:
         columns = [c for part in (self.random if slopes else used) for c in part.columns]
         factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
         keys = [key for part in used for key in part.keys]
-        complete, cells, encoded = self._encode(table, [*factors, *self.formula.offsets], keys)
+        complete, cells, encoded = self.encode(table, [*factors, *self.formula.offsets], keys)
         nobs, variables = int(complete.sum()), self.variables
 
         def matrix(chosen: Sequence[Column], wanted: bool = True) -> Array:

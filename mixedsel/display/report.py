@@ -8,7 +8,7 @@ import pandas as pd
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
-from ..inference import components, further_parameters
+from ..inference import components, further_parameters, heterogeneity_of
 from .summary import Summary, SummaryTable, number, p_value
 
 _CRITERIA = {
@@ -21,6 +21,11 @@ _CRITERIA = {
     "adaptive_bic": "Adaptive BIC",
     "bayes": "Bayes criterion",
     "cv": "Held-out deviance",
+}
+_TESTS = {
+    "kenward-roger": "Kenward and Roger's",
+    "cr2": "robust to any covariance within the outermost groups (CR2)",
+    "knapp-hartung": "Knapp and Hartung's",
 }
 _NOISE = {None: "estimated", "weights": "estimated, weighted"}
 
@@ -141,8 +146,8 @@ def summarise(
     for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
-    notes = [*problems(fit), *singular * estimates.singular, *_response_notes(fit), *notes]
-    tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *more]
+    notes = [*problems(fit), *singular * estimates.singular, *_method_notes(fit), *notes]
+    tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *_heterogeneity(fit), *more]
     return Summary(title, str(fit.spec.formula), facts, tables, notes)
 
 
@@ -153,15 +158,35 @@ def _method(fit: Fit) -> str:
     return "ML, Laplace" if nodes == 1 else f"ML, {nodes}-point quadrature"
 
 
-def _response_notes(fit: Fit) -> list[str]:
+def _method_notes(fit: Fit) -> list[str]:
     spec, estimates, notes = fit.spec, fit.estimates, []
     if estimates.binary:
         notes.append('The response is 0 or 1; for a logistic model, pass family="binomial".')
+    if estimates.tests in _TESTS:
+        notes.append(f"Standard errors and tests are {_TESTS[estimates.tests]}.")
     if spec.outcomes:
         notes.append("The model is for the probability of {1}, against {0}.".format(*spec.outcomes))
     if spec.family is not None and spec.family.dispersed and not estimates.alpha:
         notes.append("The counts vary no more than Poisson ones, so the fit is the Poisson's.")
     return notes
+
+
+def _heterogeneity(fit: Fit) -> list[SummaryTable]:
+    if not fit.spec.noise.known or (fit.digest is None and fit.design is None):
+        return []
+    own = heterogeneity_of(fit)
+    row = [
+        number(own["tau2"]),
+        f"{own['I2']:.1f}%",
+        number(own["H2"]),
+        number(own["Q"]),
+        f"{own['Q_df']:.0f}",
+        p_value(own["Q_p"]),
+    ]
+    name = "Residual" if any(column.term for column in fit.spec.fixed) else "Total"
+    return [
+        SummaryTable("Heterogeneity", ["", "tau²", "I²", "H²", "Q", "df", "P>Q"], [[name, *row]])
+    ]
 
 
 def _noise(fit: Fit) -> list[SummaryTable]:

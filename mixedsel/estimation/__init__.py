@@ -1,5 +1,6 @@
 """One design's fits: by ML or REML, or with a penalty."""
 
+from .digest import Covariate, Digest, cochran_q
 from .fit import (
     UNBOUNDED,
     Effects,
@@ -8,6 +9,7 @@ from .fit import (
     LiveFit,
     StoredFit,
     VarianceShares,
+    digest_of,
     refitted,
     stored,
 )
@@ -16,11 +18,15 @@ from .full_rank import FullRankModel, alias_coefficients
 from .generalised import LaplaceModel, fit_for, model_for, quadrature_obstacle
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
+from .standard_errors import TESTS, check_tests
 from .term_penalty import TermPenalty
 
 __all__ = [
+    "TESTS",
     "UNBOUNDED",
     "ComparisonSet",
+    "Covariate",
+    "Digest",
     "Effects",
     "Estimates",
     "Fit",
@@ -35,6 +41,9 @@ __all__ = [
     "TermPenalty",
     "VarianceShares",
     "alias_coefficients",
+    "check_tests",
+    "cochran_q",
+    "digest_of",
     "fit_for",
     "folds_of",
     "model_for",

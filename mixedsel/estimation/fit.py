@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,11 @@ from ..core.compiled import serial_blas
 from ..core.fitting import identified
 from ..criteria import REPORTED
 from ..design import Design, Spec
+from ..errors import ModelError
+from .digest import Digest
 from .fitted import FittedModel
 from .full_rank import alias_coefficients
+from .standard_errors import TESTS, corrected
 
 UNBOUNDED = (
     "The likelihood is unbounded: the fixed and random effects together can fit the response "
@@ -46,6 +49,8 @@ class Estimates:
     quadrature: int = 1
     separated: tuple[str, ...] = ()  # The terms whose estimates are infinite.
     binary: bool = False  # Whether a Gaussian model's response is 0 or 1.
+    tests: str = TESTS[0]
+    plain_cov: Array | None = None  # `cov` before Kenward and Roger's adjustment.
     phi: Array = field(default_factory=lambda: np.zeros(0))  # See `NoiseModel`.
     noise: Array = field(default_factory=lambda: np.zeros((2, 0)))  # Its values, and their errors.
 
@@ -87,16 +92,22 @@ class Fit(Protocol):
     def fingerprints(self) -> tuple[str, str, str]: ...
     @property
     def aliases(self) -> Array | None: ...
+    @property
+    def digest(self) -> Digest | None: ...
     def criterion(self, name: str) -> float: ...
 
 
 class LiveFit:
     """Everything beyond the estimates is worked out on first use."""
 
-    def __init__(self, model: FittedModel, reml: bool) -> None:
+    def __init__(self, model: FittedModel, reml: bool, tests: str) -> None:
         self.model, self.design, self.spec = model, model.design, model.design.spec
         self.profile = model.optimum(reml).profile
-        self.estimates = self._estimates(reml)
+        self.estimates = estimates = self._estimates(reml)
+        if tests != TESTS[0] and self.spec.family is None:
+            cov, self.sensitivity = corrected(model, reml, tests)
+            plain = estimates.cov if tests == "kenward-roger" else None
+            self.estimates = replace(estimates, cov=cov, tests=tests, plain_cov=plain)
 
     def _estimates(self, reml: bool) -> Estimates:
         model, profile, response = self.model, self.profile, self.design.response
@@ -168,7 +179,7 @@ class LiveFit:
 
     @cached_property
     def fingerprints(self) -> tuple[str, str, str]:
-        """Digests of the response with its row labels, of it alone, and of the noise."""
+        """Hashes of the response with its row labels, of it alone, and of the noise."""
         response = pd.Series(self.design.response, index=self.design.index)
         labelled = np.sort(pd.util.hash_pandas_object(response).to_numpy())
         noise = self.design.noise
@@ -176,14 +187,18 @@ class LiveFit:
             [np.ravel(b) for b in noise.blocks or [noise.diagonal(len(response))]]
         )
         known = np.append(np.sort(parts).astype(np.float32), noise.known)
-        return _digest(labelled), _digest(self.design.response), _digest(known)
+        return _hashed(labelled), _hashed(self.design.response), _hashed(known)
 
     @cached_property
     def aliases(self) -> Array | None:
-        return alias_coefficients(self.design)
+        return alias_coefficients(self.design, self.spec.half_aliased)
+
+    @cached_property
+    def digest(self) -> Digest | None:
+        return Digest.of(self.design)
 
 
-def _digest(values: Array) -> str:
+def _hashed(values: Array) -> str:
     return hashlib.sha256(values.tobytes()).hexdigest()[:32]
 
 
@@ -199,6 +214,7 @@ class StoredFit:
     criteria: Mapping[str, float]
     fingerprints: tuple[str, str, str]
     aliases: Array | None
+    digest: Digest | None  # Format version 1 has none.
 
     @property
     def criterion_names(self) -> tuple[str, ...]:
@@ -214,9 +230,15 @@ def stored(fit: Fit) -> StoredFit:
         return fit
     criteria = {name: fit.criterion(name) for name in fit.criterion_names}
     details = fit.sensitivity, fit.effects, fit.shares, fit.ml_llf, criteria, fit.fingerprints
-    return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases)
+    return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases, fit.digest)
 
 
 def refitted(new: Fit, old: Fit) -> Fit:
     """A model from a file has lost its place among the candidates, so it keeps its criteria."""
     return replace(stored(new), criteria=old.criteria) if isinstance(old, StoredFit) else new
+
+
+def digest_of(fit: Fit, purpose: str) -> Digest:
+    if fit.digest is None and fit.design is None:
+        raise ModelError(f"This model was saved without what {purpose} needs; fit it again.")
+    return fit.digest or Digest.of(cast(Design, fit.design))

@@ -138,6 +138,13 @@ class FittedModel:
         """Of the ML fit."""
         return 2 * float(self.optimum(False).profile.value)
 
+    def rows(self, reml: bool) -> Data:
+        """The data that the optimum's likelihood was built from."""
+        if (noise := self.noise(reml)) is not None:
+            return noise.problem.model.applied(noise.problem.data, noise.phi)
+        coordinates = self.orthonormal.coordinates
+        return self.design.data.transform(coordinates.fixed, coordinates.random)
+
     def _further(self) -> tuple[Data, int]:
         """The data with the ML fit's noise, and the number of parameters that this has."""
         return self.design.data_at(phi := self.phi(False)), len(phi)

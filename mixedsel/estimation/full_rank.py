@@ -1,6 +1,7 @@
 """A design reduced to its likelihood, less its redundant columns."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,7 +17,7 @@ from ..core.likelihoods import (
     triangular_root,
 )
 from ..criteria import ModelSpace, Rules, columns_of, overlapping
-from ..design import Design, materialise
+from ..design import Column, Design, materialise
 from ..limits import check_memory
 
 
@@ -109,12 +110,12 @@ class FullRankModel:
         return [spec.fixed[lone[j]].name for j in found]
 
 
-def alias_coefficients(design: Design) -> Array:
-    """For each of `Spec.half_aliased`, its coefficients on the fixed columns that were kept."""
+def alias_coefficients(design: Design, columns: Sequence[Column]) -> Array:
+    """For each of these dropped columns, its coefficients on the fixed columns that were kept."""
     spec, nobs = design.spec, len(design.response)
-    if not spec.half_aliased:
+    if not columns:
         return np.zeros((0, len(spec.fixed)))
-    dropped = [materialise(c, spec.variables, design.values, nobs) for c in spec.half_aliased]
+    dropped = [materialise(c, spec.variables, design.values, nobs) for c in columns]
     root = triangular_root(stack([*design.data.fixed, *dropped], nobs))
     sizes, p = np.maximum(lengths(root), 1e-300), len(spec.fixed)
     root /= sizes[:, None]

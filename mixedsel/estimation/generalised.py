@@ -17,6 +17,7 @@ from ..errors import ModelError, OptionError
 from .fit import Effects, Estimates, LiveFit, VarianceShares
 from .fitted import ComparisonSet, FittedModel
 from .full_rank import FullRankModel
+from .standard_errors import TESTS, check_tests
 
 _MOST_NODES = 100
 _MOST_EFFECTS = 3
@@ -57,6 +58,9 @@ class LaplaceModel(FittedModel):
         return replace(
             data, response=data.response + self.problem.outcome.offset - self.design.offset
         )
+
+    def rows(self, reml: bool) -> Data:
+        return self.best.point.working.applied(self.problem.data)
 
     def _further(self) -> tuple[Data, int]:
         return self.working_data(), int(self.problem.family.dispersed)
@@ -128,5 +132,6 @@ def model_for(
     return LaplaceModel(full_rank, place, int(quadrature))
 
 
-def fit_for(model: FittedModel, reml: bool) -> LiveFit:
-    return (LaplaceFit if isinstance(model, LaplaceModel) else LiveFit)(model, bool(reml))
+def fit_for(model: FittedModel, reml: bool, tests: str = TESTS[0]) -> LiveFit:
+    check_tests(tests, model.design, reml)
+    return (LaplaceFit if isinstance(model, LaplaceModel) else LiveFit)(model, bool(reml), tests)

@@ -1,10 +1,16 @@
 """Functions of a fit: tests, intervals, prediction and simulation."""
 
-from .anova import anova_table
+from .anova import anova_table, second_hypotheses, third_hypotheses
 from .comparison import comparison_table
 from .components import components, further_parameters
+from .contrasts import adjusted, chosen_adjustment, contrast_weights, transformed
+from .deletions import ratio_tests, without_fixed, without_random
+from .grid import Functions, Grid
+from .heterogeneity import heterogeneity_of, q_profile
+from .hypothesis_text import read_hypotheses
+from .influence import Influence, inflation
 from .intervals import prediction_intervals
-from .linear import critical_value, f_row, read_hypotheses, t_table
+from .linear import critical_value, f_row, t_table, tidy_tests
 from .prediction import (
     by_level,
     effect_variance,
@@ -14,38 +20,55 @@ from .prediction import (
     on_scale,
     rows_for,
     spread_out,
+    training_rows,
     variance_ratios,
 )
 from .profiles import dispersion_interval, profile_interval
-from .residuals import autocorrelations, whitened
+from .residuals import autocorrelations
 from .simulated_checks import quantile_residuals, spread_checks
 from .simulation import draw_response, refit_to_draw
 
 __all__ = [
+    "Functions",
+    "Grid",
+    "Influence",
+    "adjusted",
     "anova_table",
     "autocorrelations",
     "by_level",
+    "chosen_adjustment",
     "comparison_table",
     "components",
+    "contrast_weights",
     "critical_value",
     "dispersion_interval",
     "draw_response",
     "effect_variance",
     "f_row",
     "further_parameters",
+    "heterogeneity_of",
+    "inflation",
     "is_average",
     "mean_of",
     "noise_of",
     "on_scale",
     "prediction_intervals",
     "profile_interval",
+    "q_profile",
     "quantile_residuals",
+    "ratio_tests",
     "read_hypotheses",
     "refit_to_draw",
     "rows_for",
+    "second_hypotheses",
     "spread_checks",
     "spread_out",
     "t_table",
+    "third_hypotheses",
+    "tidy_tests",
+    "training_rows",
+    "transformed",
     "variance_ratios",
-    "whitened",
+    "without_fixed",
+    "without_random",
 ]

@@ -3,7 +3,8 @@
 Each factor splits into its mean and orthonormal contrasts, so the fixed effects split into
 *pieces*: the intercept, main effects and interactions. A term's hypothesis is that the pieces
 which it adds to the terms before it are zero. Where cells are empty it is SAS's: the estimable
-functions that leave out every term not containing itogonal to those of the terms that do.
+functions that leave out every term not containing it, made orthogonal to those of the terms that
+do.
 """
 
 from collections import defaultdict
@@ -16,9 +17,10 @@ import pandas as pd
 from scipy.linalg import helmert, null_space
 
 from ..core import Array
+from ..core.likelihoods import triangular_root
 from ..design import Column, Spec, booleans_as_factors, lay_out, pieces_of
 from ..design.formulas import Factor, Term, term_name
-from ..estimation import Fit, alias_coefficients
+from ..estimation import Fit, alias_coefficients, digest_of
 from .linear import f_row
 
 
@@ -84,12 +86,16 @@ class Pieces:
         return np.ravel(reduce(np.multiply.outer, parts, np.ones(1)))
 
 
-def hypotheses(fit: Fit) -> dict[Term, Array]:
+def third_hypotheses(fit: Fit) -> dict[Term, Array]:
     """For each fixed term, contrasts of the coefficients; none if nothing of it can be tested."""
     spec, pieces = fit.spec, Pieces(fit.spec)
     kept, unknown = pieces.of(spec.fixed), pieces.of(spec.half_aliased)
     # A file of format version 1 has them only through its rows.
-    aliases = alias_coefficients(fit.design) if fit.aliases is None and fit.design else fit.aliases
+    aliases = (
+        alias_coefficients(fit.design, spec.half_aliased)
+        if fit.aliases is None and fit.design
+        else fit.aliases
+    )
     if aliases is not None:
         unknown -= kept @ aliases.T
     unknown /= np.maximum(np.abs(unknown).max(axis=0, initial=0.0), 1e-300)
@@ -131,10 +137,29 @@ def _pivots(matrix: Array) -> list[int]:
     return found
 
 
-def anova_table(fit: Fit) -> pd.DataFrame:
+def second_hypotheses(fit: Fit) -> dict[Term, Array]:
+    """Type II: each term after all that do not contain it, in the unweighted regression on X."""
+    spec, root, result = fit.spec, digest_of(fit, "a type II test").root, {}
+    variables, _ = booleans_as_factors(spec.formula.fixed, spec.variables)
+    factors = {factor for factor, own in variables.items() if own.levels is not None}
+    for term in dict.fromkeys(column.term for column in spec.fixed if column.term):
+        stages = np.array(
+            [
+                1 if c.term == term else 2 * (set(term) < set(c.term) <= {*term, *factors})
+                for c in spec.fixed
+            ]
+        )
+        order = np.argsort(stages, kind="stable")
+        upper = triangular_root(root[order]).T if 2 in stages else np.eye(len(order))
+        rows = (upper / upper.diagonal()[:, None])[stages[order] == 1]
+        result[term] = rows[:, np.argsort(order)]
+    return result
+
+
+def anova_table(fit: Fit, hypotheses: Mapping[Term, Array]) -> pd.DataFrame:
     rows = {
         term_name(term): f_row(fit, contrasts, np.zeros(len(contrasts))) if len(contrasts) else {}
-        for term, contrasts in hypotheses(fit).items()
+        for term, contrasts in hypotheses.items()
     }
     names = ["fvalue", "df_num", "df_denom", "pvalue"]
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=names, dtype=float)

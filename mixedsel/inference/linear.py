@@ -1,8 +1,6 @@
-"""Satterthwaite t and F tests on the fixed effects."""
+"""t and F tests of linear hypotheses on the fixed effects, by the fit's kind of test."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,13 +8,15 @@ from scipy import special
 
 from ..checks import check_alpha
 from ..core import Array
-from ..errors import OptionError, did_you_mean
 from ..estimation import Fit
 
 
 def degrees_of_freedom(fit: Fit, contrasts: Array) -> Array:
     """For each row l: 2 (lᵀVl)² over the variance of its estimate."""
-    variances = np.einsum("ij,ij->i", contrasts @ fit.estimates.cov, contrasts)
+    if fit.estimates.tests == "cr2":
+        return np.array([_wishart_df(fit, own[None]) for own in contrasts])
+    cov = fit.estimates.cov if fit.estimates.plain_cov is None else fit.estimates.plain_cov
+    variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
     slopes = np.einsum("sij,ij->si", contrasts @ fit.sensitivity, contrasts)
     spread = ((slopes / np.where(variances > 0, variances, 1.0)) ** 2).sum(axis=0)
     return np.divide(2.0, spread, out=np.full(len(contrasts), np.inf), where=spread > 0)
@@ -28,7 +28,7 @@ def critical_value(df: Array, alpha: float) -> Array:
 
 
 def t_table(
-    fit: Fit, contrasts: Array, null: Array, labels: Sequence[str], alpha: float
+    fit: Fit, contrasts: Array, null: Array, labels: Sequence[str] | None, alpha: float
 ) -> pd.DataFrame:
     effect = contrasts @ fit.estimates.beta
     sd = np.sqrt(np.einsum("ij,ij->i", contrasts @ fit.estimates.cov, contrasts))
@@ -44,91 +44,82 @@ def t_table(
 
 
 def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
-    """The joint test, with Fai and Cornelius' denominator degrees of freedom, as lmerTest's."""
+    """The joint test."""
     cov = contrasts @ fit.estimates.cov @ contrasts.T
     gaps, units = contrasts @ fit.estimates.beta - null, np.sqrt(cov.diagonal())
     values, vectors = np.linalg.eigh(cov / np.outer(units, units))
     kept = values > 1e-13 * values[-1]
     rank = int(kept.sum())
     statistic = float((((gaps / units) @ vectors[:, kept]) ** 2 / values[kept]).sum() / rank)
-    each = degrees_of_freedom(fit, np.linalg.eigh(cov)[1][:, -rank:].T @ contrasts)
-    if np.isinf(each).all():
-        return {
-            "fvalue": statistic,
-            "df_num": rank,
-            "df_denom": np.inf,
-            "pvalue": special.chdtrc(rank, rank * statistic),
-        }
-    df = (
-        each[0]
-        if np.allclose(each, each[0])
-        else 2.0
-        if each.min() <= 2
-        else 2.0 + rank / (1.0 / (each - 2)).sum()
+    basis, factor = (vectors[:, kept] / units[:, None]).T @ contrasts, 1.0
+    if fit.estimates.tests == "cr2":  # The approximation by Hotelling's T².
+        df = _wishart_df(fit, basis) - rank + 1
+        factor = df / (df + rank - 1) if df > 0 else np.nan
+    elif fit.estimates.plain_cov is not None:
+        df, factor = _kenward_roger(fit.estimates.plain_cov, fit.sensitivity, basis)
+    else:
+        df = _pooled_df(degrees_of_freedom(fit, np.linalg.eigh(cov)[1][:, -rank:].T @ contrasts))
+    statistic *= factor
+    pvalue = (
+        special.chdtrc(rank, rank * statistic)
+        if df == np.inf
+        else special.fdtrc(rank, df, statistic)
     )
-    return {
-        "fvalue": statistic,
-        "df_num": rank,
-        "df_denom": df,
-        "pvalue": special.fdtrc(rank, df, statistic),
-    }
+    return {"fvalue": statistic, "df_num": rank, "df_denom": df, "pvalue": pvalue}
 
 
-def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
-    """The contrasts, their null values and labels: from strings, a matrix, or (matrix, values)."""
-    if isinstance(hypotheses, str):
-        return _from_text(hypotheses, names)
-    if (
-        isinstance(hypotheses, list | tuple)
-        and hypotheses
-        and all(isinstance(h, str) for h in hypotheses)
-    ):
-        return _from_text(", ".join(hypotheses), names)
-    null: Any = 0.0
-    if isinstance(hypotheses, Mapping | pd.Series):
-        if unknown := [name for name in dict(hypotheses) if name not in names]:
-            raise OptionError(
-                f"The model has no coefficient {unknown[0]!r}.{did_you_mean(unknown[0], names)}"
-            )
-        hypotheses = [hypotheses.get(name, 0.0) for name in names]
-    elif isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]):
-        hypotheses, null = hypotheses
-    try:
-        contrasts = np.atleast_2d(np.asarray(hypotheses, dtype=float))
-        null = np.broadcast_to(np.ravel(null).astype(float), len(contrasts))
-    except (TypeError, ValueError) as error:
-        raise OptionError(
-            "Give hypotheses as text, such as 'x1 - x2 = 0', or as a matrix."
-        ) from error
-    if contrasts.shape[1:] != (len(names),) or not contrasts.any(axis=1).all():
-        raise OptionError(
-            f"Each contrast needs {len(names)} weights, one for each coefficient, not all zero."
-        )
-    return contrasts, null, [f"c{row}" for row in range(len(contrasts))]
+def _pooled_df(each: Array) -> float:
+    """Fai and Cornelius', as in lmerTest."""
+    if np.allclose(each, each[0]):
+        return float(each[0])
+    return 2.0 if each.min() <= 2 else float(2.0 + len(each) / (1.0 / (each - 2)).sum())
 
 
-def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
-    from formulaic.utils.constraints import LinearConstraints
-
-    # Coefficient names hold brackets, commas and colons, so they are set aside before parsing.
-    aliases = {name: f"_b{j}" for j, name in enumerate(names)}
-    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True)) or "$^"
-    masked = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: aliases[m.group(1)], text)
-    if stray := re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^\s=,+*/-]*", masked):
-        raise OptionError(
-            f"The model has no coefficient {stray.group()!r}.{did_you_mean(stray.group(), names)}"
-        )
-    try:
-        parsed = LinearConstraints.from_spec(masked, list(aliases.values()))
-    except Exception as error:
-        raise OptionError(
-            f"Cannot read {text!r}; write linear hypotheses such as 'x1 - x2 = 0'."
-        ) from error
-    contrasts, null, _ = read_hypotheses(
-        (parsed.constraint_matrix, parsed.constraint_values), names
+def _kenward_roger(cov: Array, slopes: Array, contrasts: Array) -> tuple[float, float]:
+    """The denominator's degrees of freedom, and the factor for F."""
+    q, white = (
+        len(contrasts),
+        np.linalg.solve(np.linalg.cholesky(contrasts @ cov @ contrasts.T), contrasts),
     )
-    labels = [
-        re.sub(r"_b(\d+)", lambda m: names[int(m.group(1))], part.strip())
-        for part in masked.split(",")
-    ]
-    return contrasts, null, labels
+    slopes = white @ slopes @ white.T
+    first, second = np.sum(np.einsum("kii->k", slopes) ** 2), np.sum(slopes**2)
+    if not second:
+        return np.inf, 1.0
+    if abs(first - q * second) <= 1e-9 * first:  # The F test is exact, or has one row.
+        return 2 * q / second, 1.0
+    g = ((q + 1) * first - (q + 4) * second) / ((q + 2) * second)
+    b = (first + 6 * second) / (2 * q) / (3 * q + 2 * (1 - g))
+    ratio = ((1 - second / q) / (1 - (q - g) * b)) ** 2 * (1 + g * b) / (1 - (q + 2 - g) * b)
+    df = 4 + (q + 2) / (ratio - 1)
+    return df, df * (1 - second / q) / (df - 2)
+
+
+def _wishart_df(fit: Fit, contrasts: Array) -> float:
+    """That of the Wishart matrix with the mean and total variance of the contrasts' CR2."""
+    own, shared = np.split(fit.sensitivity, 2)
+    shared = shared @ contrasts.T
+    own, overlap = contrasts @ own @ contrasts.T, shared.swapaxes(1, 2) @ shared
+    values, axes = np.linalg.eigh((own - overlap).sum(axis=0))
+    if not values[0] > 0:
+        return np.nan
+    basis, q = axes / np.sqrt(values), len(contrasts)
+    own, overlap, shared = basis.T @ own @ basis, basis.T @ overlap @ basis, shared @ basis
+
+    def within(blocks: Array) -> float:
+        return float(np.sum(blocks**2) + np.sum(np.einsum("mss->m", blocks) ** 2))
+
+    sums = np.tensordot(shared, shared, (0, 0))
+    between = np.einsum("asbt,bsat->", sums, sums) + np.sum(sums**2)
+    return float(q * (q + 1) / (within(own - overlap) - within(overlap) + between))
+
+
+def tidy_tests(fit: Fit, contrasts: Array, shifts: Array | float, alpha: float) -> pd.DataFrame:
+    """Estimates of `contrasts` β + `shifts`, tested against 0, under the column names of `tidy`."""
+    names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        table = t_table(fit, contrasts, -shifts + np.zeros(len(contrasts)), None, alpha).set_axis(
+            names, axis=1
+        )
+    for name in ("estimate", "conf_low", "conf_high"):
+        table[name] += shifts
+    return table

@@ -104,7 +104,7 @@ def rows_for(
 
     used = [part for part in spec.random if part.name in chosen and part.columns]
     if absent := [key for part in used for key in part.keys if not table.spellings(key)]:
-        if spec.arrays is None:
+        if spec.arrays is None and not spec.formula.studies:
             raise DataError(
                 f"The data have no grouping column {absent[0]!r}; add it, or pass random=False to "
                 "predict from the fixed effects alone."

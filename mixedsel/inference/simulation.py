@@ -11,7 +11,6 @@ from ..errors import ModelError
 from ..estimation import Estimates, FullRankModel, fit_for, model_for
 from .components import further_parameters
 from .prediction import mean_of, training_rows
-from .residuals import coloured
 
 
 def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
@@ -39,7 +38,7 @@ def draw_response(
     mean = mean_of(rows, estimates.beta, lambda: effects)
     if (family := design.spec.family) is not None:
         return family.draw(rng, family.mean(mean), design.trials, estimates.alpha)
-    errors = coloured(design.data_at(estimates.phi), rng.standard_normal(estimates.nobs))
+    errors = design.data_at(estimates.phi).colour(rng.standard_normal((1, estimates.nobs)))[0]
     return mean + errors * np.sqrt(estimates.scale)
 
 

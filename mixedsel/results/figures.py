@@ -7,26 +7,37 @@ from scipy import special
 
 from ..checks import check_flags
 from ..errors import ModelError, check_choice
+from ..estimation import digest_of
 from ..inference import critical_value
 from .hypotheses import WithTests
+from .means import WithMeans
+from .meta import WithHeterogeneity
 from .residuals import WithResiduals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class WithPlots(WithTests, WithResiduals):
+class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
     def plot_coefficients(
-        self, ax: "Axes | None" = None, alpha: float = 0.05, intercept: bool = False
+        self,
+        ax: "Axes | None" = None,
+        alpha: float = 0.05,
+        intercept: bool = False,
+        standardize: bool = False,
     ) -> "Axes":
-        """A forest plot of the fixed effects and their intervals."""
+        """The fixed effects and their intervals; if `standardize`, per deviation of each column."""
         from ..display import plots
 
-        check_flags(intercept=intercept)
+        check_flags(intercept=intercept, standardize=standardize)
         tests = self._tests(alpha)
+        if standardize:
+            deviations = digest_of(self._fit, "standardize").deviations
+            tests = tests.mul(np.where(deviations > 0, deviations, 1.0), axis=0)
         return plots.forest(
             tests if intercept or len(tests) == 1 else tests.drop("Intercept", errors="ignore"),
-            alpha,
+            f"Estimate{' per standard deviation' * standardize} and {100 * (1 - alpha):g}% "
+            "interval",
             ax,
         )
 
@@ -59,12 +70,19 @@ class WithPlots(WithTests, WithResiduals):
         """`whitened_resid` against fitted values, and their normal quantile plot, on two axes.
 
         With a family, the normal scores of `quantile_resid` stand against the fixed effects' fit.
+        With known variances, so do the scaled residuals from that fit.
         """
         from ..display import plots
 
         if self._spec.family is not None:
             fitted, scores = self.predict(random=False), special.ndtri(self.quantile_resid())
             return plots.residuals(fitted.to_numpy(), scores.to_numpy(), axes, "Quantile residual")
+        if self._spec.noise.known:
+            own = self._studies("plot_residuals", 0.05)
+            scaled = (own["effect"] - own["mean"]) * np.sqrt(own["weight"])
+            return plots.residuals(
+                own["mean"].to_numpy(), scaled.to_numpy(), axes, "Marginal residual"
+            )
         return plots.residuals(self.fittedvalues.to_numpy(), self.whitened_resid.to_numpy(), axes)
 
     def plot_autocorrelation(

@@ -6,8 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flags
-from ..errors import check_choice
-from ..inference import anova_table, components, f_row, read_hypotheses, t_table
+from ..core.compiled import serial_blas
+from ..errors import OptionError, check_choice
+from ..inference import (
+    anova_table,
+    components,
+    f_row,
+    ratio_tests,
+    read_hypotheses,
+    second_hypotheses,
+    t_table,
+    third_hypotheses,
+    tidy_tests,
+    transformed,
+    without_fixed,
+    without_random,
+)
 from .estimates import WithEstimates
 
 
@@ -17,13 +31,18 @@ class WithTests(WithEstimates):
         """The fixed effects over their standard errors."""
         return self.params / self.bse
 
+    @property
+    def tests(self) -> str:
+        """The kind of test behind every standard error, p-value and interval."""
+        return self._estimates.tests if len(self._fit.sensitivity) else "z"
+
     def _tests(self, alpha: float = 0.05) -> pd.DataFrame:
         names = self._spec.fixed_names()
         return t_table(self._fit, np.eye(len(names)), np.zeros(len(names)), names, alpha)
 
     @property
     def df(self) -> pd.Series:
-        """Satterthwaite's degrees of freedom; infinite with known variances."""
+        """The degrees of freedom of the fit's `tests`; infinite for z tests."""
         return self._tests()["df"].rename(None)
 
     @property
@@ -57,13 +76,44 @@ class WithTests(WithEstimates):
         contrasts, null, _ = read_hypotheses(hypotheses, self._spec.fixed_names())
         return pd.Series(f_row(self._fit, contrasts, null))
 
-    def anova(self) -> pd.DataFrame:
-        """A type III F test for each fixed term, as lmerTest's `anova` gives by default.
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """An F test for each fixed term, of type 3 or 2, as lmerTest's `anova` gives them.
 
-        With empty cells each hypothesis is the part of it that can be estimated, as in SAS, and a
-        term that has no such part gets NaN.
+        With empty cells a type 3 hypothesis is the part of it that can be estimated, as in SAS, and
+        a term that has no such part gets NaN.
         """
-        return anova_table(self._fit)
+        if type not in (2, 3):
+            raise OptionError(f"type must be 2 or 3, not {type!r}.")
+        return anova_table(
+            self._fit, (third_hypotheses if type == 3 else second_hypotheses)(self._fit)
+        )
+
+    def drop1(self) -> pd.DataFrame:
+        """Test each fixed term that is part of no other.
+
+        A Gaussian model gets the F test of `anova`, as in lmerTest: `statistic`, `df_num`, `df` and
+        `p_value`. The other families get a likelihood-ratio test, with the columns of `ranova`.
+        """
+        smaller = without_fixed(self._spec)
+        if self._spec.family is not None:
+            with serial_blas():
+                return ratio_tests(self._fit, self._design("drop1"), smaller)
+        table = self.anova().loc[list(smaller)].rename_axis("term")
+        return table.set_axis(["statistic", "df_num", "df", "p_value"], axis=1)
+
+    def ranova(self) -> pd.DataFrame:
+        """A likelihood-ratio test for each random term that can be dropped, as in lmerTest.
+
+        A variance of zero is on the boundary, so the p-values are up to twice too large.
+
+        Returns
+        -------
+        DataFrame
+            The smaller model's `n_params`, `llf` and `aic`, by this fit's method, and the test's
+            `statistic`, `df` and `p_value`.
+        """
+        with serial_blas():
+            return ratio_tests(self._fit, self._design("ranova"), without_random(self._spec))
 
     def tidy(
         self, effects: str = "fixed", alpha: float = 0.05, *, exponentiate: bool = False
@@ -74,13 +124,10 @@ class WithTests(WithEstimates):
         """
         check_choice("effects", effects, ("fixed", "random", "all"))
         check_flags(exponentiate=exponentiate)
-        names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
-        fixed = self._tests(alpha).set_axis(names, axis=1).rename_axis("term").reset_index()
-        if exponentiate:
-            ends = ["estimate", "conf_low", "conf_high"]
-            with np.errstate(over="ignore"):
-                fixed[ends] = np.exp(fixed[ends])
-            fixed["std_error"] *= fixed["estimate"]
+        terms = self._spec.fixed_names()
+        fixed = tidy_tests(self._fit, np.eye(len(terms)), 0.0, alpha)
+        names, fixed = list(fixed), transformed(fixed, np.exp, np.exp) if exponentiate else fixed
+        fixed.insert(0, "term", pd.Index(terms))
         if effects == "fixed":
             return fixed
         random = self._components().rename_axis("term").reset_index(name="estimate")

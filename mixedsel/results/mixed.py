@@ -1,17 +1,19 @@
 """The results of an unpenalised fit."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from ..checks import check_flags
-from ..display import Summary, report
+from ..display import Summary, page, report
+from ..errors import FileError, OptionError
 from ..selection import Selection
 from ..storage import pickled_fit, save_fit, unpickled_fit
 from .figures import WithPlots
-from .uncertainty import WithUncertainty
+from .reporting import check_parts, effect_parts, study_parts
 
 
-class MixedResults(WithPlots, WithUncertainty):
+class MixedResults(WithPlots):
     """A fitted mixed model, from `MixedModel.fit` or `mixedsel.load`.
 
     Everything is in the data's units. Anything beyond the estimates is worked out on first use.
@@ -25,6 +27,25 @@ class MixedResults(WithPlots, WithUncertainty):
         return report.summarise(
             self._fit, self._tests(alpha), alpha, report.kind(self._spec), None, notes
         )
+
+    def _selection_parts(self) -> list[str]:
+        return []
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the summary, the selection, effects and checks."""
+        if not isinstance(path, str | os.PathLike):
+            raise OptionError(f"report needs the name of a file, not {path!r}.")
+        sections = [
+            ("Model", [self.summary().as_html()]),
+            ("Selection", self._selection_parts()),
+            ("Effects", [*effect_parts(self), *study_parts(self)]),
+            ("Checks", list(check_parts(self))),
+        ]
+        text = page(f"A mixed model of {self._spec.formula.response.name}", sections)
+        try:
+            Path(path).write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise FileError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.") from error
 
     def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:
         """Write the results to a file that `mixedsel.load` reads; it holds no pickle.

@@ -36,9 +36,9 @@ class SelectionPath:
 
         The path shown is that of `eta`, by default the one that came nearest to the choice.
         """
-        from ..display import plots
+        from ..display import path_plot
 
-        return plots.path(self._tables, self._criterion, eta, axes)
+        return path_plot.path(self._tables, self._criterion, eta, axes)
 
     def __len__(self) -> int:
         return len(self._tables.fe_params)

@@ -1,4 +1,4 @@
-"""A fit's residuals, and checks on them."""
+"""A fit's residuals and influence, and checks on them."""
 
 from typing import Any
 
@@ -7,9 +7,16 @@ import pandas as pd
 
 from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
-from ..errors import ModelError
+from ..errors import ModelError, check_choice
 from ..estimation import LaplaceModel
-from ..inference import autocorrelations, draw_response, quantile_residuals, spread_checks, whitened
+from ..inference import (
+    Influence,
+    autocorrelations,
+    draw_response,
+    inflation,
+    quantile_residuals,
+    spread_checks,
+)
 from ..tables import Table
 from .estimates import WithEstimates
 
@@ -26,7 +33,7 @@ class WithResiduals(WithEstimates):
             variances = family.variance(self.fittedvalues.to_numpy(), self._estimates.alpha)
             return resid / np.sqrt(np.maximum(variances, 1e-300) / design.trials)
         data = design.data_at(self._estimates.phi)
-        return pd.Series(whitened(data, resid.to_numpy()) / np.sqrt(self.scale), resid.index)
+        return pd.Series(data.whiten(resid.to_numpy()[None])[0] / np.sqrt(self.scale), resid.index)
 
     def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
         """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
@@ -74,3 +81,36 @@ class WithResiduals(WithEstimates):
                 )
             count, rng = check_count("nsim", nsim, 1), generator(random_state)
             return spread_checks(self._fit, model.working_data(), count, rng)
+
+    def influence(self, level: str | None = None, *, max_refits: int | None = None) -> pd.DataFrame:
+        """How much each row, or each level of the grouping factor `level`, moves the fit.
+
+        Parameters
+        ----------
+        max_refits
+            The largest distances come from deleting the unit and fitting again, as `refitted`
+            says; the others, from a formula that holds the variances. By default there are up to
+            500 refits, and fewer beyond 10,000 rows. An inner or crossed factor has no formula, so
+            all its levels are refitted.
+
+        Returns
+        -------
+        DataFrame
+            `leverage`, as lme4's `hatvalues`; the standardised residual `std_resid`; and
+            `cooks_distance` for the fixed effects. For a level, the first two are its rows' mean
+            leverage and its standardised first random effect.
+        """
+        names = [part.name for part in self._spec.random]
+        if level is not None:
+            check_choice("level", level, names)
+        if max_refits is not None:
+            check_count("max_refits", max_refits)
+        with serial_blas():
+            influence = Influence(self._fit, self._fitted("influence"))
+            if level is None:
+                return influence.rows(max_refits)
+            return influence.levels(names.index(level), max_refits)
+
+    def vif(self) -> pd.Series:
+        """Each fixed term's variance inflation factor; for several columns, the generalised one."""
+        return inflation(self._fit)

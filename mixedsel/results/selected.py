@@ -11,13 +11,14 @@ from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
 from ..design import on_all_rows
 from ..design.formulas import term_name
-from ..display import Summary, report
+from ..display import Picture, Summary, report, table_html
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
 from ..estimation import Fit, FullRankModel, fit_for, model_for, refitted, run_all
 from ..progress import Progress
 from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
 from .mixed import MixedResults
 from .path import SelectionPath
+from .reporting import tall
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +100,12 @@ class SelectionResults(MixedResults):
         )
 
     def fit(
-        self, reml: bool = True, *, rows: str = "same", quadrature: int | None = None
+        self,
+        reml: bool = True,
+        *,
+        rows: str = "same",
+        quadrature: int | None = None,
+        tests: str | None = None,
     ) -> "SelectionResults":
         """The chosen model fitted again, with the path kept.
 
@@ -108,15 +114,16 @@ class SelectionResults(MixedResults):
         rows
             `"same"`, or `"all"` for every row that is complete for the chosen model: a selection
             uses only those that are complete for every candidate.
-        quadrature
-            As in `MixedModel.fit`; by default as it was.
+        quadrature, tests
+            As in `MixedModel.fit`; by default as they were.
         """
         check_flags(reml=reml)
         check_choice("rows", rows, ("same", "all"))
         selection, regain = self._selection, rows == "all" and self._can_regain()
         nodes = self._estimates.quadrature if quadrature is None else quadrature
         same = (reml == self.reml or self._spec.family is not None) and not regain
-        if same and nodes == self._estimates.quadrature:
+        tests = self._estimates.tests if tests is None else tests
+        if same and (nodes, tests) == (self._estimates.quadrature, self._estimates.tests):
             return SelectionResults(self._fit, self._model_class, selection)
         with serial_blas():
             model = self._fitted("Fitting again")
@@ -127,13 +134,35 @@ class SelectionResults(MixedResults):
                 selection = replace(selection, offer=replace(selection.offer, refitted=True))
             elif nodes != self._estimates.quadrature:
                 model = model_for(model.full_rank, model.place, nodes)
-            fit: Fit = fit_for(model, reml)
+            fit: Fit = fit_for(model, reml, tests)
         report.warn_of_problems(fit)
         return SelectionResults(
             fit if regain or self._spec.family else refitted(fit, self._fit),
             self._model_class,
             selection,
         )
+
+    def _selection_parts(self) -> list[str]:
+        pictures = [
+            Picture(
+                "The penalised fits that proposed the models.",
+                lambda axes: self.path.plot(axes=axes),
+                (13.0, 4.2),
+                3,
+            )
+        ]
+        if (inclusion := self._selection.tables.inclusion) is not None:
+            pictures.insert(
+                0,
+                Picture(
+                    "Each term's probability.", self.plot_inclusion, tall(min(len(inclusion), 90))
+                ),
+            )
+        rivals = self.candidates.head(5).filter(["formula", "noise", "delta", "weight"])
+        return [
+            *(own.as_html() for own in pictures),
+            table_html("The best models", rivals.set_index("formula")),
+        ]
 
     def _can_regain(self) -> bool:
         if self._terms.split is not None:

@@ -22,6 +22,7 @@ from ..inference import (
     noise_of,
     prediction_intervals,
     profile_interval,
+    q_profile,
     refit_to_draw,
     rows_for,
     variance_ratios,
@@ -44,15 +45,20 @@ class WithUncertainty(WithEstimates):
             `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does;
             with known variances, on this fit's own likelihood, as metafor's does.
             `"bootstrap"` takes percentiles of `bootstrap`, to which further options go.
+            `"q-profile"` gives τ as in `conf_int_heterogeneity`.
 
         Returns
         -------
         DataFrame
             The columns `estimate`, `lower` and `upper`.
         """
-        check_choice("method", method, ("profile", "bootstrap"))
+        check_choice("method", method, ("profile", "bootstrap", "q-profile"))
         alpha, estimates = check_alpha(alpha), self._components()
-        if method == "bootstrap":
+        if method == "q-profile":
+            limits = np.sqrt(
+                q_profile(self._fit, self._design("The Q-profile"), alpha).to_numpy()[0, 1:]
+            )
+        elif method == "bootstrap":
             draws = self.bootstrap(**bootstrap)[estimates.index]
             limits = draws.quantile([alpha / 2, 1 - alpha / 2]).T.to_numpy()
         else:

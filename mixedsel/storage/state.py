@@ -10,7 +10,16 @@ from ..criteria import Rules
 from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable, family_of
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
-from ..estimation import Effects, Estimates, Fit, StoredFit, VarianceShares, stored
+from ..estimation import (
+    Covariate,
+    Digest,
+    Effects,
+    Estimates,
+    Fit,
+    StoredFit,
+    VarianceShares,
+    stored,
+)
 from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
 from ..tables import ColumnType
 from .plain import Foreign
@@ -57,6 +66,7 @@ def spec_state(spec: Spec) -> State:
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
         "family": spec.family and asdict(spec.family),
+        "studies": formula.studies,
         "outcomes": spec.outcomes,
         "offset_columns": spec.offset_columns,
         "overlapping": spec.overlapping,
@@ -87,7 +97,14 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         time = None if given["time"] is None else factors[given["time"]]
         noise = NoiseTerms(given["correlation"], time, terms(given["terms"]))
     return Spec(
-        Formula(Factor(**state["response"]), terms(state["fixed"]), bars, offsets, noise),
+        Formula(
+            Factor(**state["response"]),
+            terms(state["fixed"]),
+            bars,
+            offsets,
+            noise,
+            bool(state.get("studies")),
+        ),
         variables,
         {name: Levels(**levels) for name, levels in state["levels"].items()},
         NoiseSource(**state["noise"]),
@@ -145,6 +162,11 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
         "criteria": fit.criteria,
         "fingerprints": fit.fingerprints,
         "aliases": fit.aliases,
+        "digest": fit.digest
+        and {
+            **fit.digest._asdict(),
+            "covariates": {name: own._asdict() for name, own in fit.digest.covariates.items()},
+        },
         "rows": rows_state(fit.design) if rows and fit.design else None,
         "selection": None,
     }
@@ -170,6 +192,13 @@ def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design
     )
 
 
+def _digest(state: State | None) -> Digest | None:
+    if state is None:
+        return None
+    covariates = {name: Covariate(**own) for name, own in state["covariates"].items()}
+    return Digest(**{**state, "covariates": covariates})
+
+
 def fit_of(
     state: State, context: Mapping[str, Any], trusted: bool
 ) -> tuple[StoredFit, Selection | None]:
@@ -185,6 +214,7 @@ def fit_of(
         state["criteria"],
         state["fingerprints"],
         state.get("aliases"),
+        _digest(state.get("digest")),
     )
     if (own := state["selection"]) is None:
         return fit, None

@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.families import FAMILIES
 from ..criteria import CRITERIA
 from ..design import MOST_VISITS, Design, Spec
-from ..estimation import StoredFit
+from ..estimation import TESTS, StoredFit
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
 _MOST_NAMES = 2**26  # Characters in the names of all columns.
@@ -161,6 +161,8 @@ def check_design(design: Design) -> None:
     for name, levels in spec.levels.items():
         _codes(design.codes[name], len(levels), nobs)
         require(np.bincount(design.codes[name], minlength=len(levels)).all())
+    _check(design.inputs, Each(np.ndarray | pd.api.extensions.ExtensionArray))
+    require(all(own.shape == (nobs,) for own in design.inputs.values()))
     if (source := design.source) is not None:
         _check(vars(source), {"index": pd.Index, "response": [str], "obs_cov": dict | None})
         keys = [key for bar in spec.formula.bars for key in bar.keys]
@@ -210,6 +212,19 @@ def check_fit(fit: StoredFit) -> None:
     if fit.aliases is not None:
         _numbers(fit.aliases, len(spec.half_aliased), p)
         require(np.isfinite(fit.aliases).all())
+    require(
+        estimates.tests in TESTS and (estimates.tests != "cr2" or len(fit.sensitivity) % 2 == 0)
+    )
+    if estimates.tests == "kenward-roger":
+        _numbers(estimates.plain_cov, p, p)
+    if (digest := fit.digest) is not None:
+        _numbers(digest.root, p, p)
+        _numbers(digest.deviations, p)
+        _numbers(digest.aliases, len(spec.empty_cells), p)
+        _numbers(digest.cochran, 2 * spec.noise.known)
+        for own in digest.covariates.values():
+            require(isinstance(own.values, pd.Index) and isinstance(own.categorical, bool))
+            require(0 < len(own.values) <= _MOST_RANGE if own.categorical else len(own.values) == 5)
     for part, effects in zip(spec.random, fit.effects, strict=True):
         shape = len(spec.levels[part.name]), len(part.columns)
         _numbers(effects.mean, *shape)

@@ -50,13 +50,14 @@ def check_estimates(results, case):
 def check_tests(results, case):
     for name, df in (case["df"] or dict.fromkeys(case["params"])).items():
         assert_allclose(results.df[name], np.inf if df is None else df, rtol=1e-2)
-    table = results.anova()
-    assert sorted(table.index) == sorted(case["anova3"])
-    for term, row in dict(case["anova3"]).items():
-        assert_allclose(table.loc[term, "fvalue"], row["F"], rtol=1e-3, atol=1e-8)
-        assert table.loc[term, "df_num"] == row["num_df"]
-        assert_allclose(table.loc[term, "df_denom"], row["den_df"] or np.inf, rtol=1e-2)
-        assert_allclose(table.loc[term, "pvalue"], row["p"], rtol=1e-2, atol=1e-6)
+    for kind in (3, 2):
+        table = results.anova(kind)
+        assert sorted(table.index) == sorted(case[f"anova{kind}"])
+        for term, row in dict(case[f"anova{kind}"]).items():
+            assert_allclose(table.loc[term, "fvalue"], row["F"], rtol=1e-3, atol=1e-8)
+            assert table.loc[term, "df_num"] == row["num_df"]
+            assert_allclose(table.loc[term, "df_denom"], row["den_df"] or np.inf, rtol=1e-2)
+            assert_allclose(table.loc[term, "pvalue"], row["p"], rtol=1e-2, atol=1e-6)
 
 
 def check_random_effects(results, case):

@@ -1,11 +1,9 @@
 """Binomial and count models, against glmmTMB, glmer, statsmodels and known truths."""
 
-import json
 import pickle
 import subprocess
 import sys
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,14 +11,14 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from oracles import real
+from oracles import real, reference
 from scipy import integrate, special, stats
 
 import mixedsel
 from mixedsel import ConvergenceWarning, DataError, MixedModel, OptionError
 
 pytestmark = pytest.mark.filterwarnings("error")
-CASES = json.loads((Path(__file__).parents[1] / "reference" / "families.json").read_text())
+CASES = reference("families")
 CBPP, HERDS = real("cbpp"), "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
 
 

@@ -1,23 +1,20 @@
 """Correlated noise and unequal variances, against nlme and dense formulas."""
 
-import json
 import pickle
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import real
+from oracles import real, reference
 from scipy import optimize, stats
 
 import mixedsel
 from benchmarks import studies
 from mixedsel import DataError, MixedModel, ModelError, OptionError
 
-REFERENCE = Path(__file__).parents[1] / "reference"
-CASES = json.loads((REFERENCE / "noise.json").read_text())
+CASES = reference("noise")
 SLEEP = mixedsel.datasets.load("sleepstudy")
 AR1 = {"correlation": "ar1", "time": "Days"}
 

@@ -3,11 +3,13 @@
 from .coordinates import Coordinates
 from .covariance import Covariance, diagonal_covariance
 from .estimates import OrthonormalModel
+from .kenward_roger import kenward_roger, kenward_roger_with_noise
 from .noise import NoisePoint, NoiseProblem, maximise_noise
 from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise
 from .profile import Profile
 from .quasi_newton import Descent, descend
 from .refit import Refit, refit
+from .sandwich import robust_covariance
 
 __all__ = [
     "NOISY_TOLERANCE",
@@ -24,8 +26,11 @@ __all__ = [
     "descend",
     "diagonal_covariance",
     "identified",
+    "kenward_roger",
+    "kenward_roger_with_noise",
     "local_optimum",
     "maximise",
     "maximise_noise",
     "refit",
+    "robust_covariance",
 ]

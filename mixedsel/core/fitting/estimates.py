@@ -34,13 +34,13 @@ class OrthonormalModel:
         return self.coordinates.beta(profile.beta)
 
     def beta_cov(self, profile: Profile) -> Array:
-        return self._unstandardise(profile.scale * profile.unscaled_cov())
+        return self.unstandardise(profile.scale * profile.unscaled_cov())
 
     def noise_sensitivity(self, curvature: NoiseCurvature) -> Array:
         """What estimating φ adds to `sensitivity`."""
-        return self._unstandardise(np.tensordot(curvature.cov_root().T, curvature.slopes, 1))
+        return self.unstandardise(np.tensordot(curvature.cov_root().T, curvature.slopes, 1))
 
-    def _unstandardise(self, cov: Array) -> Array:
+    def unstandardise(self, cov: Array) -> Array:
         return self.coordinates.fixed[:-1, :-1] @ cov @ self.coordinates.fixed[:-1, :-1].T
 
     def gamma(self, profile: Profile) -> Array:
@@ -59,7 +59,7 @@ class OrthonormalModel:
         if not self.likelihood.known:
             slopes = np.concatenate([slopes, [cov - np.tensordot(profile.theta, slopes, 1)]])
         if not self.covariance.size:
-            return self._unstandardise(profile.scale * slopes * np.sqrt(2.0 / profile.df))
+            return self.unstandardise(profile.scale * slopes * np.sqrt(2.0 / profile.df))
         chart = Chart(self.covariance, profile.theta, profile.exact_derivatives())
         hessian = chart.hessian[np.ix_(chart.free, chart.free)]
         units = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-300))
@@ -67,7 +67,7 @@ class OrthonormalModel:
         identified = values > 1e-9
         directions = vectors[:, identified] / np.sqrt(values[identified]) / units[:, None]
         directions = chart.jacobian[:, chart.free] @ directions
-        return self._unstandardise(profile.scale * np.tensordot(directions.T, slopes, 1))
+        return self.unstandardise(profile.scale * np.tensordot(directions.T, slopes, 1))
 
     def effects(self, profile: Profile) -> list[tuple[Array, Array, Array]]:
         """For each factor and level: the effects' conditional mean, covariance, and −∂mean/∂β."""

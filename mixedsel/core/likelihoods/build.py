@@ -1,11 +1,7 @@
 """Choosing the form of the likelihood."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from ..compiled import compile_kernels
-from ..types import Data, Noise
+from ..types import Data
 from .one_factor import GroupedLikelihood
 from .protocol import Likelihood
 from .several_factors import MultiFactorLikelihood
@@ -17,7 +13,6 @@ def build_likelihood(data: Data) -> Likelihood:
     kind = GroupedLikelihood if len(data.groupings) == 1 else MultiFactorLikelihood
     if data.correlation is None:
         return kind.from_data(data)
-    white = data.correlation.whiten(data.matrix() / np.sqrt(data.noise.diagonal(data.nobs)))
-    likelihood = kind.from_data(replace(data.holding(white, data.widths), noise=Noise()))
+    likelihood = kind.from_data(data.whitened())
     likelihood.log_det_noise = data.noise.log_det() + data.correlation.log_det
     return likelihood

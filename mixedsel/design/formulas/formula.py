@@ -96,6 +96,7 @@ class Formula:
     bars: tuple[Bar, ...]
     offsets: tuple[Factor, ...] = ()
     noise: NoiseTerms = NoiseTerms()  # Given by options, so no part of the text.
+    studies: bool = False  # Whether the one bar makes each row a study, and was not written.
 
     def factors(self) -> list[Factor]:
         """Those on the right-hand side, each once."""
@@ -109,7 +110,8 @@ class Formula:
 
     def __str__(self) -> str:
         fixed = _sum_source(self.fixed).removeprefix("1 + ")
-        rest = [*(factor.source for factor in self.offsets), *map(str, self.bars)]
+        bars = [bar for bar in self.bars if not (self.studies and bar.terms == ((),))]
+        rest = [*(factor.source for factor in self.offsets), *map(str, bars)]
         return " + ".join([f"{self.response.source} ~ {fixed}", *rest])
 
 

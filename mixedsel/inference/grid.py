@@ -1,0 +1,130 @@
+"""The reference grid: linear functions of β for means over combinations of the data's columns."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..design import Column, materialise
+from ..design.formulas import Factor
+from ..errors import ModelError, OptionError, did_you_mean, listing
+from ..estimation import Fit, digest_of
+from ..limits import check_memory
+from ..tables import Table
+from .linear import tidy_tests
+
+
+@dataclass(frozen=True)
+class Functions:
+    """A row of `weights` for each of `cells`: on β, on the dropped columns, and last a constant."""
+
+    cells: pd.DataFrame
+    weights: Array
+
+    def table(self, fit: Fit, alpha: float) -> pd.DataFrame:
+        """Their estimates, with NaN for those that the data cannot estimate."""
+        digest = digest_of(fit, "a marginal mean")
+        kept, dropped = np.split(self.weights[:, :-1], [len(fit.spec.fixed)], axis=1)
+        sizes = np.abs(dropped) + np.abs(kept) @ np.abs(digest.aliases).T
+        estimable = (np.abs(dropped - kept @ digest.aliases.T) <= 1e-6 * sizes + 1e-12).all(axis=1)
+        tests = tidy_tests(fit, kept, self.weights[:, -1], alpha).assign(estimable=estimable)
+        tests.iloc[~estimable, :-1] = np.nan
+        cells = self.cells.rename(columns=lambda name: name + "_" * (name in tests))
+        return pd.concat([cells.reset_index(drop=True), tests], axis=1)
+
+
+class Grid:
+    """Factors have all their levels and numbers their means, unless `at` gives other values."""
+
+    def __init__(self, fit: Fit, at: Mapping[str, Any] | None) -> None:
+        self._spec = spec = fit.spec
+        self.covariates = digest_of(fit, "a marginal mean").covariates
+        self._columns = [*spec.fixed, *spec.empty_cells]
+        factors = [*(f for column in self._columns for f in column.term), *spec.formula.offsets]
+        self._read = dict.fromkeys(name for own in factors for name in self._inputs(own))
+        self.values = {
+            name: own.values if own.categorical else own.values[2:3]
+            for name, own in self.covariates.items()
+        }
+        if not isinstance(at, Mapping | None):
+            raise OptionError("at must be a dict from columns to values, such as {'x': [0, 1]}.")
+        for name, given in (at or {}).items():
+            values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
+            if not len(values) or values.hasnans:
+                raise OptionError(f"at needs values for {name!r}, with none missing.")
+            self.values[self.name("at", name)] = values
+        if unknown := [name for name in self._read if name not in self.values]:
+            raise ModelError(
+                f"This model was saved without the mean of {listing(unknown)}; give a value in at."
+            )
+
+    def _inputs(self, factor: Factor) -> Sequence[str]:
+        return self._spec.variables[factor].expression.columns
+
+    def name(self, option: str, given: Any) -> str:
+        """The column that a user means, who may write it as the formula does."""
+        spelt = {f.text: own[0] for f in self._spec.variables if len(own := self._inputs(f)) == 1}
+        if not isinstance(given, str):
+            raise OptionError(f"{option} takes names of columns, not {given!r}.")
+        if (name := given if given in self._read else spelt.get(given)) not in self._read:
+            raise OptionError(
+                f"{option} names {given!r}, which no fixed term of the model uses; they use "
+                f"{listing(self._read) or 'none'}.{did_you_mean(given, self._read)}"
+            )
+        return str(name)
+
+    def names(self, option: str, given: Any) -> list[str]:
+        listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        return [self.name(option, name) for name in listed]
+
+    def _cells(self, names: Sequence[str]) -> pd.DataFrame:
+        """Every combination, with the first name varying fastest."""
+        sizes = [len(self.values[name]) for name in names]
+        check_memory(
+            80.0 * prod(sizes) * (len(self._columns) + len(names)), "The grid has too many cells."
+        )
+        places = np.indices(sizes[::-1]).reshape(len(sizes), prod(sizes))[::-1]
+        columns = {name: self.values[name][own] for name, own in zip(names, places, strict=True)}
+        return pd.DataFrame(columns, index=range(prod(sizes)))
+
+    def means(self, names: Sequence[str]) -> Functions:
+        """A column of X is averaged only over what it reads, so other factors cost nothing."""
+        if len(set(names)) < len(names):
+            raise OptionError(f"A column is named twice among {listing(names)}.")
+        spec, cells, batches = self._spec, self._cells(names), defaultdict(list)
+        offsets = [Column("", (f,), ((f, False, 0),)) for f in spec.formula.offsets]
+        for j, column in enumerate([*self._columns, *offsets]):
+            others = {name for factor in column.term for name in self._inputs(factor)} - set(names)
+            batches[tuple(sorted(others))].append((min(j, len(self._columns)), column))
+        weights = np.zeros((len(cells), len(self._columns) + 1))
+        for averaged, columns in batches.items():
+            table = Table(self._cells([*names, *averaged]))
+            _, _, values = spec.encode(table, [f for _, own in columns for f in own.term], ())
+            for j, column in columns:
+                own = materialise(column, spec.variables, values, len(table))
+                weights[:, j] += own.reshape(-1, len(cells)).mean(axis=0)
+        return Functions(cells, weights)
+
+    def slopes(self, x: str, names: Sequence[str]) -> Functions:
+        """By a central difference, which at an end of the data's range is a one-sided one."""
+        values, own = self.values[x], self.covariates.get(x)
+        if own is None or own.categorical or values.dtype.kind not in "fiu":
+            raise OptionError(f"A slope needs a column of numbers; for {x!r}, use contrasts.")
+        low, high, centre = own.values[0], own.values[-1], values.to_numpy(dtype=float)
+        step, sides = 1e-6 * (high - low), []
+        inside = (centre >= low) & (centre <= high)
+        ends = [np.where(inside, np.clip(centre + h, low, high), centre + h) for h in (step, -step)]
+        shown = [*names, *[x] * (len(values) > 1 and x not in names)]
+        for end in ends:
+            self.values[x] = pd.Index(end)
+            sides.append(self.means(shown))
+        self.values[x] = values
+        gaps = (
+            (sides[0].cells[x] - sides[1].cells[x]).to_numpy() if x in shown else ends[0] - ends[1]
+        )
+        return Functions(self._cells(shown), (sides[0].weights - sides[1].weights) / gaps[:, None])

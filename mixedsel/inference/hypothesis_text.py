@@ -1,0 +1,71 @@
+"""Reading the linear hypotheses that a user writes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..errors import OptionError, did_you_mean
+
+
+def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+    """The contrasts, their null values and labels: from strings, a matrix, or (matrix, values)."""
+    if isinstance(hypotheses, str):
+        return _from_text(hypotheses, names)
+    if (
+        isinstance(hypotheses, list | tuple)
+        and hypotheses
+        and all(isinstance(h, str) for h in hypotheses)
+    ):
+        return _from_text(", ".join(hypotheses), names)
+    null: Any = 0.0
+    if isinstance(hypotheses, Mapping | pd.Series):
+        if unknown := [name for name in dict(hypotheses) if name not in names]:
+            raise OptionError(
+                f"The model has no coefficient {unknown[0]!r}.{did_you_mean(unknown[0], names)}"
+            )
+        hypotheses = [hypotheses.get(name, 0.0) for name in names]
+    elif isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]):
+        hypotheses, null = hypotheses
+    try:
+        contrasts = np.atleast_2d(np.asarray(hypotheses, dtype=float))
+        null = np.broadcast_to(np.ravel(null).astype(float), len(contrasts))
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            "Give hypotheses as text, such as 'x1 - x2 = 0', or as a matrix."
+        ) from error
+    if contrasts.shape[1:] != (len(names),) or not contrasts.any(axis=1).all():
+        raise OptionError(
+            f"Each contrast needs {len(names)} weights, one for each coefficient, not all zero."
+        )
+    return contrasts, null, [f"c{row}" for row in range(len(contrasts))]
+
+
+def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+    from formulaic.utils.constraints import LinearConstraints
+
+    # Coefficient names hold brackets, commas and colons, so they are set aside before parsing.
+    aliases = {name: f"_b{j}" for j, name in enumerate(names)}
+    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True)) or "$^"
+    masked = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: aliases[m.group(1)], text)
+    if stray := re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^\s=,+*/-]*", masked):
+        raise OptionError(
+            f"The model has no coefficient {stray.group()!r}.{did_you_mean(stray.group(), names)}"
+        )
+    try:
+        parsed = LinearConstraints.from_spec(masked, list(aliases.values()))
+    except Exception as error:
+        raise OptionError(
+            f"Cannot read {text!r}; write linear hypotheses such as 'x1 - x2 = 0'."
+        ) from error
+    contrasts, null, _ = read_hypotheses(
+        (parsed.constraint_matrix, parsed.constraint_values), names
+    )
+    labels = [
+        re.sub(r"_b(\d+)", lambda m: names[int(m.group(1))], part.strip())
+        for part in masked.split(",")
+    ]
+    return contrasts, null, labels
