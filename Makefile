@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint fuzz site benchmark accuracy ordinary paper
+.PHONY: demo test lint fuzz site benchmark accuracy ordinary families paper
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
@@ -25,7 +25,7 @@ site: $(VENV)/.has-docs
 benchmark: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-accuracy ordinary paper: $(VENV)/.has-test
+accuracy ordinary families paper: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 $(BIN)/python:

@@ -34,6 +34,8 @@ nav:
       - formulas.md
       - selection.md
       - inference.md
+      - means.md
+      - families.md
       - meta-analysis.md
       - crossed.md
       - longitudinal.md

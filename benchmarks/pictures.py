@@ -22,3 +22,4 @@ for ax, options in zip(axes, ({}, {"correlation": "ar1", "time": "Time"}), stric
     mixedsel.MixedModel.from_formula(formula, milk, **options).fit().plot_autocorrelation(ax=ax)
     ax.set_title("AR(1) noise" if options else "Independent noise")
 figure.savefig(FOLDER / "autocorrelation.png", dpi=90)
+results.plot_effects("standLRT", by="intake").figure.savefig(FOLDER / "effects.png", dpi=90)

@@ -159,6 +159,22 @@ def families() -> None:
         )
 
 
+def corrections() -> None:
+    chem, formula = pd.read_csv(DATA / "chem97.csv.gz"), "score ~ gcsecnt + gender + age + "
+    for bar in ("(gcsecnt | school)", "(1 | lea/school)"):
+        times = {
+            tests: timed(
+                lambda b=bar, t=tests: (
+                    mixedsel.MixedModel.from_formula(formula + b, chem).fit(tests=t).tidy()
+                )
+            )[0]
+            for tests in ("z", "kenward-roger", "cr2")
+        }
+        for tests in ("kenward-roger", "cr2"):
+            work = f"Chem97, {'nested' if '/' in bar else 'a slope'}, {tests}"
+            report(work, times[tests], "our fit", times["z"], "≤ 20×", "")
+
+
 def peak_memory(work: Callable[[], Any]) -> int:
     tracemalloc.start()
     work()
@@ -295,6 +311,7 @@ PARTS = {
         factors,
         serial_noise,
         families,
+        corrections,
         tall_selection,
         wide_selection,
         resampling,

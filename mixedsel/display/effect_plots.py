@@ -45,9 +45,14 @@ def effects(
             across += np.append(shifts, 0.0)[which] + rng.uniform(-0.15, 0.15, len(rows)) / len(
                 lines
             )
-        shade = min(0.45, max(0.08, 6 / len(rows) ** 0.5))
+        shade = min(0.8, max(0.08, 5 / len(rows) ** 0.5))
         ax.scatter(
-            across, points.y[rows], 9, np.append(colours, GREY)[which], alpha=shade, linewidths=0
+            across,
+            points.y[rows],
+            9 + 10 * shade,
+            np.append(colours, GREY)[which],
+            alpha=shade,
+            linewidths=0,
         )
     handles = []
     for number, (colour, shift) in enumerate(zip(colours, shifts, strict=True)):

@@ -55,7 +55,8 @@ def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:
     best = float(tables.candidates[criterion].iloc[0])
     score.plot(lams, steps[criterion] - best, "o-", color=BLUE, markersize=4, label="path")
     score.axhline(0, color=RED, linewidth=1, linestyle="--", label="chosen model")
-    score.set_yscale("symlog", linthresh=10)
+    if (steps[criterion] - best).max() > 100:
+        score.set_yscale("symlog", linthresh=10)
     score.set_ylim(bottom=min(-1.0, float(np.nanmin([0.0, *(steps[criterion] - best)])) - 1))
     score.set_title(f"Δ {criterion}")
     score.legend(frameon=False)

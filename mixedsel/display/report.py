@@ -78,10 +78,11 @@ def term_labels(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def inclusion_table(table: pd.DataFrame, most: int = 30) -> SummaryTable:
-    """Of a long table, the terms that are in and the likeliest of the others."""
+def inclusion_table(table: pd.DataFrame, kept: Sequence[bool], most: int = 30) -> SummaryTable:
+    """Of the terms that were free to go: those that are in, and the likeliest of the others."""
+    table = table[~np.array(kept, dtype=bool)]
     rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
-    shown = table[~(rank > most) & ~((table["term"] == "Intercept") & (table["probability"] == 1))]
+    shown = table[~(rank > most)]
     rows = [
         [name, _probability(own), "yes" if selected else "no"]
         for name, own, selected in zip(

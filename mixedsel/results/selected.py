@@ -303,7 +303,7 @@ class SelectionResults(MixedResults):
                 f"The largest model expected to have a share of false terms up to {offer.fdr:g}.",
             )
         inclusion = self._selection.tables.inclusion
-        more = [] if inclusion is None else [report.inclusion_table(inclusion)]
+        more = [] if inclusion is None else [report.inclusion_table(inclusion, offer.kept)]
         title = f"{report.kind(self._spec)}, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
         return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)

@@ -36,6 +36,7 @@ class CandidateTerms:
     n_regained: int = 0  # Rows that only dropped terms had cost,
     refitted: bool = False  # and whether the fit has them back.
     noise: Sequence[str] = ()
+    kept: Sequence[bool] = ()  # For each row of `inclusion`, whether it had to stay.
 
 
 class Tables(Protocol):
@@ -65,6 +66,27 @@ class StoredTables:
     columns: pd.DataFrame
     inclusion: pd.DataFrame | None = None  # Format version 1 has none.
     advice: Sequence[str] = ()
+
+
+def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bool, bool]]:
+    """Each term, effect and group; its place among the probabilities; if selected; if kept."""
+    space, choice = outcome.searched.scorer.space, outcome.choice
+    groups = ["", *(part.name for part in space.spec.random)]
+
+    def state(place: int, bit: int) -> tuple[int, bool, bool]:
+        return place, place < 0 or bool(bit & choice.support), place < 0 or bool(bit & space.kept)
+
+    terms = sorted(
+        [*enumerate(space.entries), *((-1, e) for e in choice.more)], key=lambda own: own[1].side
+    )
+    rows = [
+        (term_name(e.term), "random" if e.side else "fixed", groups[e.side], *state(j, e.bit))
+        for j, e in terms
+    ]
+    return rows + [
+        (own.name, "noise", "", *state(j, own.bit))
+        for j, own in enumerate(space.noise, len(space.entries))
+    ]
 
 
 class LiveTables:
@@ -140,21 +162,10 @@ class LiveTables:
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
-        space, choice = self._scorer.space, self._outcome.choice
-        groups = ["", *(part.name for part in self._spec.random)]
-        probabilities = self._searched.probabilities.tolist()
-        found = zip(space.entries, probabilities, strict=False)
-        terms = [(entry, own, bool(entry.bit & choice.support)) for entry, own in found]
-        terms += [(entry, 1.0, True) for entry in choice.more]
+        probabilities = [*self._searched.probabilities.tolist(), 1.0]
         rows = [
-            (term_name(entry.term), "random" if entry.side else "fixed", groups[entry.side], *rest)
-            for entry, *rest in sorted(terms, key=lambda term: term[0].side)
-        ]
-        rows += [
-            (own.name, "noise", "", probability, bool(own.bit & choice.support))
-            for own, probability in zip(
-                space.noise, probabilities[len(space.entries) :], strict=True
-            )
+            (*names, probabilities[place], selected)
+            for *names, place, selected, _ in _inclusion_rows(self._outcome)
         ]
         return pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
 
@@ -212,6 +223,7 @@ class Selection:
             fdr=options.fdr,
             collinear=collinear,
             noise=spec.formula.noise.names(),
+            kept=[kept for *_, kept in _inclusion_rows(outcome)],
             n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
         return cls(offer, LiveTables(outcome), design, options, n_jobs)

@@ -250,6 +250,8 @@ def check_selection(state: Mapping[str, Any]) -> None:
         Each(pd.DataFrame),
     )
     if (inclusion := tables.get("inclusion")) is not None:
+        _check(offer["kept"], [bool])
+        require(len(offer["kept"]) == len(inclusion))
         require(list(inclusion) == ["term", "effect", "group", "probability", "selected"])
         _check(inclusion[["term", "group"]].to_numpy().tolist(), [[str]])
         require(inclusion["probability"].dtype == float and inclusion["selected"].dtype == bool)
