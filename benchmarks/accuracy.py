@@ -123,7 +123,32 @@ def coverage(options: Any) -> None:
         row(name, mean_and_error(np.arange(count) < hits), int(count))
 
 
-PARTS = {part.__name__: part for part in (recovery, wide, enumeration, coverage, penalties)}
+def covering(seed: int, groups: int, bar: str, tests: str) -> list[bool]:
+    """Unbalanced groups with a random slope on x; z is a property of the group."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(groups), rng.integers(3, 16, groups))
+    x, noise = rng.standard_normal((2, len(g)))
+    z, intercepts, slopes = rng.standard_normal((3, groups))[:, g]
+    data = {"y": intercepts + 0.7 * slopes * x + noise, "x": x, "z": z, "g": g}
+    model = mixedsel.MixedModel.from_formula(f"y ~ x + z + {bar}", data)
+    limits = (model.fit(tests=own).conf_int() for own in (tests, "z"))
+    return [low < 0 < high for own in limits for low, high in own.to_numpy()]
+
+
+def corrections(options: Any) -> None:
+    header("Design", "`tests`", "Intercept", "x", "z")
+    for name, given in {
+        "8 groups": (8, "(x | g)", "kenward-roger"),
+        "30 groups, the slope left out": (30, "(1 | g)", "cr2"),
+    }.items():
+        shares = each(covering, range(20 * options.seeds), *given).mean(axis=0).reshape(2, 3)
+        for tests, own in zip((given[-1], "z"), shares, strict=True):
+            row(name, f'`"{tests}"`', *(f"{share:.1%}" for share in own))
+
+
+PARTS = {
+    own.__name__: own for own in (recovery, wide, enumeration, coverage, corrections, penalties)
+}
 
 if __name__ == "__main__":
     parser = arguments(__doc__, PARTS)

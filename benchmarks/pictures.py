@@ -23,3 +23,10 @@ for ax, options in zip(axes, ({}, {"correlation": "ar1", "time": "Time"}), stric
     ax.set_title("AR(1) noise" if options else "Independent noise")
 figure.savefig(FOLDER / "autocorrelation.png", dpi=90)
 results.plot_effects("standLRT", by="intake").figure.savefig(FOLDER / "effects.png", dpi=90)
+
+bcg = mixedsel.datasets.load("bcg")
+pooled = mixedsel.MixedModel.from_formula("yi ~ 1", bcg, obs_var="vi").fit(tests="knapp-hartung")
+figure, axes = plt.subplots(1, 2, figsize=(12, 4.4), layout="constrained")
+pooled.plot_forest(bcg["author"], axes[0])
+pooled.plot_funnel(axes[1])
+figure.savefig(FOLDER / "studies.png", dpi=90)
