@@ -166,3 +166,28 @@ def tall_logistic(rows: int, groups: int) -> pd.DataFrame:
     eta = x @ [0.5, -0.3, 0.1] + effects[:, 0] + effects[:, 1] * x[:, 0]
     y = rng.binomial(1, 1 / (1 + np.exp(-eta)))
     return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=g, y=y)
+
+
+def channels(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A design of 24 groups of 10 rows, and responses with variances of all sizes."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(24), 10)
+    x, sizes = rng.standard_normal(240), rng.choice([0, 0.3, 1.0], (2, 1, count))
+    sizes[:, :, 0] = 1.0
+    intercepts, slopes = (sizes * rng.standard_normal((2, 24, count)))[:, g]
+    responses = pd.DataFrame(
+        intercepts + (0.5 + slopes) * x[:, None] + rng.standard_normal((240, count))
+    )
+    columns = {"x": x, "f": rng.choice(list("abc"), 240), "w": rng.uniform(0.5, 2, 240), "g": g}
+    return pd.DataFrame(columns).assign(y=responses[0]), responses.add_prefix("y")
+
+
+def crossed(rows: int, first: int, second: int) -> pd.DataFrame:
+    """Two factors whose levels meet at random."""
+    rng = np.random.default_rng(0)
+    a, b, x = (
+        rng.integers(first, size=rows),
+        rng.integers(second, size=rows),
+        rng.standard_normal(rows),
+    )
+    y = x + rng.standard_normal(first)[a] + 0.5 * rng.standard_normal(second)[b]
+    return pd.DataFrame({"y": y + rng.standard_normal(rows), "x": x, "a": a, "b": b})

@@ -102,6 +102,10 @@ def factors() -> None:
     against_fits("InstEval, crossed", "y ~ service + (1 | s) + (1 | d)", lectures, {"lme4": 4}, 5)
 
 
+def fit_of(formula: str, data: pd.DataFrame, reml: bool = True, **options: Any) -> Any:
+    return mixedsel.MixedModel.from_formula(formula, data, **options).fit(reml)
+
+
 def against_call(work: str, fit: Callable[[], Any], peer: str, theirs: Any, target: float) -> None:
     ours, results = timed(fit)
     if (gap := results.llf - theirs.llf) < -1e-4 or not results.converged:
@@ -144,7 +148,7 @@ def families() -> None:
         ("200,000 rows, logistic", TALL, tall, "binomial"),
     ):
         fit = partial(
-            lambda *given, **options: mixedsel.MixedModel.from_formula(*given, **options).fit(),
+            fit_of,
             formula,
             data,
             family=family,
@@ -173,6 +177,46 @@ def corrections() -> None:
         for tests in ("kenward-roger", "cr2"):
             work = f"Chem97, {'nested' if '/' in bar else 'a slope'}, {tests}"
             report(work, times[tests], "our fit", times["z"], "≤ 20×", "")
+
+
+def many_responses() -> None:
+    data, responses = designs.channels(2000)
+    for bar in ("(1 | g)", "(1 + x | g)") if peers.available("glmm") else ():
+        model = mixedsel.MixedModel.from_formula(formula := f"y ~ x + f + {bar}", data)
+        theirs = peers.glmm_loop(data.join(responses), formula, list(responses))
+        ours, table = timed(partial(model.fit_many, responses))
+        gaps = table.groupby("response", sort=False).llf.first() - [own.llf for own in theirs]
+        work, total = (
+            f"2,000 responses, {'a slope' if 'x' in bar else 'an intercept'}",
+            sum(own.median for own in theirs),
+        )
+        report(
+            work,
+            ours,
+            "a loop of glmm",
+            total,
+            "≥ 10×",
+            f"log-likelihood {gaps.min():+.0e} at worst",
+        )
+
+
+def large_crossed() -> None:
+    lectures, wide = pd.read_csv(DATA / "insteval.csv.gz"), designs.crossed(500_000, 20_000, 5_000)
+    if peers.available("glmm"):
+        formula = "y ~ service + (1 | s) + (1 | d)"
+        against_call(
+            "InstEval",
+            partial(fit_of, formula, lectures),
+            "glmm",
+            peers.glmm_fit(lectures, formula, "gaussian"),
+            2,
+        )
+    if peers.available("gpboost"):
+        fit = partial(fit_of, "y ~ x + (1 | a) + (1 | b)", wide, False)
+        (ours, results), theirs = timed(fit, 1), peers.gpboost_fit(wide, ["x"], ["a", "b"])
+        gap, peak = theirs.llf - results.llf, peak_memory(fit) / 1e9
+        check = f"its log-likelihood is off by {gap:+.1g}; our arrays peak at {peak:.1f} GB"
+        report("500,000 rows, 20,000 × 5,000 levels", ours, "gpboost", theirs.median, "≥ 1×", check)
 
 
 def peak_memory(work: Callable[[], Any]) -> int:
@@ -312,6 +356,8 @@ PARTS = {
         serial_noise,
         families,
         corrections,
+        many_responses,
+        large_crossed,
         tall_selection,
         wide_selection,
         resampling,

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from .building import ModelData
 from .checks import (
     check_flags,
@@ -30,6 +32,7 @@ from .estimation import (
     quadrature_obstacle,
     solver_options,
 )
+from .inference import many_table
 from .progress import Progress
 from .results import MixedResults, RegularizedResults, SelectionResults
 from .selection import Selection, SelectionOptions, select
@@ -97,6 +100,33 @@ class MixedModel(ModelData):
             fit = fit_for(model_for(self._full_rank, None, quadrature), reml, tests)
         report.warn_of_problems(fit)
         return MixedResults(fit, type(self))
+
+    def fit_many(
+        self,
+        responses: Any,
+        reml: bool = True,
+        n_jobs: int | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Fit the same terms to each column of a table, in place of the formula's response.
+
+        Parameters
+        ----------
+        responses
+            Numbers for the model's rows, matched by index if it is a DataFrame. Each is fitted
+            where it is not missing.
+        n_jobs
+            Workers for the fits that go one by one; see the manual on inference.
+
+        Returns
+        -------
+        DataFrame
+            `response`, the columns of `tidy`, and each fit's `llf`, `nobs` and `converged`.
+        """
+        check_flags(reml=reml)
+        with serial_blas():
+            return many_table(self._full_rank, responses, bool(reml), n_jobs, progress)
 
     def select(
         self,

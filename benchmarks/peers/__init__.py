@@ -27,6 +27,8 @@ __all__ = [
     "available",
     "fit",
     "glmm_fit",
+    "glmm_loop",
+    "gpboost_fit",
     "lmertest_step",
     "pysr3_fit",
     "pysr3_tune",
@@ -134,6 +136,19 @@ def r_fits(package: str, call: str, tables: Sequence[pd.DataFrame], repeats: int
 
 def glmm_fit(data: pd.DataFrame, formula: str, family: str, repeats: int = 5) -> Run:
     [answer] = run("glmm", "glmm_fit", [data], repeats, {"formula": formula, "family": family})
+    return Run(**answer)
+
+
+def glmm_loop(data: pd.DataFrame, formula: str, responses: Sequence[str]) -> list[Run]:
+    """One Gaussian fit for each of these columns, as the formula's response y."""
+    settings = {"formula": formula, "responses": list(responses)}
+    [answer] = run("glmm", "glmm_loop", [data], 1, settings)
+    return [Run(**own) for own in answer["runs"]]
+
+
+def gpboost_fit(data: pd.DataFrame, fixed: Sequence[str], groups: Sequence[str]) -> Run:
+    """Random intercepts for y by ML, with its default iterative solver."""
+    [answer] = run("gpboost", "gpboost_fit", [data], 1, {"fixed": fixed, "groups": groups})
     return Run(**answer)
 
 

@@ -22,6 +22,7 @@ REQUIREMENTS = {
     "pysr3": ["pysr3==0.3.5", "numpy<2", "scikit-learn<1.4", "pandas<2.2", "scipy<1.13"],
     "mixedlm-rs": ["mixedlm-rs==0.2.0"],
     "glmm": ["glmm==0.6.2", "pandas"],
+    "gpboost": ["gpboost>=1.6,<2", "pandas"],
 }
 R_PACKAGES = ("lme4", "nlme", "glmmTMB")
 PEERS = (*REQUIREMENTS, "statsmodels", *R_PACKAGES)

@@ -67,6 +67,34 @@ def glmm_fit(peer: str, table: pd.DataFrame, repeats: int, formula: str, family:
     return {"seconds": seconds, "llf": float(result.loglik)}
 
 
+def glmm_loop(
+    peer: str, table: pd.DataFrame, repeats: int, formula: str, responses: list[str]
+) -> Answer:
+    import glmm
+
+    design, runs = table.drop(columns=responses), []
+    for name in [responses[0], *responses]:
+        own = design.assign(y=table[name])
+        seconds, result = timed(lambda own=own: glmm.fit(own, formula, "gaussian"), repeats)
+        runs.append({"seconds": seconds, "llf": float(result.loglik)})
+    return {"runs": runs[1:]}
+
+
+def gpboost_fit(
+    peer: str, table: pd.DataFrame, repeats: int, fixed: list[str], groups: list[str]
+) -> Answer:
+    import gpboost
+
+    def work(own: pd.DataFrame) -> Any:
+        model = gpboost.GPModel(group_data=own[groups].to_numpy(), likelihood="gaussian")
+        model.fit(y=own["y"].to_numpy(), X=own[fixed].assign(one=1.0).to_numpy())
+        return model
+
+    work(table.head(500))
+    seconds, model = timed(lambda: work(table), repeats)
+    return {"seconds": seconds, "llf": -float(model.get_current_neg_log_likelihood())}
+
+
 def pysr3_problem(table: pd.DataFrame) -> Any:
     """Build pysr3's problem from a table of candidates followed by g, v and y."""
     from pysr3.lme.problems import LMEProblem
@@ -145,7 +173,9 @@ def read(path: str, levels: dict[str, list[Any]]) -> pd.DataFrame:
 def main(asked: str, answered: str) -> None:
     warnings.simplefilter("ignore")
     request = json.loads(Path(asked).read_text(encoding="utf-8"))
-    tasks = {own.__name__: own for own in (fit, glmm_fit, l1_fit, l0_tuning)}
+    tasks = {
+        own.__name__: own for own in (fit, glmm_fit, glmm_loop, gpboost_fit, l1_fit, l0_tuning)
+    }
     task = tasks[request["task"]]
     answers = [
         task(request["peer"], read(**table), request["repeats"], **request["settings"])

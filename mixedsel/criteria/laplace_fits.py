@@ -8,7 +8,7 @@ from ..core.fitting import Optimum, Profile, Refit, refit
 from ..core.likelihoods import Likelihood, build_likelihood
 from .space import Shape
 
-_TOLERANCE = 1e-4
+_TOLERANCE, _ROUNDS = 1e-4, 6
 _ZERO = 0.02  # A variance below this many of its standard errors has reached zero.
 
 
@@ -32,7 +32,7 @@ class LaplaceFits:
         if not linear.converged:
             guide = self._guide.restrict(shape.fixed, shape.random)
             linear = Refit.of(Optimum(Profile(guide, covariance, False, theta), True, 0, 0.0))
-        found = climb(start_from(problem, linear, self._alpha), linear, _TOLERANCE, needed)
+        found = climb(start_from(problem, linear, self._alpha), linear, _TOLERANCE, needed, _ROUNDS)
         point = found.point
         if not found.converged:
             return Refit(point.theta, point.value, False, found.residual, *linear[4:]), point.x

@@ -8,7 +8,7 @@ from .encoding import Column, booleans_as_factors, coded_against, lay_out, mater
 from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
-from .response import check_family_options, family_of, outcomes_of
+from .response import check_counts, check_family_options, family_of, outcomes_of
 from .source import Source
 from .spec import Levels, NewRows, Spec
 from .variable import Variable
@@ -31,6 +31,7 @@ __all__ = [
     "build_design",
     "cells_of",
     "centres_of",
+    "check_counts",
     "check_family_options",
     "coded_against",
     "factors_of",

@@ -16,6 +16,7 @@ from .fit import (
 from .fitted import ComparisonSet, FittedModel, folds_of
 from .full_rank import FullRankModel, alias_coefficients
 from .generalised import LaplaceModel, fit_for, model_for, quadrature_obstacle
+from .many import fit_to, responses_for, side_by_side
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
 from .standard_errors import TESTS, check_tests
@@ -45,11 +46,14 @@ __all__ = [
     "cochran_q",
     "digest_of",
     "fit_for",
+    "fit_to",
     "folds_of",
     "model_for",
     "quadrature_obstacle",
     "refitted",
+    "responses_for",
     "run_all",
+    "side_by_side",
     "solver_options",
     "stored",
 ]

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..core import Array
 from ..core.compiled import serial_blas
 from ..errors import OptionError
 from ..progress import Progress
@@ -23,7 +24,7 @@ def _run_batch(
 def run_all(
     function: Callable[..., T],
     shared: tuple[Any, ...],
-    tasks: Sequence[Any],
+    tasks: Sequence[Any] | Array,
     n_jobs: int | None,
     progress: Progress,
 ) -> list[T]:
@@ -39,13 +40,14 @@ def run_all(
         delayed(_run_batch)(function, shared, tasks[i : i + size])
         for i in range(0, len(tasks), size)
     )
+    if not len(tasks):
+        return []
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
     except ValueError:  # The multiprocessing backend returns everything at the end.
         parallel = Parallel(n_jobs=n_jobs, batch_size=1)
     results: list[T] = []
-    with progress:
-        for batch in parallel(batches):
-            results += batch
-            progress.advance(len(batch))
+    for batch in parallel(batches):
+        results += batch
+        progress.advance(len(batch))
     return results

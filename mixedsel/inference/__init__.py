@@ -11,6 +11,7 @@ from .hypothesis_text import read_hypotheses
 from .influence import Influence, inflation
 from .intervals import prediction_intervals
 from .linear import critical_value, f_row, t_table, tidy_tests
+from .many import many_table
 from .prediction import (
     by_level,
     effect_variance,
@@ -26,7 +27,7 @@ from .prediction import (
 from .profiles import dispersion_interval, profile_interval
 from .residuals import autocorrelations
 from .simulated_checks import quantile_residuals, spread_checks
-from .simulation import draw_response, refit_to_draw
+from .simulation import bootstrap_rows, draw_response
 
 __all__ = [
     "Functions",
@@ -35,6 +36,7 @@ __all__ = [
     "adjusted",
     "anova_table",
     "autocorrelations",
+    "bootstrap_rows",
     "by_level",
     "chosen_adjustment",
     "comparison_table",
@@ -49,6 +51,7 @@ __all__ = [
     "heterogeneity_of",
     "inflation",
     "is_average",
+    "many_table",
     "mean_of",
     "noise_of",
     "on_scale",
@@ -58,7 +61,6 @@ __all__ = [
     "quantile_residuals",
     "ratio_tests",
     "read_hypotheses",
-    "refit_to_draw",
     "rows_for",
     "second_hypotheses",
     "spread_checks",

@@ -10,6 +10,8 @@ from ..checks import check_alpha
 from ..core import Array
 from ..estimation import Fit
 
+TIDY = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
+
 
 def degrees_of_freedom(fit: Fit, contrasts: Array) -> Array:
     """For each row l: 2 (lᵀVl)² over the variance of its estimate."""
@@ -32,15 +34,20 @@ def t_table(
 ) -> pd.DataFrame:
     effect = contrasts @ fit.estimates.beta
     sd = np.sqrt(np.einsum("ij,ij->i", contrasts @ fit.estimates.cov, contrasts))
-    df, t = degrees_of_freedom(fit, contrasts), (effect - null) / sd
+    table = t_columns(effect, sd, degrees_of_freedom(fit, contrasts), null, alpha)
+    return table if labels is None else table.set_axis(labels)
+
+
+def t_columns(
+    effect: Array, sd: Array, df: Array, null: Array | float, alpha: float
+) -> pd.DataFrame:
+    t = (effect - null) / sd
     tails = np.where(
         np.isinf(df), special.ndtr(-abs(t)), special.stdtr(np.minimum(df, 1e12), -abs(t))
     )
     margin = critical_value(df, alpha) * sd
     columns = {"effect": effect, "sd": sd, "df": df, "tvalue": t, "pvalue": 2 * tails}
-    return pd.DataFrame(
-        {**columns, "lower": effect - margin, "upper": effect + margin}, index=labels
-    )
+    return pd.DataFrame({**columns, "lower": effect - margin, "upper": effect + margin})
 
 
 def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
@@ -115,10 +122,9 @@ def _wishart_df(fit: Fit, contrasts: Array) -> float:
 
 def tidy_tests(fit: Fit, contrasts: Array, shifts: Array | float, alpha: float) -> pd.DataFrame:
     """Estimates of `contrasts` β + `shifts`, tested against 0, under the column names of `tidy`."""
-    names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
     with np.errstate(invalid="ignore", divide="ignore"):
         table = t_table(fit, contrasts, -shifts + np.zeros(len(contrasts)), None, alpha).set_axis(
-            names, axis=1
+            TIDY, axis=1
         )
     for name in ("estimate", "conf_low", "conf_high"):
         table[name] += shifts

@@ -1,16 +1,19 @@
 """Drawing new responses from a fitted model, and refitting to them."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from ..core import Array
 from ..design import Design, Spec
-from ..errors import ModelError
-from ..estimation import Estimates, FullRankModel, fit_for, model_for
-from .components import further_parameters
+from ..errors import DataError, ModelError
+from ..estimation import Estimates, FullRankModel, fit_to, run_all, side_by_side
+from ..progress import Progress
+from .components import components, further_parameters
 from .prediction import mean_of, training_rows
+
+_BATCH = 2**23  # Numbers drawn at a time.
 
 
 def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
@@ -42,13 +45,47 @@ def draw_response(
     return mean + errors * np.sqrt(estimates.scale)
 
 
-def refit_to_draw(design: Design, estimates: Estimates, seed: int) -> list[float]:
-    """The coefficients and variance components fitted to one draw; NaN if the fit fails."""
-    response = draw_response(design, estimates, np.random.default_rng(seed))
-    with suppress(ModelError):
-        model = model_for(
-            FullRankModel.of(replace(design, response=response)), None, estimates.quadrature
-        )
-        if (own := fit_for(model, estimates.reml).estimates).converged:
+def _refit(design: Design, estimates: Estimates, response: Array) -> list[float]:
+    """The coefficients and further parameters; NaN if the fit fails."""
+    with suppress(ModelError, DataError):
+        if (
+            own := fit_to(design, estimates.reml, estimates.quadrature, response).estimates
+        ).converged:
             return [*own.beta, *further_parameters(design.spec, own).values()]
     return [np.nan] * (len(estimates.beta) + len(further_parameters(design.spec, estimates)))
+
+
+def bootstrap_rows(
+    design: Design,
+    estimates: Estimates,
+    seeds: Sequence[int],
+    n_jobs: int | None,
+    progress: Progress,
+) -> list[list[float]]:
+    """A refit to one draw for each seed."""
+    full_rank, listed, rows = FullRankModel.of(design), components(design.spec), []
+    size = max(_BATCH // estimates.nobs, 16)
+    for first in range(0, len(seeds), size):
+        draws = [
+            draw_response(design, estimates, np.random.default_rng(own))
+            for own in seeds[first : first + size]
+        ]
+        found, batch = (
+            side_by_side(full_rank, np.array(draws), estimates.reml),
+            dict[int, list[float]](),
+        )
+        for j in () if found is None else np.flatnonzero(found.converged).tolist():
+            assert found is not None
+            batch[j] = [
+                *found.beta[j],
+                *(own.value(found.gamma[j], found.scale[j]) for own in listed),
+            ]
+        progress.advance(len(batch))
+        left = [j for j in range(len(draws)) if j not in batch]
+        batch |= zip(
+            left,
+            run_all(_refit, (design.bare(), estimates), [draws[j] for j in left], n_jobs, progress),
+            strict=True,
+        )
+        rows += [batch[j] for j in range(len(draws))]
+    return rows

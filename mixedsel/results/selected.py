@@ -214,13 +214,10 @@ class SelectionResults(MixedResults):
         factor = resampled_factor(design, resample_by or options.resample_by)
         seeds = rng.integers(2**62, size=count).tolist()
         partition(design, factor, 2, rng)  # Too few groups are refused here, not in every worker.
-        bar = Progress(progress, "Stability", "selections", count)
         jobs = self._selection.n_jobs if n_jobs is None else n_jobs
-        done = [
-            t
-            for t in run_all(resampled_terms, (design.bare(), options, factor), seeds, jobs, bar)
-            if t is not None
-        ]
+        with Progress(progress, "Stability", "selections", count) as bar:
+            found = run_all(resampled_terms, (design.bare(), options, factor), seeds, jobs, bar)
+        done = [own for own in found if own is not None]
         if not done:
             raise ModelError("No model can be estimated on half of the groups.")
         if len(done) < count:

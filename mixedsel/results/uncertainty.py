@@ -12,8 +12,9 @@ from ..core.compiled import serial_blas
 from ..core.likelihoods import effect_variances
 from ..design import NewRows
 from ..errors import ConvergenceWarning, check_choice, warn
-from ..estimation import LaplaceModel, run_all
+from ..estimation import LaplaceModel
 from ..inference import (
+    bootstrap_rows,
     components,
     critical_value,
     dispersion_interval,
@@ -23,7 +24,6 @@ from ..inference import (
     prediction_intervals,
     profile_interval,
     q_profile,
-    refit_to_draw,
     rows_for,
     variance_ratios,
 )
@@ -165,14 +165,8 @@ class WithUncertainty(WithEstimates):
         """
         count = check_count("n_resamples", n_resamples, 1)
         seeds = generator(random_state).integers(2**62, size=count).tolist()
-        shared = self._design("bootstrap").bare(), self._estimates
-        rows = run_all(
-            refit_to_draw,
-            shared,
-            seeds,
-            n_jobs,
-            Progress(progress, "Bootstrap", "fits", count),
-        )
+        with serial_blas(), Progress(progress, "Bootstrap", "fits", count) as bar:
+            rows = bootstrap_rows(self._design("bootstrap"), self._estimates, seeds, n_jobs, bar)
         table = pd.DataFrame(rows, columns=[*self._spec.fixed_names(), *self._components().index])
         if failed := int(table.isna().all(axis=1).sum()):
             warn(

@@ -96,8 +96,8 @@ def eliminate(
     while fit.support & space.full & ~space.kept:
         tick()
         beta, variances, scale = estimates = fit.estimates(fit.x)
-        scorer.score(
-            fit.support | space.all_noise,
+        scorer.proposed(
+            fit.support,
             variances[scorer.models.random_owners] / scale,
             scorer.lowest,
         )

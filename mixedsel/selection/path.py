@@ -100,8 +100,8 @@ class PenaltyPath:
             present = zip(self._entries, np.bincount(penalised.owners, w != 0), strict=False)
             support = sum(entry.bit for entry, there in present if there) | scorer.space.kept
             _, variances, scale = self._pilot.estimates(here.x / units)
-            refit = scorer.score(
-                scorer.space.close(support | scorer.space.all_noise),
+            refit = scorer.proposed(
+                scorer.space.close(support),
                 variances[scorer.models.random_owners] / scale,
             )
             sparse = self._pilot.estimates(w / units)

@@ -99,6 +99,19 @@ class Scorer:
         self.visited[support], self.lowest = known, min(self.lowest, known.score)
         return known
 
+    def proposed(self, support: int, start: Array, to_beat: float = inf) -> ScoredModel:
+        """`score` for a step of a path, which passes over what is likely to separate binary data.
+
+        That is half as many effects as rows (Cover, 1965). The local search may still go there.
+        """
+        space, design = self.space, self.models.design
+        binary = getattr(design.spec.family, "name", "") == "binomial"
+        if binary and support & space.full & ~space.kept:
+            fixed, random, _ = self.models.shape(support & ~space.kept)
+            if 2 * (len(fixed) + self._levels[random].sum()) >= design.trials.sum():
+                return ScoredModel(support, start)
+        return self.score(support | space.all_noise, start, to_beat)
+
     def as_it_is(
         self, support: int, start: Array, to_beat: float = inf, smaller: bool = False
     ) -> ScoredModel:

@@ -164,7 +164,7 @@ def select(
     if scorer.unsettled < winner.score - 1.0:
         warn(
             "A model that may beat the chosen one was passed over, because its fit did not "
-            "converge. The noise may be too small beside the random effects to resolve.",
+            "converge. Its random effects may fit some of the rows exactly.",
             ConvergenceWarning,
         )
     choice, model = _stated(searched)

@@ -12,7 +12,7 @@ from .linalg import (
     mend_noise_entry,
     schur_complement,
 )
-from .threads import serial_blas, spread
+from .threads import serial_blas, spread, threaded_blas
 from .workspace import aligned, give_back
 
 __all__ = [
@@ -33,4 +33,5 @@ __all__ = [
     "schur_complement",
     "serial_blas",
     "spread",
+    "threaded_blas",
 ]

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -49,6 +49,11 @@ def serial_blas() -> Iterator[None]:
             limiter = _holders.pop()
             if limiter is not None:
                 limiter.restore_original_limits()
+
+
+def threaded_blas(wanted: bool) -> AbstractContextManager[Any]:
+    """Give BLAS the cores back, for one large matrix."""
+    return _blas().limit(limits=thread_count()) if wanted else nullcontext()
 
 
 @cache

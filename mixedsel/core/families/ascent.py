@@ -70,11 +70,15 @@ def seed(here: LaplacePoint, linear: Refit) -> Array:
 
 
 def climb(
-    here: LaplacePoint, linear: Refit | None, tolerance: float, needed: float = inf
+    here: LaplacePoint,
+    linear: Refit | None,
+    tolerance: float,
+    needed: float = inf,
+    rounds: int = _ROUNDS,
 ) -> Descent[LaplacePoint]:
     """Until a fresh seed, too, promises little. `linear` gives the first."""
     iterations, residual = 0, inf
-    for _ in range(_ROUNDS if here.value < inf else 0):
+    for _ in range(rounds if here.value < inf else 0):
         if linear is None and here.profile.value == inf:
             break
         hessian = seed(here, linear or here.linearised)

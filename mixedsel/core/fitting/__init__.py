@@ -4,8 +4,9 @@ from .coordinates import Coordinates
 from .covariance import Covariance, diagonal_covariance
 from .estimates import OrthonormalModel
 from .kenward_roger import kenward_roger, kenward_roger_with_noise
+from .many import ManyFits, ManyResponses
 from .noise import NoisePoint, NoiseProblem, maximise_noise
-from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise
+from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise, scant
 from .profile import Profile
 from .quasi_newton import Descent, descend
 from .refit import Refit, refit
@@ -17,6 +18,8 @@ __all__ = [
     "Coordinates",
     "Covariance",
     "Descent",
+    "ManyFits",
+    "ManyResponses",
     "NoisePoint",
     "NoiseProblem",
     "Optimum",
@@ -33,4 +36,5 @@ __all__ = [
     "maximise_noise",
     "refit",
     "robust_covariance",
+    "scant",
 ]

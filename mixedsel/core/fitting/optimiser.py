@@ -1,6 +1,7 @@
 """Unpenalised ML and REML: Fisher scoring far from the optimum, Newton's method near it."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ TOLERANCE = 1e-11  # On the log-likelihood that one more step could still gain.
 NOISY_TOLERANCE = 1e-7  # The same, where rounding hides every gain from the line search.
 RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
 SUFFICIENT, SHRINK, SHORTEST = 0.1, 0.4, 1e-9  # The line search's share of gain, factor and end.
+_COSTLY = 1e7  # Bytes for one evaluation, from which a careful start pays.
 _PATIENCE = 10  # Steps with the average information before the exact Hessian is paid for.
 
 
@@ -74,6 +76,8 @@ def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Opti
     y = likelihood.columns()[-1]
     size = max(y @ y / likelihood.nobs, 1.0) if likelihood.known else 1.0
     first = covariance.parameters(np.eye(covariance.q) * size / max(covariance.q, 1))
+    if likelihood.working_memory() > _COSTLY and not likelihood.known:
+        first = _from_each_factor(likelihood, covariance, first)
     limit = 300 if likelihood.exact_fisher else 100  # The others' late steps cost much more.
     best = local_optimum(Profile(likelihood, covariance, reml, first), max_iter=limit)
     for theta in _restarts(likelihood, covariance, best):
@@ -86,22 +90,48 @@ def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Opti
     return best
 
 
+def _from_each_factor(likelihood: Likelihood, covariance: Covariance, theta: Array) -> Array:
+    """A start from fitting each factor alone, in which the others' effects count as noise."""
+    gamma, scales, shares = covariance.matrix(theta), [], []
+    edges = np.cumsum([0, *likelihood.widths])
+    for factor, (a, b) in enumerate(pairwise(edges)):
+        own = Covariance(
+            [block.stop - block.start for block in covariance.blocks if a <= block.start < b]
+        )
+        start = Profile(likelihood.alone(factor), own, False, own.parameters(gamma[a:b, a:b]))
+        fit = local_optimum(start, 1e-2, 10).profile
+        gamma[a:b, a:b] = fit.scale * (own.matrix(fit.theta) + 1e-4 * np.eye(b - a))
+        scales.append(fit.scale)
+        shares.append(gamma[a:b, a:b].trace())
+    scale = np.max(np.array(scales) - sum(shares) + shares)
+    return covariance.parameters(gamma) / scale if scale > 0.02 * min(scales) else theta
+
+
 def _unbounded(optimum: Optimum) -> bool:
     return not optimum.profile.likelihood.known and optimum.profile.theta.max() > 1e8
+
+
+def _cheap(likelihood: Likelihood) -> bool:
+    return likelihood.small_form() is not None or likelihood.nobs <= 200
+
+
+def scant(likelihood: Likelihood) -> bool:
+    """Whether the levels or the rows are so few that there may be several optima."""
+    pairs = [pair for pair in zip(likelihood.n_levels, likelihood.widths, strict=True) if pair[1]]
+    few_levels = any(levels < 8 * width for levels, width in pairs)
+    few_rows = likelihood.nobs < min(200, 4 * sum(levels * width for levels, width in pairs))
+    return _cheap(likelihood) and (few_levels or few_rows)
 
 
 def _restarts(likelihood: Likelihood, covariance: Covariance, first: Optimum) -> Iterator[Array]:
     """A second optimum needs scant data, and is likeliest if the first is on the boundary."""
     q, theta = covariance.q, first.profile.theta
-    pairs = [pair for pair in zip(likelihood.n_levels, likelihood.widths, strict=True) if pair[1]]
-    few_levels = any(levels < 8 * width for levels, width in pairs)
-    few_rows = likelihood.nobs < min(200, 4 * sum(levels * width for levels, width in pairs))
-    cheap = likelihood.small_form() is not None or likelihood.nobs <= 200
-    if not q or (first.converged and not (cheap and (few_levels or few_rows))):
+    if not q or (first.converged and not scant(likelihood)):
         return
+    pairs = [pair for pair in zip(likelihood.n_levels, likelihood.widths, strict=True) if pair[1]]
     suspect = not covariance.interior(theta) or min(pairs)[0] < 6 or not first.converged
     size, rng = min(max(covariance.matrix(theta).trace() / q, 1.0), 1e6), np.random.default_rng(0)
-    thorough = cheap and q <= (6 if likelihood.exact_fisher else 3)
+    thorough = _cheap(likelihood) and q <= (6 if likelihood.exact_fisher else 3)
     yield covariance.parameters(100.0 * size * np.eye(q))
     for attempt in range(0 if not suspect else 10 if thorough else 2):
         factor = rng.standard_normal((q, 1 + attempt % q))

@@ -1,12 +1,14 @@
 """The Gaussian likelihood at a given Γ: its protocol, for one factor and for several."""
 
 from .build import build_likelihood
+from .elimination import GroupingDesign
 from .packing import group_order, triangular_root
 from .protocol import Likelihood, Moments, paired_traces, with_noise
 from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
 from .several_factors import effect_variances
 
 __all__ = [
+    "GroupingDesign",
     "Likelihood",
     "Moments",
     "build_likelihood",

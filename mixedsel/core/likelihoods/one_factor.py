@@ -74,6 +74,9 @@ class GroupedLikelihood:
     def at(self, gamma: Array) -> "GroupedPoint":
         return (SmallPoint if self.packed.size <= _SMALL else GroupedPoint)(self, gamma)
 
+    def alone(self, factor: int) -> Self:
+        return self
+
     def columns(self) -> Array:
         return self.packed[self.widths[0] :]
 

@@ -74,6 +74,9 @@ class Likelihood(Protocol):
 
     def at(self, gamma: Array) -> Point: ...
 
+    def alone(self, factor: int) -> "Likelihood":
+        """The model with only this factor's random effects, up to a constant."""
+
     def columns(self) -> Array:
         """A matrix whose rows have the inner products of the columns of [X y]."""
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ...errors import ModelError
 from ..types import Array, Data, Grouping, Noise, parents
-from .elimination import CrossedSystem, Factorisation, GroupingDesign, NestedSystem, nesting_order
+from .crossed import CrossedSystem
+from .elimination import Factorisation, GroupingDesign, NestedSystem, nesting_order
 from .one_factor import GroupedLikelihood
 from .protocol import Moments, Point, paired_traces
 
@@ -114,11 +115,15 @@ class MultiFactorLikelihood:
 
     def within(self) -> tuple[int, Array]:
         """For the largest factor alone: what it can fit exactly, the whole model can."""
-        largest = max(self.factors, key=lambda factor: factor.size)
-        grouping = Grouping(largest.codes, largest.n_levels, list(largest.columns))
-        data = Data(self.rows[-1], list(self.rows[:-1]), [grouping], Noise())
-        spare, columns = GroupedLikelihood.from_data(data).within()
-        return spare + self.nobs - data.nobs, columns
+        return self.alone(
+            max(range(len(self.factors)), key=lambda f: self.factors[f].size)
+        ).within()
+
+    def alone(self, factor: int) -> GroupedLikelihood:
+        own = self.factors[factor]
+        grouping = Grouping(own.codes, own.n_levels, list(own.columns))
+        data = Data(self.rows[-1], list(self.rows[:-1]), [grouping], Noise(self.known))
+        return replace(GroupedLikelihood.from_data(data), nobs=self.nobs)
 
     def small_form(self) -> None:
         return None
@@ -126,7 +131,7 @@ class MultiFactorLikelihood:
     def working_memory(self) -> float:
         factors = [self.factors[f] for f in self.active]
         sizes = sorted(factor.size for factor in factors)
-        return 0.0 if nesting_order(factors) else 8.0 * 8 * sum(sizes[:-1]) ** 2
+        return 0.0 if nesting_order(factors) else 8.0 * 4 * sum(sizes[:-1]) ** 2
 
     def convexity_bound(self) -> float:
         """½ Σ tr(Vₖ²), which bounds the trace of the Hessian's negative part."""

@@ -1,0 +1,164 @@
+"""The system of `elimination` for crossed factors."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve, lapack, solve_triangular
+
+from ..compiled import compile_kernels, threaded_blas
+from ..types import Array
+from .elimination import GroupingDesign, eliminate_levels, transposed
+
+_THREADED = 600  # The size of the remainder from which LAPACK gets all the cores.
+_SMALL = 2**16  # Entries below which a dense matrix is quicker, however empty.
+_FIRM = 1e-5  # A variance, over that of a level's mean noise, that may be divided by.
+
+
+class CrossedSystem:
+    """The largest factor, eliminated level by level, and one dense remainder."""
+
+    def __init__(self, factors: Sequence[GroupingDesign]) -> None:
+        self.first = max(range(len(factors)), key=lambda f: factors[f].size)
+        self.rest = [f for f in range(len(factors)) if f != self.first]
+        self.shapes = [(factor.n_levels, len(factor.columns)) for factor in factors]
+        self.edges = np.cumsum([factors[f].size for f in self.rest])[:-1]
+        largest = factors[self.first]
+        others = sparse.hstack([factors[f].matrix() for f in self.rest], format="csr")
+        self.own = largest.level_grams(largest.columns)
+        self.remainder = sparse.csr_array(others.T @ others)
+        self.shared = sparse.csr_array(largest.matrix().T @ others)
+        cells = np.prod(self.shared.shape, dtype=float)
+        self.sparse = cells > _SMALL and self.shared.nnz < 0.1 * cells
+        if self.sparse:
+            from . import scattered  # Only now do its kernels join those to be compiled.
+
+            compile_kernels()
+            self.kernels = scattered
+        else:
+            self.sparse, self.shared, self.remainder = (
+                False,
+                self.shared.toarray(),
+                self.remainder.toarray(),
+            )
+
+    def split(self, matrix: Array) -> list[Array]:
+        """The remainder's rows, factor by factor, as (levels, q, columns)."""
+        parts = zip(self.rest, np.split(matrix, self.edges), strict=True)
+        return [part.reshape(*self.shapes[f], -1) for f, part in parts]
+
+    def factor(self, roots: Sequence[Array]) -> "_Crossed":
+        return _Crossed(self, roots)
+
+
+class _Crossed:
+    """The remainder's spherical effects have the precision M = I + Tᵀ(Schur complement)T."""
+
+    def __init__(self, system: CrossedSystem, roots: Sequence[Array]) -> None:
+        self._system, self._roots = system, [roots[f] for f in system.rest]
+        self._half, self.log_det = eliminate_levels(system.own, roots[system.first])
+        self._spread = transposed(self._half) @ self._half
+        if system.sparse:
+            counts = (system.shapes[f][0] for f in system.rest)
+            blocks = [
+                sparse.kron(sparse.eye_array(m), own)
+                for m, own in zip(counts, self._roots, strict=True)
+            ]
+            root = sparse.block_diag(blocks, format="csr")
+            self._coupling, inner = (
+                system.shared @ root,
+                (root.T @ system.remainder @ root).toarray(order="C"),
+            )
+            system.kernels.subtract_gram(*_parts(self._passed(self._coupling)), inner)
+        else:
+            self._coupling = self._apply(system.shared.T, transpose=True).T
+            passed = self._passed(self._coupling)
+            inner = self._apply(self._apply(system.remainder, True).T, True) - passed.T @ passed
+        inner.flat[:: len(inner) + 1] += 1.0
+        with threaded_blas(len(inner) >= _THREADED):
+            self._lower, failed = lapack.dpotrf(inner.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        self.log_det += 2.0 * float(np.log(self._lower.diagonal()).sum())
+
+    def _passed(self, shared: Any) -> Any:
+        """What eliminating the largest factor takes off the remainder is this one's Gram matrix."""
+        m, q = self._half.shape[:2]
+        if not self._system.sparse:
+            return (self._half @ shared.reshape(m, q, -1)).reshape(m * q, -1)
+        return sparse.bsr_array((self._half, np.arange(m), np.arange(m + 1))).tocsr() @ shared
+
+    def _apply(self, matrix: Array, transpose: bool = False) -> Array:
+        """The remainder's T, or Tᵀ, times `matrix`."""
+        result = np.empty(matrix.shape)
+        parts = zip(self._roots, *map(self._system.split, (matrix, result)), strict=True)
+        for root, part, out in parts:
+            if np.count_nonzero(root) == np.count_nonzero(root.diagonal()):
+                np.multiply(root.diagonal()[:, None], part, out=out)
+            else:
+                np.matmul(root.T if transpose else root, part, out=out)
+        return result
+
+    def solve(self, right: Sequence[Array]) -> list[Array]:
+        system, width = self._system, right[0].shape[2]
+        alone = self._spread @ right[system.first]
+        rest = np.vstack([right[f].reshape(-1, width) for f in system.rest])
+        rest = self._apply(rest - system.shared.T @ alone.reshape(-1, width), transpose=True)
+        rest = self._apply(cho_solve((self._lower, True), rest, check_finite=False))
+        result = system.split(rest)
+        correction = self._spread @ (system.shared @ rest).reshape(alone.shape)
+        result.insert(system.first, alone - correction)
+        return result
+
+    def information(self) -> list[Array]:
+        system, (m, q) = self._system, self._half.shape[:2]
+        with threaded_blas(len(self._lower) >= _THREADED):
+            cov = lapack.dpotri(self._lower, lower=True)[0]  # Of M⁻¹, only the lower triangle.
+            spans = pairwise([0, *system.edges, len(cov)])
+            result = [
+                self._own(cov, root, slice(*span))
+                for root, span in zip(self._roots, spans, strict=True)
+            ]
+        if system.sparse:
+            through = np.empty((m, q, q))
+            system.kernels.level_forms(*_parts(self._coupling), cov.T, through)
+        else:
+            half = solve_triangular(self._lower, self._coupling.T, lower=True, check_finite=False)
+            half = half.T.reshape(m, q, -1)
+            through = half @ transposed(half)
+        kept = np.eye(q) - system.own @ self._spread
+        result.insert(system.first, kept @ system.own - kept @ through @ transposed(kept))
+        return result
+
+    def _own(self, cov: Array, root: Array, span: slice) -> Array:
+        """One factor of the remainder's. Unless its T is near singular that is T⁻ᵀ(I − M⁻¹)T⁻¹."""
+        system, q = self._system, len(root)
+        places = np.arange(span.start, span.stop).reshape(-1, q, 1)
+        sizes, lengths = (
+            system.remainder.diagonal()[span].reshape(-1, q).mean(axis=0),
+            np.abs(root).max(),
+        )
+        firm = np.linalg.svd(np.sqrt(sizes)[:, None] * root, compute_uv=False)[-1] ** 2
+        if firm > _FIRM * max(1.0, lengths**2 * sizes.max()) ** 0.5:
+            rows, inverse = np.maximum(places, transposed(places)), np.linalg.inv(root)
+            return (
+                inverse.T
+                @ (np.eye(q) - cov[rows, np.minimum(places, transposed(places))])
+                @ inverse
+            )
+        passed = self._passed(system.shared)
+        schur = system.remainder[:, span] - passed.T @ passed[:, span]
+        schur = schur.toarray() if system.sparse else schur
+        half = solve_triangular(
+            self._lower, self._apply(schur, True), lower=True, check_finite=False
+        )
+        half = half.T.reshape(len(places), q, -1)
+        return schur[places, transposed(places) - span.start] - half @ transposed(half)
+
+
+def _parts(matrix: Any) -> tuple[Array, Array, Array]:
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
