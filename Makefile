@@ -8,7 +8,7 @@ demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

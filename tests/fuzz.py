@@ -92,11 +92,21 @@ def bars(rng):
 
 @cache
 def members(name):
-    formula = {"plain": "y ~ scale(x) + (1 | g)"}.get(
-        name, "y ~ ns(x, df=2) + a * flag + I(day > start) + offset(o) + (o | g) + (1 | t)"
+    wide = "y ~ ns(x, df=2) + a * flag + I(day > start) + offset(o) + (o | g) + (1 | t)"
+    formula, options, tests = {
+        "plain": ("y ~ scale(x) + (1 | g)", {"weights": "w"}, "satterthwaite"),
+        "noise": (
+            "y ~ x + (1 | g)",
+            {"correlation": "ar1", "time": "x", "noise_formula": "~b"},
+            "cr2",
+        ),
+        "counts": ("up ~ o + a + (1 | g)", {"family": "negative_binomial", "exposure": "w"}, "z"),
+        "studies": ("y ~ x + a + (1 | g)", {"obs_var": "w"}, "kenward-roger"),
+    }.get(name, (wide, {"weights": "w"}, "satterthwaite"))
+    model = MixedModel.from_formula(formula, DATA, context={"start": DATA.day[4]}, **options)
+    (model.select(keep="a") if name == "selected" else model.fit(tests=tests)).save(
+        CASE, name != "plain"
     )
-    model = MixedModel.from_formula(formula, DATA, weights="w", context={"start": DATA.day[4]})
-    (model.select(keep="a") if name == "selected" else model.fit()).save(CASE, name != "plain")
     with zipfile.ZipFile(CASE) as archive:
         return {member: archive.read(member) for member in archive.namelist()}
 
@@ -154,7 +164,7 @@ def damaged(rng, content):
 
 
 def saved(rng):
-    parts = dict(members(rng.choice(["plain", "fit", "selected"])))
+    parts = dict(members(rng.choice(["plain", "fit", "selected", "noise", "counts", "studies"])))
     document, changes = json.loads(parts["model.json"]), []
     odd = [
         None,
@@ -192,6 +202,8 @@ def saved(rng):
             str(results.summary()),
             results.tidy("all"),
             results.anova(),
+            results.anova(2),
+            results.marginal_means(),
             results.ranef,
             results.rsquared,
         )

@@ -27,6 +27,7 @@ _TESTS = {
     "cr2": "robust to any covariance within the outermost groups (CR2)",
     "knapp-hartung": "Knapp and Hartung's",
 }
+_SEPARATING = 50.0  # The random effects' variance on the latent scale, over the family's.
 _NOISE = {None: "estimated", "weights": "estimated, weighted"}
 
 
@@ -111,6 +112,13 @@ def problems(fit: Fit) -> list[str]:
         return [
             f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
+        ]
+    binomial = fit.spec.family is not None and fit.spec.family.name == "binomial"
+    if binomial and fit.shares.random > _SEPARATING * fit.shares.noise:
+        return [
+            "The random effects are so large that they predict nearly every response by "
+            "themselves. Laplace's approximation fails there; use fewer random effects, or "
+            "quadrature."
         ]
     if not estimates.identified:
         return [

@@ -84,10 +84,10 @@ def _pooled_df(each: Array) -> float:
 
 def _kenward_roger(cov: Array, slopes: Array, contrasts: Array) -> tuple[float, float]:
     """The denominator's degrees of freedom, and the factor for F."""
-    q, white = (
-        len(contrasts),
-        np.linalg.solve(np.linalg.cholesky(contrasts @ cov @ contrasts.T), contrasts),
-    )
+    values, axes = np.linalg.eigh(contrasts @ cov @ contrasts.T)
+    if not values[0] > 0:
+        return np.nan, np.nan
+    q, white = len(contrasts), (axes / np.sqrt(values)).T @ contrasts
     slopes = white @ slopes @ white.T
     first, second = np.sum(np.einsum("kii->k", slopes) ** 2), np.sum(slopes**2)
     if not second:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from ..core import Array
 from ..core.families import FAMILIES
 from ..criteria import CRITERIA
 from ..design import MOST_VISITS, Design, Spec
@@ -217,6 +218,8 @@ def check_fit(fit: StoredFit) -> None:
     )
     if estimates.tests == "kenward-roger":
         _numbers(estimates.plain_cov, p, p)
+        require(np.isfinite(cast(Array, estimates.plain_cov)).all())
+    require((estimates.plain_cov is None) == (estimates.tests != "kenward-roger"))
     if (digest := fit.digest) is not None:
         _numbers(digest.root, p, p)
         _numbers(digest.deviations, p)

@@ -189,6 +189,11 @@ def test_separation_is_named(family, change, term):
             assert not verb().converged
 
 
+def test_groups_that_each_have_one_outcome_are_reported():
+    with pytest.warns(ConvergenceWarning, match="random effects are so large"):
+        fit("I(g % 3 == 0) ~ x + (1 | g)", simulated())
+
+
 @pytest.mark.parametrize(
     ("y", "options", "error", "words"),
     [
