@@ -41,6 +41,7 @@ nav:
       - longitudinal.md
       - coming-from.md
       - files.md
+      - large-data.md
       - saving.md
       - command-line.md
       - scikit-learn.md

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 from .checks import refuse_unknown
 from .core import Array, stack
-from .design import Design, ModelOptions, build_design, from_arrays
+from .design import Design, ModelOptions, build_design, build_partitioned, from_arrays
 from .design.expressions import caller_namespace
 from .storage import pickled_design, unpickled_design
+from .tables import is_dask
 
 
 class ModelData:
@@ -38,7 +39,7 @@ class ModelData:
         refuse_unknown(unknown, ModelData.__init__)
         options = ModelOptions.among(locals())
         frame, formula, re_formula, names = from_arrays(endog, exog, exog_re)
-        design = build_design(formula, frame, groups, re_formula, None, options, {})
+        design = build_design(frame, formula, groups, re_formula, None, options, {})
         self._design = replace(design, spec=replace(design.spec, arrays=names))
 
     @classmethod
@@ -80,7 +81,8 @@ class ModelData:
         formula
             Such as `"y ~ x1 + x2 + (x1 | g)"`, with any number of bars.
         data
-            A pandas, polars or pyarrow table, or a dict of columns. It is never changed.
+            A pandas, polars or pyarrow table, a dict of columns, or a Dask DataFrame. It is never
+            changed.
         re_formula, groups, vc_formula
             The random effects as statsmodels takes them, in place of bars. `groups` is a column
             name, an array, or a Series that is matched by its index.
@@ -113,9 +115,8 @@ class ModelData:
         refuse_unknown(unknown, ModelData.from_formula)
         options = ModelOptions.among(locals())
         namespace = caller_namespace() if context is None else context
-        return cls._of(
-            build_design(formula, data, groups, re_formula, vc_formula, options, namespace)
-        )
+        build = build_partitioned if is_dask(data) else build_design
+        return cls._of(build(data, formula, groups, re_formula, vc_formula, options, namespace))
 
     @property
     def formula(self) -> str:
@@ -125,7 +126,7 @@ class ModelData:
     @property
     def nobs(self) -> int:
         """The number of complete rows."""
-        return len(self._design.response)
+        return self._design.nobs
 
     @property
     def endog(self) -> Array:

@@ -58,7 +58,9 @@ def _number_or_name(text: str) -> float | str:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument(
+        "file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file, or a folder of Parquet"
+    )
     parser.add_argument("--json", action="store_true", default=False, help="print JSON")
     group = parser.add_argument_group("reading the file (found by itself unless ambiguous)")
     group.add_argument("--sep", help="the separator between cells")
@@ -218,6 +220,10 @@ def _check_targets(options: dict[str, Any]) -> None:
 
 
 def _read(options: dict[str, Any], labels: Sequence[str]) -> Any:
+    if Path(options["file"]).is_dir() and options["command"] != "predict":
+        from .files import read_folder
+
+        return read_folder(options["file"])
     reading = {key: options[key] for key in _READING if key in options}
     table = mixedsel.read_table(options["file"], text=labels, **reading)
     table.index += 1  # Messages count the rows below the header from 1.

@@ -88,3 +88,15 @@ def test_names_from_the_data_stay_text(tmp_path):
     for own in (results, mixedsel.load(tmp_path / "m")):
         own.report(tmp_path / "r.html")
         assert not re.search("<(script|b|i)>", (tmp_path / "r.html").read_text(encoding="utf-8"))
+
+
+def test_a_forest_is_labelled_whatever_rows_were_dropped():
+    data = real("writing").set_index("grade")
+    results = MixedModel.from_formula("yi ~ length + (1 | id)", data, obs_var="vi").fit()
+    kept = data.dropna(subset="length")
+    for given, expected in (
+        (data.year, kept.year),
+        (kept.year.to_numpy(), kept.year),
+        ("id", kept.id),
+    ):
+        assert labels(results.plot_forest(given).get_yticklabels()) == list(expected.astype(str))

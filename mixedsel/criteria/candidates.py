@@ -12,7 +12,7 @@ from ..core import Array, Data
 from ..core.compiled import compile_kernels
 from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
 from ..core.likelihoods import Likelihood, overparameterised
-from ..design import Design, cells_of, centres_of, factors_of, keys_for
+from ..design import Design, PartitionedDesign, cells_of, centres_of, factors_of, keys_for
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
 from .information import CriterionInputs, Fold, criterion, effective_size
 from .laplace_fits import LaplaceFits
@@ -129,6 +129,7 @@ class CandidateModels:
         if (
             keys is None
             or design.noise.blocks
+            or isinstance(design, PartitionedDesign)
             or spec.formula.noise.correlation
             or set(keys) in [set(b.keys) for b in spec.formula.bars]
         ):
@@ -256,6 +257,8 @@ class CandidateModels:
 
         def jones_size() -> float:
             mixing = self.coordinates.random[:, random]
+            if isinstance(self.design, PartitionedDesign):
+                return np.nan
             data = self.design.data
             data = (
                 data if fit.state is None else self._reweighting.applied(data, fit.shape, fit.state)

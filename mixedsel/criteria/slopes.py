@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from ..core import Array, stack
 from ..core.likelihoods import Likelihood, lengths, redundant, triangular_root
 from ..design import Centres, Design, IndependentForms, factors_of
+from ..errors import ModelError
 from .space import Candidate, ModelSpace
 
 
@@ -61,10 +62,13 @@ def _in_terms_of(
     design: Design, entries: Sequence[Candidate], changed: Mapping[int, list[list[Array]]], q: int
 ) -> dict[int, list[Array]]:
     """New runs of columns as combinations of those of one bar, which span them."""
+    whole, design = design, design.sample()
     z = [column for grouping in design.data.groupings for column in grouping.columns]
     own = [j for entry in entries for j in entry.columns]
     new = [column for runs in changed.values() for run in runs for column in run]
     root = triangular_root(stack([*(z[j] for j in own), *new], len(design.response)))
+    if design is not whole and redundant(root[: len(own)], False, 2**62)[0]:
+        raise ModelError("With a Dask DataFrame, these slopes are too sparse for a | bar; use ||.")
     sizes, mixing = lengths(root[: len(own)])[:, None], np.zeros((q, len(new)))
     mixing[own] = (
         np.linalg.lstsq((root[: len(own)] / sizes).T, root[len(own) :].T, 1e-15)[0] / sizes

@@ -8,7 +8,9 @@ from .encoding import Column, booleans_as_factors, coded_against, lay_out, mater
 from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
-from .response import check_counts, check_family_options, family_of, outcomes_of
+from .partitioned import PartitionedDesign, build_partitioned
+from .partitions import by_partition
+from .response import check_counts, check_exposure, check_family_options, family_of, outcomes_of
 from .source import Source
 from .spec import Levels, NewRows, Spec
 from .variable import Variable
@@ -24,14 +26,18 @@ __all__ = [
     "ModelOptions",
     "NewRows",
     "NoiseSource",
+    "PartitionedDesign",
     "Source",
     "Spec",
     "Variable",
     "booleans_as_factors",
     "build_design",
+    "build_partitioned",
+    "by_partition",
     "cells_of",
     "centres_of",
     "check_counts",
+    "check_exposure",
     "check_family_options",
     "coded_against",
     "factors_of",

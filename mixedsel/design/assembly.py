@@ -46,7 +46,7 @@ def _columns_of(spec: Spec, source: Source) -> list[str]:
 def n_regained(whole: Design, spec: Spec) -> int:
     """How many more rows `on_all_rows` would have."""
     source = whole.source
-    return 0 if source is None else source.n_complete(_columns_of(spec, source)) - len(whole.index)
+    return 0 if source is None else int(source.usable(_columns_of(spec, source)).sum()) - whole.nobs
 
 
 def assemble(

@@ -1,6 +1,6 @@
 """From a formula and a table to a checked `Design`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from numbers import Real
@@ -17,7 +17,7 @@ from .expressions import Expression
 from .formulas import Factor, Formula, column_of, component_refusal, parse, with_noise_terms
 from .noise import NoiseSource
 from .noise_terms import check_noise_options, check_times
-from .response import check_family_options, family_of, outcomes_of, with_offsets
+from .response import check_exposure, check_family_options, family_of, outcomes_of, with_offsets
 from .source import NOISE
 from .spec import Spec
 from .variable import Variable, learn
@@ -49,23 +49,45 @@ class ModelOptions(NamedTuple):
         return {name: own for name in names if (own := getattr(self, name)) is not None}
 
 
-def build_design(
+class Draft(NamedTuple):
+    """A model before it has seen any row; the fields are the arguments of `assemble`."""
+
+    spec: Spec
+    expressions: Mapping[Factor, Expression]
+    series: Mapping[str, pd.Series]
+    obs_cov: Any
+    missing: str
+    settled: Callable[[Mapping[Factor, Variable], Mapping[str, Any]], Formula]
+
+
+def build_design(data: Any, *model: Any) -> Design:
+    """Evaluate and check every factor on the complete rows; `model` is as for `draft_for`."""
+    if not len(table := Table(data)):
+        raise DataError("The table is empty: it has no rows to fit.")
+    draft = draft_for(table, *model)
+    noise = draft.spec.formula.noise
+    if noise.time:
+        check_times(draft.expressions[noise.time].columns[0], draft.series)
+    design = assemble(*draft)
+    if noise:
+        _ = design.noise_model  # Its refusals belong here, not in the first fit.
+    return design
+
+
+def draft_for(
+    table: Table,
     formula: str,
-    data: Any,
     groups: Any,
     re_formula: str | None,
     vc_formula: Mapping[str, str] | None,
     options: ModelOptions,
     namespace: Mapping[str, Any],
-) -> Design:
-    """Parse the formula, find the complete rows, and evaluate and check every factor on them."""
+) -> Draft:
+    """Parse the formula, and find its columns."""
     check_choice("re_cov", options.re_cov, ("full", "diagonal"))
     check_choice("missing", options.missing, ("drop", "raise"))
     if not isinstance(namespace, Mapping):
         raise OptionError("context must be a dict from names to functions or constants.")
-    table = Table(data)
-    if not len(table):
-        raise DataError("The table is empty: it has no rows to fit.")
     noise = options.given("obs_var", "obs_se", "obs_cov", "weights", "trials")
     (source, noise_value), family = (
         NoiseSource.choose(**noise),
@@ -78,6 +100,8 @@ def build_design(
     offsets = {
         o: _column_for(table, own, o) for o, own in options.given("offset", "exposure").items()
     }
+    if "exposure" in offsets:
+        check_exposure(table.column(offsets["exposure"]))
     if (
         options.correlation == "unstructured"
         and re_formula is None
@@ -146,12 +170,7 @@ def build_design(
             return parsed
         return _with_components(parsed, list(vc_formula), variables, group, cells[group])
 
-    if parsed.noise.time:
-        check_times(expressions[parsed.noise.time].columns[0], series)
-    design = assemble(spec, expressions, series, obs_cov, options.missing, with_components)
-    if parsed.noise:
-        _ = design.noise_model  # Its refusals belong here, not in the first fit.
-    return design
+    return Draft(spec, expressions, series, obs_cov, options.missing, with_components)
 
 
 def _totals(

@@ -11,7 +11,10 @@ import pandas as pd
 
 from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
 from ..core.families import Outcome
+from ..core.likelihoods import Likelihood, build_likelihood
+from ..errors import DataError
 from ..limits import check_memory
+from ..tables import Table
 from .encoding import Column, materialise
 from .formulas import Factor, column_of, term_name
 from .noise_terms import noise_model_of
@@ -33,6 +36,25 @@ class Design:
     n_zero_weight: int = 0  # Of those dropped.
     source: Source | None = None
     inputs: Mapping[str, Any] = field(default_factory=dict)  # Columns that fixed terms transform.
+
+    @property
+    def nobs(self) -> int:
+        return len(self.response)
+
+    def likelihood(self) -> Likelihood:
+        return build_likelihood(self.data)
+
+    def sample(self) -> "Design":
+        """Rows among which the columns have the same linear relations as among all."""
+        return self
+
+    def with_sample(self, sample: "Design") -> "Design":
+        """The model of `sample`, on these rows."""
+        return sample
+
+    def spread_of(self, factor: Factor) -> tuple[float, float]:
+        """The mean and standard deviation of a factor that is one column of numbers."""
+        return float(self.values[factor].mean()), float(self.values[factor].std())
 
     @cached_property
     def offset(self) -> Array | float:
@@ -119,6 +141,21 @@ class Design:
             source=None,
             inputs={name: own[rows] for name, own in self.inputs.items()},
         )
+
+    def per_row(self, given: Any, option: str) -> pd.Series:
+        """An option given as a column of the model, or as values for its rows or the table's."""
+        if isinstance(given, str):
+            if given in self.codes:
+                return pd.Series(self.spec.levels[given].index()[self.codes[given]])
+            if (values := self.column(given)) is None:
+                raise DataError(
+                    f"The model does not use {given!r}, so pass {option}=data[{given!r}]."
+                )
+            return pd.Series(values)
+        if self.source is not None and len(given) == len(self.source.index):
+            whole = Table(pd.DataFrame(index=self.source.index)).aligned(given, option)
+            return whole[self.source.usable(self.source.columns)]
+        return Table(pd.DataFrame(index=self.index)).aligned(given, option)
 
     def column(self, name: str) -> Any:
         """The values of one of the data's columns; None if these rows did not keep them."""

@@ -29,9 +29,9 @@ def centres_of(design: Design, exact: bool) -> dict[Factor, float]:
     """The means of the slopes' numbers: in full, or rounded as a person would write them."""
     centres = {}
     for factor in {factor for bar in design.spec.formula.bars for t in bar.terms for factor in t}:
-        values = design.values[factor]
-        if design.spec.variables[factor].levels is None and len(values) == 1:
-            mean, spread = float(values.mean()), float(values.std())
+        variable = design.spec.variables[factor]
+        if variable.levels is None and len(variable.names) == 1:
+            mean, spread = design.spread_of(factor)
             if abs(mean) > (1e-9 if exact else _OFF_CENTRE) * spread > 0:
                 centres[factor] = round(mean, (8 if exact else 2) - floor(log10(spread)))
     return centres
@@ -61,6 +61,7 @@ class IndependentForms:
     """Restates the terms of one design about the given centres."""
 
     def __init__(self, design: Design, centres: Centres) -> None:
+        design = design.sample()
         self._design, self._centres = design, centres
         self._variables, self._values = dict(design.spec.variables), dict(design.values)
 
@@ -105,6 +106,7 @@ class IndependentForms:
 
     def design(self, formula: Formula, design: Design) -> Design:
         """A formula of such bars on the rows of `design`, which has the same variables."""
+        whole, design = design, design.sample()
         own = self if design is self._design else IndependentForms(design, self._centres)
         for factor in design.spec.formula.factors():
             own._centred(factor)
@@ -122,4 +124,4 @@ class IndependentForms:
         spec = replace(
             spec, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
         )
-        return replace(design, values=own._values, codes=codes).with_spec(spec)
+        return whole.with_sample(replace(design, values=own._values, codes=codes).with_spec(spec))

@@ -125,7 +125,8 @@ def _check_visits(name: str, visits: pd.Index, subjects: Array, codes: Array) ->
     if len(visits) > min(MOST_VISITS, count - 1):
         raise ModelError(
             f"{name!r} has {len(visits):,} values, too many for an unstructured correlation with "
-            f"{count:,} subjects (the limit is {MOST_VISITS}); use correlation='ar1'."
+            f"{count:,} subjects, which takes at most {min(MOST_VISITS, count - 1)}; use "
+            "correlation='ar1'."
         )
     seen = np.zeros((count, len(visits)))
     seen[subjects, codes] = 1.0

@@ -70,6 +70,12 @@ def with_offsets(formula: Formula, columns: Mapping[str, str]) -> Formula:
     return replace(formula, offsets=(*formula.offsets, *more))
 
 
+def check_exposure(values: pd.Series) -> None:
+    if (bad := (pd.to_numeric(values, errors="coerce") <= 0).to_numpy(bool, na_value=False)).any():
+        place = where(values.index, int(bad.argmax()))
+        raise DataError(f"exposure must be positive, and is not in {place}; drop such rows.")
+
+
 def binary(variable: Variable, codes: Array) -> tuple[Array, tuple[str, ...]]:
     """Two labels as 0 and 1, in the order of the levels, and those labels."""
     assert variable.levels is not None

@@ -42,10 +42,11 @@ class Source:
         whole = pd.Series(values, index=np.flatnonzero(present)).reindex(range(len(present)))
         return whole.set_axis(self.index)
 
-    def n_complete(self, names: Iterable[str]) -> int:
+    def usable(self, names: Iterable[str]) -> Array:
+        """The rows that a model of these columns has."""
         usable = np.all([self.columns[name][0] for name in names], axis=0)
         if NOISE in self.columns:
             present, values = self.columns[NOISE]
             usable &= present
             usable[present] &= values != 0
-        return int(usable.sum())
+        return usable

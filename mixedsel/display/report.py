@@ -181,7 +181,7 @@ def _method_notes(fit: Fit) -> list[str]:
 
 
 def _heterogeneity(fit: Fit) -> list[SummaryTable]:
-    if not fit.spec.noise.known or (fit.digest is None and fit.design is None):
+    if not fit.spec.noise.known or (fit.digest is None and not isinstance(fit.design, Design)):
         return []
     own = heterogeneity_of(fit)
     row = [

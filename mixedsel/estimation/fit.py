@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ class LiveFit:
             self.estimates = replace(estimates, cov=cov, tests=tests, plain_cov=plain)
 
     def _estimates(self, reml: bool) -> Estimates:
-        model, profile, response = self.model, self.profile, self.design.response
+        model, profile, response = self.model, self.profile, self.design.sample().response
         optimum, orthonormal = model.optimum(reml), model.orthonormal
         unbounded, noise = model.unbounded(optimum), model.noise(reml)
         return Estimates(
@@ -126,7 +126,7 @@ class LiveFit:
             identified=identified(optimum) and (noise is None or noise.identified()),
             iterations=optimum.iterations,
             residual=float(optimum.residual),
-            nobs=len(self.design.response),
+            nobs=self.design.nobs,
             n_dropped=self.design.n_dropped,
             n_zero_weight=self.design.n_zero_weight,
             binary=self.spec.has_scale
@@ -196,6 +196,35 @@ class LiveFit:
     @cached_property
     def digest(self) -> Digest | None:
         return Digest.of(self.design)
+
+
+class PartitionedFit(LiveFit):
+    """What needs the rows comes from the sums of the pass over them, or is left out."""
+
+    design: Any
+
+    @cached_property
+    def shares(self) -> VarianceShares:
+        beta, gamma = self.estimates.beta, self.estimates.gamma
+        means, cov, noise = self.design.moments()
+        q, nobs = len(gamma), self.design.nobs
+        random = np.sum(gamma * (cov + np.outer(means, means))[:q, :q])
+        fixed = beta @ cov[q:, q:] @ beta * nobs / (nobs - 1)
+        return VarianceShares(max(float(fixed), 0.0), float(random), self.estimates.scale * noise)
+
+    @cached_property
+    def fingerprints(self) -> tuple[str, str, str]:
+        spec = self.spec
+        response = f"{self.design.rows.token} {spec.formula.response.text} {self.design.nobs}"
+        return response, response, repr(spec.noise)
+
+    @cached_property
+    def aliases(self) -> Array | None:
+        return None if self.spec.half_aliased else super().aliases
+
+    @cached_property
+    def digest(self) -> Digest | None:
+        return None
 
 
 def _hashed(values: Array) -> str:

@@ -31,7 +31,7 @@ from ..criteria import (
     effective_size,
     termwise_coordinates,
 )
-from ..design import Design
+from ..design import Design, PartitionedDesign
 from ..errors import ModelError, listing
 from ..limits import check_memory
 from .full_rank import FullRankModel
@@ -54,12 +54,11 @@ class ComparisonSet:
 
 
 def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates) -> list[Fold]:
-    data, rows = design.data, np.arange(len(design.response))
 
     def part(own: Array) -> Likelihood:
-        return coordinates.apply(build_likelihood(data.take(own)))
+        return coordinates.apply(build_likelihood(design.data.take(own)))
 
-    return [(part(np.delete(rows, test)), part(test)) for test in held_out]
+    return [(part(np.delete(np.arange(design.nobs), test)), part(test)) for test in held_out]
 
 
 class FittedModel:
@@ -145,9 +144,9 @@ class FittedModel:
         coordinates = self.orthonormal.coordinates
         return self.design.data.transform(coordinates.fixed, coordinates.random)
 
-    def _further(self) -> tuple[Data, int]:
-        """The data with the ML fit's noise, and the number of parameters that this has."""
-        return self.design.data_at(phi := self.phi(False)), len(phi)
+    def _further(self) -> tuple[Data | None, int]:
+        """The data with the ML fit's noise, if that has parameters; and their number."""
+        return self.design.data_at(phi) if len(phi := self.phi(False)) else None, len(phi)
 
     def unbounded(self, optimum: Optimum) -> bool:
         """Whether σ² → 0 sends the likelihood to infinity; only suspects are examined."""
@@ -165,20 +164,25 @@ class FittedModel:
         return self._criteria[name]
 
     def _judge(self, name: str, profile: Profile) -> float:
-        place, (data, further), scale = self.place, self._further(), self.scale(False)
+        place, scale = self.place, self.scale(False)
+        data, further = self._further()
         relative = self.orthonormal.gamma(profile) / scale
 
         def gram() -> Array:
             likelihood = self.full_rank.likelihood
             coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
-            likelihood = likelihood if data is self.design.data else build_likelihood(data)
+            likelihood = likelihood if data is None else build_likelihood(data)
             point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
             return point.gram() * coordinates.y_unit**2 / scale
+
+        def jones_size() -> float:
+            apart = isinstance(self.design, PartitionedDesign)
+            return np.nan if apart else effective_size(data or self.design.data, relative)
 
         inputs = CriterionInputs(
             place.space,
             place.support,
-            lambda: effective_size(data, relative),
+            jones_size,
             lambda: self._folds,
             place.bayes_penalty or self._bayes_penalty,
             gram if place.overparameterised else None,

@@ -8,14 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..core import Array, stack
-from ..core.likelihoods import (
-    Likelihood,
-    build_likelihood,
-    lengths,
-    redundant,
-    repeated,
-    triangular_root,
-)
+from ..core.likelihoods import Likelihood, lengths, redundant, repeated, triangular_root
 from ..criteria import ModelSpace, Rules, columns_of, overlapping
 from ..design import Column, Design, materialise
 from ..limits import check_memory
@@ -41,8 +34,8 @@ class FullRankModel:
 
         `absorb` drops the random effects that the noise's covariance already allows for.
         """
-        spec, nobs = design.spec, len(design.response)
-        likelihood = likelihood or build_likelihood(design.data)
+        spec, nobs = design.spec, design.nobs
+        likelihood = likelihood or design.likelihood()
         check_memory(
             likelihood.working_memory(),
             "All but the largest of the crossed grouping factors make one dense matrix; use fewer "
@@ -83,7 +76,7 @@ class FullRankModel:
         spec = design.spec
         if model.wide or len(model.design.spec.fixed) == len(spec.fixed):
             return model
-        likelihood = build_likelihood(design.data)
+        likelihood = design.likelihood()
         space, columns = ModelSpace(spec, replace(rules, keep_re=())), likelihood.columns()[:-1]
         root, intercept = triangular_root(columns), () in spec.formula.fixed
         lone = [entry.columns[0] for entry in space.fixed if len(entry.columns) == 1]
@@ -112,7 +105,7 @@ class FullRankModel:
 
 def alias_coefficients(design: Design, columns: Sequence[Column]) -> Array:
     """For each of these dropped columns, its coefficients on the fixed columns that were kept."""
-    spec, nobs = design.spec, len(design.response)
+    spec, nobs = design.spec, design.nobs
     if not columns:
         return np.zeros((0, len(spec.fixed)))
     dropped = [materialise(c, spec.variables, design.values, nobs) for c in columns]

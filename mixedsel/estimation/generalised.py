@@ -11,10 +11,10 @@ from ..core.compiled import serial_blas
 from ..core.families import LaplaceOptimum, LaplaceProblem, maximise_laplace, separating_columns
 from ..core.fitting import Optimum, Profile
 from ..core.likelihoods import build_likelihood
-from ..design import Spec
+from ..design import PartitionedDesign, Spec
 from ..design.formulas import term_name
 from ..errors import ModelError, OptionError
-from .fit import Effects, Estimates, LiveFit, VarianceShares
+from .fit import Effects, Estimates, LiveFit, PartitionedFit, VarianceShares
 from .fitted import ComparisonSet, FittedModel
 from .full_rank import FullRankModel
 from .standard_errors import TESTS, check_tests
@@ -134,4 +134,5 @@ def model_for(
 
 def fit_for(model: FittedModel, reml: bool, tests: str = TESTS[0]) -> LiveFit:
     check_tests(tests, model.design, reml)
-    return (LaplaceFit if isinstance(model, LaplaceModel) else LiveFit)(model, bool(reml), tests)
+    kind = PartitionedFit if isinstance(model.design, PartitionedDesign) else LiveFit
+    return (LaplaceFit if isinstance(model, LaplaceModel) else kind)(model, bool(reml), tests)

@@ -30,7 +30,7 @@ from ..core.relaxation import (
     solve,
 )
 from ..criteria import ModelSpace, Rules, termwise_coordinates
-from ..design import Design
+from ..design import Design, PartitionedDesign
 from ..errors import OptionError, check_choice
 from ..limits import check_memory
 from .fitted import FittedModel
@@ -116,7 +116,11 @@ class PenalisedFit:
 
     def effects(self) -> list[Array]:
         """For each grouping factor, the conditional means of its levels' effects."""
-        data, theta = self.design.data_at(self.phi), self.gamma / self.scale
+        theta = self.gamma / self.scale
+        if isinstance(self.design, PartitionedDesign):
+            (products,) = self.design.likelihood().at(np.diag(theta)).level_products()
+            return [(np.append(-self.beta, 1.0) @ products[:, len(theta) :]).T * theta]
+        data = self.design.data_at(self.phi)
         if self.design.spec.family is not None:
             problem = LaplaceProblem(
                 data, self.design.outcome, diagonal_covariance((1,) * len(theta))

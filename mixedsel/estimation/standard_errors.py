@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core import Array
-from ..core.fitting import kenward_roger, kenward_roger_with_noise, robust_covariance
+from ..core.fitting import identified, kenward_roger, kenward_roger_with_noise, robust_covariance
 from ..design import Design
 from ..errors import ModelError, OptionError, check_choice, listing
 from .fitted import FittedModel
@@ -49,6 +49,11 @@ def corrected(model: FittedModel, reml: bool, tests: str) -> tuple[Array, Array]
         cov *= profile.rss / df
         return cov, cov[None] * np.sqrt(2 / df)
     noise = model.noise(reml)
+    if not identified(model.optimum(reml)):
+        raise ModelError(
+            "tests='kenward-roger' needs variances that the data identify, and these do not; use "
+            "fewer random effects, or fewer terms that are constant within the groups."
+        )
     cov, slopes = kenward_roger(profile) if noise is None else kenward_roger_with_noise(noise)
     return orthonormal.unstandardise(profile.scale * cov), orthonormal.unstandardise(
         profile.scale * slopes

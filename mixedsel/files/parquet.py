@@ -1,5 +1,7 @@
 """Parquet files."""
 
+from typing import Any
+
 import pandas as pd
 
 from ..errors import FileError, MissingDependencyError
@@ -36,4 +38,21 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
             frame[name] = Table({name: stored[name]}).column(name)
         if name in options.text:
             frame[name] = [None if pd.isna(own) is True else label(own) for own in frame[name]]
+    return frame
+
+
+def read_folder(path: str) -> Any:
+    """The Parquet files of a folder, as a Dask DataFrame."""
+    try:
+        import dask.dataframe as dd
+    except ImportError as error:
+        raise MissingDependencyError(
+            "A folder is read through Dask; install it with pip install 'dask[dataframe]'."
+        ) from error
+    try:
+        frame = dd.read_parquet(path)
+    except (OSError, ValueError) as error:
+        raise FileError(f"Cannot read the folder {path!r} as Parquet files: {error}") from error
+    if not len(frame.columns):
+        raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
     return frame

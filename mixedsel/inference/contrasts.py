@@ -27,7 +27,8 @@ def contrast_weights(kind: Any, labels: Sequence[str]) -> dict[str, Array]:
         check_choice("kind", kind, pairs)
         if count < 2:
             raise OptionError(
-                "Contrasts need two means or more; for a number, give its values in at."
+                "Contrasts need two means or more. A number has only its mean, unless you give its "
+                "values in at."
             )
         unit = np.eye(count)
         return {f"{labels[a]} - {labels[b]}": unit[a] - unit[b] for a, b in pairs[kind]}

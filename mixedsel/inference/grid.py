@@ -113,8 +113,12 @@ class Grid:
     def slopes(self, x: str, names: Sequence[str]) -> Functions:
         """By a central difference, which at an end of the data's range is a one-sided one."""
         values, own = self.values[x], self.covariates.get(x)
-        if own is None or own.categorical or values.dtype.kind not in "fiu":
+        if own is None or own.categorical or own.values.dtype.kind not in "fiu":
             raise OptionError(f"A slope needs a column of numbers; for {x!r}, use contrasts.")
+        if values.dtype.kind not in "fiu":
+            raise OptionError(f"at must give numbers for {x!r}, not {values[0]!r}.")
+        if all(x not in self._inputs(factor) for column in self._columns for factor in column.term):
+            raise OptionError(f"{x!r} is only an offset, so it has no estimated slope.")
         low, high, centre = own.values[0], own.values[-1], values.to_numpy(dtype=float)
         step, sides = 1e-6 * (high - low), []
         inside = (centre >= low) & (centre <= high)

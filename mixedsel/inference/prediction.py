@@ -9,7 +9,15 @@ import pandas as pd
 
 from ..checks import is_flag
 from ..core import Array, stack
-from ..design import Design, NewRows, NoiseSource, Spec, check_family_options, new_table
+from ..design import (
+    Design,
+    NewRows,
+    NoiseSource,
+    Spec,
+    check_exposure,
+    check_family_options,
+    new_table,
+)
 from ..errors import DataError, OptionError, check_choice, listing
 from ..estimation import Fit
 from ..tables import Table, is_missing, label
@@ -59,14 +67,14 @@ def _supply_offsets(spec: Spec, table: Table, given: Mapping[str, Any]) -> None:
         elif value is not None:
             table.supply(name, table.aligned(value, option))
         elif name not in table and not table.spellings(name):
-            raise DataError(
-                f"The model has an {option}; add the column {name!r}, or pass {option}=."
-            )
+            raise DataError(f"The model has an {option}; pass {option}=, or a column {name!r}.")
+        if option == "exposure":
+            check_exposure(table.column(name))
 
 
 def rows_for(
     spec: Spec,
-    training: Callable[[], Design],
+    training: Callable[[], Design] | None,
     data: Any,
     random: Any,
     new_groups: str,
@@ -88,6 +96,7 @@ def rows_for(
                 "groups and exog_re describe new rows, as offset and exposure do; pass those as "
                 "data too."
             )
+        assert training is not None
         return training_rows(training(), chosen), None
     named = spec.arrays is None or isinstance(data, dict) or hasattr(type(data), "columns")
     table = Table(data) if named else None
@@ -164,6 +173,23 @@ def on_scale(spec: Spec, scale: str, average: Array | None) -> Callable[[Array],
     if (family := spec.family) is None or scale == "link":
         return lambda eta: eta
     return family.mean if average is None else lambda eta: family.average(eta, average)
+
+
+def predicted(
+    spec: Spec,
+    beta: Array,
+    gamma: Array,
+    effects: Callable[[], Sequence[Array]],
+    training: Callable[[], Design] | None,
+    scale: str,
+    given: tuple[Any, ...],
+    data: Any,
+) -> pd.Series:
+    """`given` has the arguments of `rows_for` from `random` on."""
+    rows, _ = rows_for(spec, training, data, *given)
+    average = effect_variance(spec, gamma, rows) if is_average(given[0]) else None
+    values = on_scale(spec, scale, average)(mean_of(rows, beta, effects))
+    return pd.Series(spread_out(rows, values), index=rows.index)
 
 
 def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:

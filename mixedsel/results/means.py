@@ -95,7 +95,8 @@ class WithMeans(WithEstimates):
         weights, tables = contrast_weights(kind, labels), []
         for start in range(0, len(means.cells), count):
             cells = means.cells[outer].iloc[[start] * len(weights)]
-            cells.insert(0, "contrast", list(weights), allow_duplicates=True)
+            cells = cells.rename(columns={"contrast": "contrast_"})
+            cells.insert(0, "contrast", list(weights))
             own = Functions(
                 cells, np.array(list(weights.values())) @ means.weights[start : start + count]
             )

@@ -8,7 +8,6 @@ import pandas as pd
 from ..checks import check_alpha
 from ..errors import ModelError
 from ..inference import effect_variance, heterogeneity_of, q_profile, training_rows
-from ..tables import Table
 from .uncertainty import WithUncertainty
 
 if TYPE_CHECKING:
@@ -49,14 +48,12 @@ class WithHeterogeneity(WithUncertainty):
     ) -> "Axes":
         """Each study with its interval, and the pooled effect or, with moderators, the fitted ones.
 
-        `labels` is a Series or an array of names for the rows; by default their groups.
+        `labels` is a Series or an array of names; by default their groups.
         """
         from ..display import meta_plots
 
         table, design = self._studies("plot_forest", alpha), self._design("plot_forest")
-        names = self._spec.levels[self._spec.subject].index()[design.codes[self._spec.subject]]
-        if labels is not None:
-            names = Table(pd.DataFrame(index=design.index)).aligned(labels, "labels")
+        names = design.per_row(self._spec.subject if labels is None else labels, "labels")
         return meta_plots.forest(table, list(names), alpha, self._spec.formula.response.name, ax)
 
     def plot_funnel(self, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":

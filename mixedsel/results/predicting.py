@@ -2,23 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
 from ..core import Array
-from ..design import Design, Spec
+from ..design import Design, Spec, by_partition
 from ..errors import ModelError
-from ..inference import (
-    by_level,
-    effect_variance,
-    is_average,
-    mean_of,
-    on_scale,
-    rows_for,
-    spread_out,
-)
+from ..inference import by_level, predicted
+from ..tables import is_dask
 
 
 class Predicting(ABC):
@@ -96,7 +89,7 @@ class Predicting(ABC):
         ----------
         data
             A table with the model's predictors, or the matrix `exog` for a model built from
-            arrays. The default is the training rows.
+            arrays. The default is the training rows. A Dask DataFrame gives a Dask Series.
         random
             Whether to add each group's random effects, or a list of the grouping factors whose
             effects to add. False sets them to zero, and `"average"` integrates over them, which
@@ -111,10 +104,14 @@ class Predicting(ABC):
             The new rows', if the model has them and `data` does not.
         """
         spec, offsets = self._spec, {"offset": offset, "exposure": exposure}
-        rows, _ = rows_for(spec, self._training, data, random, new_groups, groups, exog_re, offsets)
-        average = effect_variance(spec, self._gamma(), rows) if is_average(random) else None
-        values = on_scale(spec, scale, average)(mean_of(rows, self._beta, self._means))
-        return pd.Series(spread_out(rows, values), index=rows.index)
+        fit, given = (
+            (spec, self._beta, self._gamma()),
+            (random, new_groups, groups, exog_re, offsets),
+        )
+        if not is_dask(data):
+            return predicted(*fit, self._means, self._training, scale, given, data)
+        work = partial(predicted, *fit, partial(list, self._means()), None, scale, given)
+        return by_partition(data, work)
 
     def _training(self) -> Design:
         return self._design("Predicting without new data")

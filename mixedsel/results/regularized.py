@@ -105,7 +105,7 @@ class RegularizedResults(Predicting):
     def summary(self) -> Summary:
         """The settings, how the solver ended, and the estimates that are not zero."""
         spec, fixed, gamma = self._spec, self.fe_params, self.gamma
-        facts = report.data_facts(spec, len(self._fit.design.response), self._fit.design)
+        facts = report.data_facts(spec, self._fit.design.nobs, self._fit.design)
         facts += [
             ("Converged", "yes" if self.converged else "NO"),
             ("Iterations", f"{len(self._fit.history):,}"),

@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from ..design import Design
 from ..display import Picture, table_html
 from .figures import WithPlots
 
@@ -40,7 +41,7 @@ def effect_parts(results: WithPlots) -> Iterator[str]:
 
 
 def study_parts(results: WithPlots) -> Iterator[str]:
-    if results._spec.noise.known and results._rows is not None:
+    if results._spec.noise.known and isinstance(results._rows, Design):
         if results.nobs <= _MOST_STUDIES:
             yield Picture(
                 "The studies.", partial(results.plot_forest, None), tall(results.nobs + 2)
@@ -49,8 +50,8 @@ def study_parts(results: WithPlots) -> Iterator[str]:
 
 
 def check_parts(results: WithPlots) -> Iterator[str]:
-    if results._rows is None:
-        yield "<p>The model was saved without its rows, so there are no residuals to show.</p>"
+    if not isinstance(results._rows, Design):
+        yield "<p>The model's rows are not at hand, so there are no residuals to show.</p>"
     else:
         yield Picture(
             "The residuals should form a level band, and follow the line.",

@@ -17,7 +17,6 @@ from ..inference import (
     quantile_residuals,
     spread_checks,
 )
-from ..tables import Table
 from .estimates import WithEstimates
 
 
@@ -38,14 +37,13 @@ class WithResiduals(WithEstimates):
     def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
         """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
 
-        A lag counts a group's rows: in the order of `time`, which is a Series or an array for the
-        rows fitted; or else of the model's own time, or else as they stand.
+        A lag counts a group's rows: in the order of `time`, a column of the model or a
+        Series; or else of the model's own time, or else as they stand.
         """
         design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
         times = design.values[factor].ravel() if factor else np.arange(self.nobs)
         if time is not None:
-            given = Table(pd.DataFrame(index=design.index)).aligned(time, "time")
-            times = given.rank().to_numpy()
+            times = design.per_row(time, "time").rank().to_numpy()
         subjects, most = design.codes[self._spec.subject], check_count("max_lag", max_lag, 1)
         return autocorrelations(self.whitened_resid.to_numpy(), subjects, times, most)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.fitting import descend
-from ..design import Design
+from ..design import Design, PartitionedDesign
 from ..design.formulas import NoiseTerms, Term, term_name
 from ..errors import MixedSelError
 from ..estimation import FittedModel, FullRankModel
@@ -23,6 +23,8 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
     space, design = searched.scorer.space, searched.scorer.models.design
     slopes = [e for e in space.random if e.term and e.bit & choice.support & ~space.kept]
     if space.noise or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
+        return []
+    if isinstance(design, PartitionedDesign):
         return []
     design = _sample(design)
     chosen, notes = _deviance(choice.design(choice.formula(), design)), []

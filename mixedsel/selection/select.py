@@ -11,7 +11,7 @@ from ..core import Array
 from ..core.compiled import serial_blas
 from ..core.relaxation import SolverOptions
 from ..criteria import CandidateModels, ModelSpace
-from ..design import Design
+from ..design import Design, PartitionedDesign
 from ..design.formulas import term_name
 from ..errors import ConvergenceWarning, ModelError, OptionError, listing, warn
 from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of, model_for
@@ -193,6 +193,8 @@ def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
         raise OptionError(
             "criterion='cv' cannot go with family, correlation or noise_formula; use another."
         )
+    if options.criterion == "jones_bic" and isinstance(design, PartitionedDesign):
+        raise OptionError("criterion='jones_bic' needs the rows in one place; use another.")
     if options.resample_by is not None:
         resampled_factor(design, options.resample_by)
     fixed = {frozenset(term) for term in design.spec.formula.fixed}

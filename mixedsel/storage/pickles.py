@@ -62,7 +62,9 @@ def unpickled_design(packed: State) -> Design:
 
 
 def pickled_fit(fit: Fit, selection: Selection | None) -> State:
-    return _packed(fit_state(fit, selection, rows=True, pickling=True), fit.spec)
+    return _packed(
+        fit_state(fit, selection, rows=isinstance(fit.design, Design), pickling=True), fit.spec
+    )
 
 
 def unpickled_fit(packed: State) -> tuple[StoredFit, Selection | None]:

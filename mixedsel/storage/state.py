@@ -120,7 +120,7 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
 
 
 def rows_state(design: Design) -> State:
-    parts = fields_of(design)
+    parts = {own.name: getattr(design, own.name) for own in fields(Design)}
     spec = parts.pop("spec")
     return {
         **parts,

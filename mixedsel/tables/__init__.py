@@ -17,7 +17,7 @@ from .columns import (
     zone_name,
 )
 from .labels import check_identifiers, check_spelling, factorize, label, match
-from .table import Table
+from .table import Table, is_dask
 
 __all__ = [
     "FEW_LEVELS",
@@ -31,6 +31,7 @@ __all__ = [
     "factorize",
     "finite",
     "in_days",
+    "is_dask",
     "is_missing",
     "kind_of",
     "label",

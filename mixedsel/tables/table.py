@@ -17,6 +17,10 @@ def _library(data: Any) -> str:
     return type(data).__module__.split(".")[0]
 
 
+def is_dask(data: Any) -> bool:
+    return _library(data) in ("dask", "dask_expr") and hasattr(data, "map_partitions")
+
+
 class Table:
     """A pandas, polars or pyarrow table, a dict or a record array.
 
@@ -124,6 +128,8 @@ class Table:
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
+    if is_dask(data):
+        raise DataError("This needs the rows in one place, not in Dask; pass data.compute().")
     if isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, Mapping | pd.Series):

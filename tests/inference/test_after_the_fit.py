@@ -243,3 +243,21 @@ def test_a_selection_keeps_its_tests(tmp_path):
 def test_refusals(call, words):
     with pytest.raises(mixedsel.MixedSelError, match=words):
         call(fitted("distance ~ Sex + age + (1 | Subject)", "orthodont"))
+
+
+def test_a_variance_that_the_fixed_effects_absorb_spoils_no_other_test():
+    data = real("sleepstudy").head(20).eval("first = Subject == 308")
+    model = MixedModel.from_formula("Reaction ~ Days + first + (1 | Subject)", data)
+    with pytest.warns(mixedsel.ConvergenceWarning, match="not identified"):
+        assert model.fit().df["Days"] == pytest.approx(17)
+    with pytest.raises(mixedsel.ModelError, match="identify"):
+        model.fit(tests="kenward-roger")
+
+
+def test_an_exposure_is_positive_and_has_no_slope():
+    data, options = real("cbpp"), {"family": "poisson", "exposure": "size"}
+    results = MixedModel.from_formula("incidence ~ period + (1 | herd)", data, **options).fit()
+    with pytest.raises(OptionError, match="only an offset"):
+        results.slopes("size")
+    with pytest.raises(mixedsel.DataError, match="must be positive"):
+        results.predict(data, exposure=0)

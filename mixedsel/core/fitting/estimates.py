@@ -62,7 +62,9 @@ class OrthonormalModel:
             return self.unstandardise(profile.scale * slopes * np.sqrt(2.0 / profile.df))
         chart = Chart(self.covariance, profile.theta, profile.exact_derivatives())
         hessian = chart.hessian[np.ix_(chart.free, chart.free)]
-        units = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-300))
+        units = np.sqrt(
+            np.maximum(np.abs(hessian.diagonal()), 1e-3 / (1 + profile.theta.max()) ** 2)
+        )
         values, vectors = np.linalg.eigh(hessian / np.outer(units, units))
         identified = values > 1e-9
         directions = vectors[:, identified] / np.sqrt(values[identified]) / units[:, None]

@@ -1,0 +1,128 @@
+"""A Dask DataFrame gives the numbers of the same rows in memory."""
+
+import json
+import pickle
+from itertools import pairwise
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mixedsel
+from mixedsel import MixedModel
+from mixedsel.cli import main
+
+
+def parts():
+    """Shuffled groups, gaps, an empty partition, an incomplete one, and a level in only one."""
+    rng = np.random.default_rng(0)
+    g, (x, z, u) = rng.integers(40, size=900), rng.standard_normal((3, 900))
+    y = (
+        x
+        + rng.standard_normal(40)[g]
+        + 0.6 * rng.standard_normal(40)[g] * z
+        + rng.standard_normal(900)
+    )
+    data = pd.DataFrame({"y": y, "x": x, "z": z + 5, "u": u, "g": [f"g{j}" for j in g]})
+    data = data.assign(f=rng.choice(["b", "c"], 900), w=rng.choice([0, 0.5, 1, 2], 900), flag=u > 1)
+    data.loc[700:720, "f"], data.loc[::50, "x"], data.loc[300:309, "y"] = "a", np.nan, np.nan
+    cuts = [0, 300, 300, 310, 311, 312, 650, 900]
+    return [data[a:b] for a, b in pairwise(cuts)]
+
+
+DATA, FRAME = pd.concat(parts()), dd.from_map(lambda part: part, parts(), meta=parts()[1])
+FORMULA = "y ~ x * f + scale(u) + flag + log(z) + offset(u) + (z + x | g)"
+
+
+def same(ours, theirs):
+    assert (ours.formula, ours.nobs, ours.converged) == (theirs.formula, theirs.nobs, True)
+    for name in ("params", "bse", "llf", "cov_re", "df", "rsquared"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8, atol=1e-8)
+    assert_allclose(ours.ic.drop("jones_bic"), theirs.ic.drop("jones_bic"), rtol=1e-8)
+    pd.testing.assert_frame_equal(
+        ours.ranef["g"], theirs.ranef["g"], atol=1e-8, check_index_type=False
+    )
+    assert_allclose(ours.predict(FRAME).compute(), theirs.predict(DATA), atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"obs_var": 0.8}])
+def test_fits_and_selections(options):
+    ours, theirs = (MixedModel.from_formula(FORMULA, own, **options) for own in (FRAME, DATA))
+    same(ours.fit(), theirs.fit())
+    chosen, expected = ours.select(), theirs.select()
+    same(chosen, expected)
+    assert "centred(z" in chosen.formula
+    assert_allclose(chosen.inclusion.probability, expected.inclusion.probability, atol=1e-6)
+    assert chosen.summary().facts == expected.summary().facts
+    penalised, expected = (own.fit_regularized("l1", 1.0) for own in (ours, theirs))
+    assert_allclose(penalised.predict(DATA), expected.predict(DATA), atol=1e-8)
+    same(penalised.refit(), expected.refit())
+
+
+def test_on_a_cluster_and_from_files(tmp_path, capsys):
+    from dask.distributed import Client
+
+    for number, part in enumerate(parts()):
+        part.to_parquet(tmp_path / f"{number}.parquet")
+    expected = mixedsel.from_formula(FORMULA, DATA)
+    local = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    with Client(processes=False, n_workers=2, **local):
+        results = mixedsel.from_formula(FORMULA, dd.read_parquet(tmp_path))
+        same(results, expected)
+    assert main(["select", str(tmp_path), FORMULA, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["llf"] == pytest.approx(expected.llf)
+    results.save(tmp_path / "m")
+    for loaded in (mixedsel.load(tmp_path / "m"), pickle.loads(pickle.dumps(results))):
+        same(loaded, expected)
+
+
+def test_partitions_with_categories_of_their_own():
+    frame = dd.from_map(
+        lambda part: part.astype({"f": "category", "g": "category"}),
+        parts(),
+        enforce_metadata=False,
+    )
+    formula = "y ~ f + bs(x, knots=[0], lower_bound=-5, upper_bound=5) + (1 | g)"
+    ours, theirs = (MixedModel.from_formula(formula, own).fit() for own in (frame, DATA))
+    assert_allclose(ours.params, theirs.params, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("right", "options", "words"),
+    [
+        ("bs(x, df=5) + (1 | g)", {}, r"bs\(x, df=5\)"),
+        ("I(x - np.mean(x)) + (1 | g)", {}, "all the rows at once"),
+        ("I(x.rank()) + (1 | g)", {}, "looks across rows"),
+        ("x + (1 | g) + (1 | f)", {}, "several grouping factors"),
+        ("x + (1 | g)", {"family": "poisson"}, "a family"),
+        ("x + (1 | g)", {"weights": DATA.w}, "name of a column"),
+        ("x + (1 | g)", {"missing": "raise"}, "is missing"),
+        ("x + (1 | g)", {"inference": "split"}, "rows in one place"),
+        ("x + (1 | g)", {"tests": "cr2"}, "rows in one place"),
+        ("x + (1 | g)", {"criterion": "jones_bic"}, "rows in one place"),
+    ],
+)
+def test_refusals(right, options, words):
+    with pytest.raises(mixedsel.MixedSelError, match=words):
+        mixedsel.from_formula(f"y ~ {right}", FRAME, **options)
+
+
+def test_what_needs_the_rows_says_so(tmp_path):
+    results = mixedsel.from_formula("y ~ x + f + (1 | g)", FRAME)
+    for call in (
+        lambda: results.resid,
+        results.simulate,
+        results.bootstrap,
+        results.stability,
+        results.influence,
+        results.marginal_means,
+        lambda: results.get_prediction(FRAME),
+        lambda: results.save(tmp_path / "m", include_data=True),
+        lambda: pickle.dumps(results.model),
+        lambda: results.model.fit_many(DATA[["u"]]),
+    ):
+        with pytest.raises(mixedsel.MixedSelError, match="rows in one place"):
+            call()
+    results.report(tmp_path / "r.html")
