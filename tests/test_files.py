@@ -101,7 +101,7 @@ def test_variants_give_the_clean_table(read, name):
         ("x,y\nms,kg\n1,2\n3,4\n", "lines 1 and 2.*units"),
         (CLEAN.encode() + "1,3,Genève\n".encode("cp1252"), "line 5.*encoding="),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
         (b"PK\x03\x04\x14\x00", "truncated workbook"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", "binary"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx"),

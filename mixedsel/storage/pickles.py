@@ -56,9 +56,12 @@ def pickled_design(design: Design) -> State:
 
 
 def unpickled_design(packed: State) -> Design:
-    return design_of(
-        *_unpacked(packed if "version" in packed else pickled_design(packed["_design"]))
-    )
+    if "version" not in packed:  # Version 1 pickled the objects, which lack the later fields.
+        old = packed["_design"]
+        vars(old).setdefault("inputs", {})
+        vars(old.spec).setdefault("offset_columns", {})
+        packed = pickled_design(old)
+    return design_of(*_unpacked(packed))
 
 
 def pickled_fit(fit: Fit, selection: Selection | None) -> State:
