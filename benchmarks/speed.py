@@ -297,6 +297,15 @@ def scaling() -> None:
         )
 
 
+def selection_scaling() -> None:
+    def cost(rows: int) -> float:
+        data = designs.tall(rows, rows // 100, 20, 3).sample(frac=1, random_state=0)
+        return timed(lambda: mixedsel.from_formula("y ~ . + (x1 + x2 + x3 | g)", data), 3)[0]
+
+    before, after = cost(300_000), cost(3_000_000)
+    report("Selection, 3,000,000 shuffled rows", after, "a tenth", before, "≤ 12×", "")
+
+
 def kernel() -> None:
     """The rate of the whitening kernel, which dominates an evaluation, against that of BLAS."""
     from mixedsel.core.compiled import kernels
@@ -328,7 +337,7 @@ def start_up() -> None:
 
     script = Path(__file__).parent / "demo.py"
     with tempfile.TemporaryDirectory() as cache:
-        for run, target in (("First", "< 20 s"), ("Second", "< 3 s")):
+        for run, target in (("First", "≤ 10 s"), ("Second", "≤ 2 s")):
             start = time.perf_counter()
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             done = subprocess.run(
@@ -362,6 +371,7 @@ PARTS = {
         wide_selection,
         resampling,
         scaling,
+        selection_scaling,
         kernel,
         start_up,
     )

@@ -14,11 +14,11 @@ from ..core import Array
 from ..core.compiled import least_squares, occam_factor
 from ..core.fitting import Refit
 
-# The prior's mode is twice its scale. One scale s is shared, from the smallest up by steps of √2;
-# a term keeps to it unless it is one of the few that are of another size altogether.
+# The prior's mode is twice its scale. One scale s is shared, from the smallest up by steps of √2
+# and then of 2. A term keeps to it unless it is one of the few that are of another size altogether.
 _SMALLEST_FIXED, _SMALLEST_VARIANCE = 2.0, 1.5
-_STEPS = 2.0 ** (np.arange(-4, 16) / 2)
-_SHARED, _OUTLYING = slice(4, 14), 0.1
+_STEPS = 2.0 ** np.append(np.arange(-4, 14) / 2, np.arange(7, 15))
+_SHARED, _OUTLYING = slice(4, None), 0.1
 _WEIGHTS = _STEPS[_SHARED] ** -3 / (_STEPS[_SHARED] ** -3).sum()
 _CAUCHY = 1 / (_STEPS + 1 / _STEPS)
 _MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
@@ -146,3 +147,14 @@ def test_inclusion_is_shown_and_saved(exam, tmp_path):
         assert "sex | school" in str(own.summary())
         widths = sorted(bar.get_width() for bar in own.plot_inclusion().patches)
         assert_allclose(widths, sorted(results.inclusion.probability))
+
+
+def test_beside_enormous_effects_a_marginal_one_is_left_out():
+    x = np.linalg.qr(
+        np.column_stack([np.ones(60), np.random.default_rng(0).standard_normal((60, 8))])
+    )[0]
+    data = (
+        pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=x[:, 1:7] @ [200, 5e3, 5e3, 5e3, 5e3, 2.5])
+    )
+    results = mixedsel.from_formula("y ~ .", data, obs_var=1.0)
+    assert results.selected_fixed == ["Intercept", "x0", "x1", "x2", "x3", "x4"]
