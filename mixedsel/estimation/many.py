@@ -61,8 +61,7 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
     problem = ManyResponses(
         data.transform(coordinates.fixed, mixing).whitened(), covariance, reml, basis
     )
-    sizes = (1.0, 100.0, 0.0) if scant(likelihood) else (1.0,)
-    starts = [covariance.parameters(own * np.eye(covariance.q) / covariance.q) for own in sizes]
+    starts = [own / covariance.q for own in ((0.5, 100.0, 0.01) if scant(likelihood) else (0.5,))]
     found = problem.fit(data.whiten(responses - design.offset), starts)
     value = (
         found.value + 0.5 * likelihood.log_det_noise - reml * np.log(np.abs(basis.diagonal())).sum()

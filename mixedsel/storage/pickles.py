@@ -57,9 +57,9 @@ def pickled_design(design: Design) -> State:
 
 def unpickled_design(packed: State) -> Design:
     if "version" not in packed:  # Version 1 pickled the objects, which lack the later fields.
-        old = packed["_design"]
-        vars(old).setdefault("inputs", {})
-        vars(old.spec).setdefault("offset_columns", {})
+        old: Any = packed["_design"]
+        old.__dict__.setdefault("inputs", {})
+        old.spec.__dict__.setdefault("offset_columns", {})
         packed = pickled_design(old)
     return design_of(*_unpacked(packed))
 

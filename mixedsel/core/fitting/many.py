@@ -1,7 +1,8 @@
 """Fits of many responses to one design with one grouping factor, side by side.
 
 Arrays end in (level, response), so that each operation is one long loop. Newton's method works on
-the entries t of a triangular T with Γ = TTᵀ, which have no bounds. It uses cross-products, so a
+the entries t of a symmetric T with Γ = T², which have no bounds and, unlike a triangular root's,
+no narrow valley where the first variance is near zero. It uses cross-products, so a
 response whose random effects dwarf its noise is left unconverged, for the general fit.
 """
 
@@ -72,6 +73,8 @@ class ManyResponses:
         self._sums = GroupingDesign(grouping.codes, grouping.n_levels, z).matrix().T.tocsr()
         self._zz, self._zx = self._by_level(z)[..., None], self._by_level(self._x)[..., None]
         self._units = np.array([covariance.matrix(own) for own in np.eye(covariance.size)])
+        products = (self._units[:, None] @ self._units)[..., *covariance.pairs.T]
+        self._bends = products + products.swapaxes(0, 1)  # ∂²θ/∂t∂t, with θ last.
 
     def _by_level(self, vectors: Array) -> Array:
         sums = (self._sums @ vectors.T).reshape(-1, self._covariance.q, len(vectors))
@@ -80,7 +83,7 @@ class ManyResponses:
     def _at(self, t: Array, zy: Array, yy: Array) -> _State:
         """The formulas of `Profile`, for responses that are orthogonal to X."""
         (p, n), q, units, df = self._x.shape, self._covariance.q, self._units, self._df
-        root = np.tensordot(np.tril(units), t, (0, 1))[:, :, None]
+        root = np.tensordot(units, t, (0, 1))[:, :, None]
         inner = _times(root.swapaxes(0, 1), _times(self._zz, root))
         inner[range(q), range(q)] += 1.0
         log_det = np.log(_invert(inner)).sum(axis=0)
@@ -134,14 +137,8 @@ class ManyResponses:
         variances = scale[:, None] * (turned * self._contrasts).sum(axis=2)
         slopes = scale[:, None, None] * ((turned[:, None] @ losses) * turned[:, None]).sum(axis=3)
         slopes -= drift[:, :, None] * variances[:, None]
-        (i, j), roots = self._covariance.pairs.T, root[:, :, 0].transpose(2, 0, 1)
-        chain = (i[:, None] == i) * roots[:, j[:, None], j] + (j[:, None] == i) * roots[
-            :, i[:, None], j
-        ]
-        bend = np.tensordot(gradient / self._covariance.halves, units, 1)[:, i[:, None], i] * (
-            j[:, None] == j
-        )
-        back = chain.swapaxes(1, 2)
+        back = np.tensordot(t, self._bends, 1)
+        chain, bend = back.swapaxes(1, 2), np.tensordot(gradient, self._bends, (1, 2))
         gradient, hessian = (back @ gradient[..., None])[..., 0], back @ hessian @ chain + bend
         return _State(value, gradient, hessian, beta, scale, variances, back @ slopes)
 
@@ -176,18 +173,14 @@ class ManyResponses:
             self._known, np.inf, 0
         )
         t *= t**2 * np.abs(np.einsum("rkk->rk", state.hessian)) > 100 * TOLERANCE
-        root = np.tensordot(t, np.tril(self._units), 1)
+        root = np.tensordot(t, self._units, 1)
         gamma = state.scale[:, None, None] * root @ root.swapaxes(1, 2)
         return ManyFits(state.value, converged, state.beta, gamma, state.scale, state.variances, df)
 
-    def fit(self, responses: Array, starts: Sequence[Array]) -> ManyFits:
-        """The best optimum from these θ, for each whitened response in a row of `responses`."""
+    def fit(self, responses: Array, starts: Sequence[float]) -> ManyFits:
+        """The best optimum from these multiples of I, for each row of whitened `responses`."""
         x, covariance = self._x, self._covariance
-        ridge = 1e-2 * np.eye(covariance.q)
-        roots = [
-            covariance.parameters(np.linalg.cholesky(covariance.matrix(own) + ridge))
-            for own in starts
-        ]
+        roots = [covariance.parameters(np.sqrt(own) * np.eye(covariance.q)) for own in starts]
 
         def work(own: Array) -> ManyFits:
             plain = own @ x.T / x.shape[1]

@@ -1,18 +1,20 @@
 """The system of `elimination` for crossed factors."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
-from ..compiled import compile_kernels, threaded_blas
+from ..compiled import compile_kernels, spread, threaded_blas
 from ..types import Array
 from .elimination import GroupingDesign, eliminate_levels, transposed
 
 _THREADED = 600  # The size of the remainder from which LAPACK gets all the cores.
+_LARGE = 2000  # That from which a second matrix of its size is worth saving.
 _SMALL = 2**16  # Entries below which a dense matrix is quicker, however empty.
 _FIRM = 1e-5  # A variance, over that of a level's mean noise, that may be divided by.
 
@@ -79,6 +81,7 @@ class _Crossed:
         inner.flat[:: len(inner) + 1] += 1.0
         with threaded_blas(len(inner) >= _THREADED):
             self._lower, failed = lapack.dpotrf(inner.T, lower=True, clean=False, overwrite_a=True)
+        self._inverted = False
         if failed:
             raise np.linalg.LinAlgError
         self.log_det += 2.0 * float(np.log(self._lower.diagonal()).sum())
@@ -106,24 +109,34 @@ class _Crossed:
         alone = self._spread @ right[system.first]
         rest = np.vstack([right[f].reshape(-1, width) for f in system.rest])
         rest = self._apply(rest - system.shared.T @ alone.reshape(-1, width), transpose=True)
-        rest = self._apply(cho_solve((self._lower, True), rest, check_finite=False))
+        if self._inverted:
+            rest = self._apply(blas.dsymm(1.0, self._lower, rest, lower=True))
+        else:
+            rest = self._apply(cho_solve((self._lower, True), rest, check_finite=False))
         result = system.split(rest)
         correction = self._spread @ (system.shared @ rest).reshape(alone.shape)
         result.insert(system.first, alone - correction)
         return result
 
     def information(self) -> list[Array]:
+        """To be called once."""
         system, (m, q) = self._system, self._half.shape[:2]
+        spans = [slice(*own) for own in pairwise([0, *system.edges, len(self._lower)])]
+        firm = list(map(self._firm, self._roots, spans))
         with threaded_blas(len(self._lower) >= _THREADED):
-            cov = lapack.dpotri(self._lower, lower=True)[0]  # Of M⁻¹, only the lower triangle.
-            spans = pairwise([0, *system.edges, len(cov)])
-            result = [
-                self._own(cov, root, slice(*span))
-                for root, span in zip(self._roots, spans, strict=True)
-            ]
+            # M⁻¹ goes in a lower triangle. A large factor gives way to it, unless needed below.
+            self._inverted = len(self._lower) >= _LARGE and system.sparse and all(firm)
+            cov = lapack.dpotri(self._lower, lower=True, overwrite_c=self._inverted)[0]
+            result = list(map(partial(self._own, cov), self._roots, spans, firm))
         if system.sparse:
             through = np.empty((m, q, q))
-            system.kernels.level_forms(*_parts(self._coupling), cov.T, through)
+            starts, *entries = _parts(self._coupling)
+
+            def forms(span: tuple[int, int]) -> None:
+                own = starts[span[0] * q : span[1] * q + 1]
+                system.kernels.level_forms(own, *entries, cov.T, through[slice(*span)])
+
+            spread(forms, list(pairwise(np.linspace(0, m, 5).astype(int))))
         else:
             half = solve_triangular(self._lower, self._coupling.T, lower=True, check_finite=False)
             half = half.T.reshape(m, q, -1)
@@ -132,16 +145,17 @@ class _Crossed:
         result.insert(system.first, kept @ system.own - kept @ through @ transposed(kept))
         return result
 
-    def _own(self, cov: Array, root: Array, span: slice) -> Array:
-        """One factor of the remainder's. Unless its T is near singular that is T⁻ᵀ(I − M⁻¹)T⁻¹."""
+    def _firm(self, root: Array, span: slice) -> bool:
+        """Whether a factor's T is far enough from singular to be inverted."""
+        sizes = self._system.remainder.diagonal()[span].reshape(-1, len(root)).mean(axis=0)
+        values = np.linalg.svd(np.sqrt(sizes)[:, None] * root, compute_uv=False)
+        return bool(values[-1] ** 2 > _FIRM * max(1.0, values[0]))
+
+    def _own(self, cov: Array, root: Array, span: slice, firm: bool) -> Array:
+        """That of one factor of the remainder, which if `firm` is T⁻ᵀ(I − M⁻¹)T⁻¹."""
         system, q = self._system, len(root)
         places = np.arange(span.start, span.stop).reshape(-1, q, 1)
-        sizes, lengths = (
-            system.remainder.diagonal()[span].reshape(-1, q).mean(axis=0),
-            np.abs(root).max(),
-        )
-        firm = np.linalg.svd(np.sqrt(sizes)[:, None] * root, compute_uv=False)[-1] ** 2
-        if firm > _FIRM * max(1.0, lengths**2 * sizes.max()) ** 0.5:
+        if firm:
             rows, inverse = np.maximum(places, transposed(places)), np.linalg.inv(root)
             return (
                 inverse.T
