@@ -179,6 +179,13 @@ def corrections() -> None:
             report(work, times[tests], "our fit", times["z"], "≤ 20×", "")
 
 
+def small_fit() -> None:
+    sleep, formula = mixedsel.datasets.load("sleepstudy"), "Reaction ~ Days + (1 + Days | Subject)"
+    if peers.available("glmm"):
+        theirs = peers.glmm_fit(sleep, formula, "gaussian", 51)
+        against_call("sleepstudy", partial(fit_of, formula, sleep), "glmm", theirs, 1)
+
+
 def many_responses() -> None:
     data, responses = designs.channels(2000)
     for bar in ("(1 | g)", "(1 + x | g)") if peers.available("glmm") else ():
@@ -365,6 +372,7 @@ PARTS = {
         serial_noise,
         families,
         corrections,
+        small_fit,
         many_responses,
         large_crossed,
         tall_selection,

@@ -1,4 +1,4 @@
-"""Find which fixed and random effects belong in a linear mixed model."""
+"""Find which fixed and random effects belong in a mixed model."""
 
 # Our dependencies import this on first use, which fails once the main thread has ended.
 import concurrent.futures.thread  # noqa: F401
