@@ -72,6 +72,10 @@ class _Selector(SelectorMixin, BaseEstimator):
         self.correlation, self.noise_formula = correlation, noise_formula
         self.keep_noise, self.family, self.link = keep_noise, family, link
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later parameters, which get their defaults."""
+        super().__setstate__({**vars(_Selector()), **state})
+
     def _names(self) -> list[str]:
         given = getattr(self, "feature_names_in_", None)
         return [f"x{j}" for j in range(self.n_features_in_)] if given is None else list(given)

@@ -1,13 +1,16 @@
 """Parquet files."""
 
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..errors import FileError, MissingDependencyError
+from ..errors import FileError, MissingDependencyError, listing
 from ..tables import Table, label
 from .options import ReadOptions
 from .spelling import check_names, clean_name
+
+_SUFFIXES = (".parq", ".parquet", ".pq")
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -45,14 +48,25 @@ def read_folder(path: str) -> Any:
     """The Parquet files of a folder, as a Dask DataFrame."""
     try:
         import dask.dataframe as dd
+        import pyarrow.parquet as pq
     except ImportError as error:
         raise MissingDependencyError(
             "A folder is read through Dask; install it with pip install 'dask[dataframe]'."
         ) from error
-    try:
-        frame = dd.read_parquet(path)
-    except (OSError, ValueError) as error:
-        raise FileError(f"Cannot read the folder {path!r} as Parquet files: {error}") from error
-    if not len(frame.columns):
+    files = sorted(
+        str(own) for own in Path(path).rglob("*") if own.suffix in _SUFFIXES and own.is_file()
+    )
+    if not files:
         raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
-    return frame
+    columns = None
+    for file in files:  # Dask would look at the first alone, and fail on the others midway.
+        try:
+            names = set(pq.read_schema(file).names)
+        except (OSError, ValueError) as error:
+            raise FileError(f"{file!r} is damaged, or is not Parquet; move it out.") from error
+        if names != (columns := columns or names):
+            raise FileError(
+                f"{file!r} and {files[0]!r} differ in the columns "
+                f"{listing(sorted(names ^ columns))}."
+            )
+    return dd.read_parquet(path)

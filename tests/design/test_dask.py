@@ -126,3 +126,14 @@ def test_what_needs_the_rows_says_so(tmp_path):
         with pytest.raises(mixedsel.MixedSelError, match="rows in one place"):
             call()
     results.report(tmp_path / "r.html")
+
+
+@pytest.mark.parametrize(
+    "other", [None, b"junk", DATA[["y", "x"]].to_parquet()], ids=["none", "junk", "narrow"]
+)
+def test_a_folder_that_is_no_table(tmp_path, capsys, other):
+    if other is not None:
+        DATA.to_parquet(tmp_path / "a.parquet")
+        (tmp_path / "b.parquet").write_bytes(other)
+    assert main(["fit", str(tmp_path), "y ~ x + (1 | g)"]) == 2
+    assert ("b.parquet" if other else "no file") in capsys.readouterr().err

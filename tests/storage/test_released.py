@@ -77,3 +77,10 @@ def test_an_old_file_predicts_single_rows_also_when_saved_again(name, tmp_path):
     stored.save(tmp_path / "again")
     for results in (stored, mixedsel.load(tmp_path / "again"), pickle.loads(pickle.dumps(stored))):
         assert_allclose(results.predict(data[1:2]), stored.fittedvalues[1])
+
+
+def test_a_released_estimator_can_be_cloned():
+    from sklearn.base import clone
+
+    parameters = clone(opened(FIXTURES / "version1" / "selector.pickle")).get_params()
+    assert (parameters["criterion"], parameters["family"]) == ("adaptive_bic", "gaussian")
