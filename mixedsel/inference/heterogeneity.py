@@ -25,7 +25,7 @@ def heterogeneity_of(fit: Fit) -> pd.Series:
 
 
 def q_profile(fit: Fit, design: Design, alpha: float) -> pd.DataFrame:
-    """Viechtbauer's (2007) interval: the τ² that the generalised Q does not reject."""
+    """The τ² that the generalised Q does not reject."""
     from scipy.optimize import brentq
 
     data, (part, *others) = design.data, design.spec.random

@@ -102,7 +102,7 @@ class Scorer:
     def proposed(self, support: int, start: Array, to_beat: float = inf) -> ScoredModel:
         """`score` for a step of a path, which passes over what is likely to separate binary data.
 
-        That is half as many effects as rows (Cover, 1965). The local search may still go there.
+        That is half as many effects as rows. The local search may still go there.
         """
         space, design = self.space, self.models.design
         binary = getattr(design.spec.family, "name", "") == "binomial"

@@ -1,4 +1,4 @@
-"""Kenward and Roger's (1997) covariance of β, without the term in second derivatives of Ω.
+"""Kenward and Roger's covariance of β, without the term in second derivatives of Ω.
 
 For parameters k and l with Vₖ = ∂Ω/∂k, it needs Pₖ = XᵀΩ⁻¹VₖΩ⁻¹X, the expected REML information,
 and the sum of Qₖₗ = XᵀΩ⁻¹VₖΩ⁻¹VₗΩ⁻¹X weighted by that information's inverse. No linear change of

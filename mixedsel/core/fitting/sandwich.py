@@ -1,4 +1,4 @@
-"""The cluster-robust covariance CR2 of Bell and McCaffrey, as in Pustejovsky and Tipton (2018)."""
+"""The cluster-robust covariance CR2 of Bell and McCaffrey, as clubSandwich gives it."""
 
 import numpy as np
 
