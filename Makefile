@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python compiles the few modules that are used, which is quicker than pip compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint fuzz site benchmark accuracy ordinary families paper
 
@@ -8,7 +10,8 @@ demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m tests.compile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -32,11 +35,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-run: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/.has-%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 .PRECIOUS: $(VENV)/.has-%

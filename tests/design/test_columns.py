@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -90,7 +90,6 @@ def fit(formula, data, **options):
 
 
 @pytest.mark.filterwarnings("ignore::mixedsel.MixedSelWarning")
-@settings(max_examples=100)
 @given(FORMULAS, TABLES, TABLES, st.lists(st.integers(0, N - 1), min_size=1, max_size=5))
 def test_any_rows_in_any_type_predict_their_fitted_values(
     tmp_path_factory, formula, training, new, rows

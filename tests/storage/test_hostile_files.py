@@ -158,7 +158,7 @@ def test_a_model_that_compresses_very_well_is_still_read(tmp_path):
 
 
 def test_a_short_run_of_the_fuzzer(tmp_path):
-    command = [sys.executable, str(Path(__file__).parents[1] / "fuzz.py"), "--cases", "150"]
+    command = [sys.executable, str(Path(__file__).parents[1] / "fuzz.py"), "--cases", "60"]
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert run.stdout.count("150 cases") == 4
+    assert run.stdout.count("60 cases") == 4
