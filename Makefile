@@ -11,7 +11,7 @@ demo: $(VENV)/.has-run
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m tests.compile
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
