@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import small_study
 from hypothesis import settings
 
 import mixedsel
@@ -28,3 +29,8 @@ def exam():
 def d():
     """Twelve groups in a balanced design with the factors a and b, a boolean, and numbers."""
     return pd.read_csv(Path(__file__).parent / "reference" / "data" / "faults.csv")
+
+
+@pytest.fixture(scope="module")
+def rich():
+    return small_study.fit("y ~ scale(x1) + bs(x2, df=3) + f + (scale(x1) | g)")

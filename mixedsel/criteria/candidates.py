@@ -93,7 +93,7 @@ class CandidateModels:
         self.generalised = design.spec.family is not None
         self._reweighting: Reweighting
         if space.noise or self.generalised:
-            data = design.data.transform(self.coordinates.fixed, self.coordinates.random)
+            data = self.coordinates.apply(design.data)
         if self.generalised:
             self._reweighting = LaplaceFits(
                 data, design.outcome.shifted(design.data, data), self._plain

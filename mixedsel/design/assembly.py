@@ -75,7 +75,7 @@ def assemble(
 
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
-    labelled = draft.family is not None and draft.family.name == "binomial" and not source.option
+    labelled = draft.binomial and not source.option
     for factor, expression in expressions.items():
         for name in expression.bare_columns():
             numbers = factor.computed or (factor == parsed.response and not labelled)

@@ -100,6 +100,10 @@ class Spec:
     offset_columns: Mapping[str, str] = field(default_factory=dict)  # By option.
 
     @property
+    def binomial(self) -> bool:
+        return self.family is not None and self.family.name == "binomial"
+
+    @property
     def has_scale(self) -> bool:
         """Whether there is a σ² to estimate."""
         return self.family is None and not self.noise.known

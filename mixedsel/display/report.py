@@ -113,8 +113,7 @@ def problems(fit: Fit) -> list[str]:
             f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
         ]
-    binomial = fit.spec.family is not None and fit.spec.family.name == "binomial"
-    if binomial and fit.shares.random > _SEPARATING * fit.shares.noise:
+    if fit.spec.binomial and fit.shares.random > _SEPARATING * fit.shares.noise:
         return [
             "The random effects are so large that they predict nearly every response by "
             "themselves. Laplace's approximation fails there; use fewer random effects, or "

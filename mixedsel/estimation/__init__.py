@@ -15,7 +15,7 @@ from .fit import (
 )
 from .fitted import ComparisonSet, FittedModel, folds_of
 from .full_rank import FullRankModel, alias_coefficients
-from .generalised import LaplaceModel, fit_for, model_for, quadrature_obstacle
+from .generalised import LaplaceModel, fit_for, model_for, plain_fit, quadrature_obstacle
 from .many import fit_to, responses_for, side_by_side
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
@@ -49,6 +49,7 @@ __all__ = [
     "fit_to",
     "folds_of",
     "model_for",
+    "plain_fit",
     "quadrature_obstacle",
     "refitted",
     "responses_for",

@@ -96,14 +96,14 @@ class FittedModel:
             likelihood = self.orthonormal.likelihood
             if reml and likelihood.nobs <= likelihood.n_fixed:
                 raise ModelError("REML needs more rows than fixed effects; pass reml=False.")
-            covariance = self.orthonormal.covariance
-            fit = self._with_noise if self.design.spec.formula.noise else None
-            self._optima[reml] = fit(reml) if fit else maximise(likelihood, covariance, reml)
+            if self.design.spec.formula.noise:
+                self._optima[reml] = self._with_noise(reml)
+            else:
+                self._optima[reml] = maximise(likelihood, self.orthonormal.covariance, reml)
         return self._optima[reml]
 
     def noise_problem(self, reml: bool) -> NoiseProblem:
-        coordinates = self.orthonormal.coordinates
-        data = self.design.data.transform(coordinates.fixed, coordinates.random)
+        data = self.orthonormal.coordinates.apply(self.design.data)
         return NoiseProblem(data, self.design.noise_model, self.orthonormal.covariance, reml)
 
     def _with_noise(self, reml: bool) -> Optimum:
@@ -141,12 +141,11 @@ class FittedModel:
         """The data that the optimum's likelihood was built from."""
         if (noise := self.noise(reml)) is not None:
             return noise.problem.model.applied(noise.problem.data, noise.phi)
-        coordinates = self.orthonormal.coordinates
-        return self.design.data.transform(coordinates.fixed, coordinates.random)
+        return self.orthonormal.coordinates.apply(self.design.data)
 
-    def _further(self) -> tuple[Data | None, int]:
-        """The data with the ML fit's noise, if that has parameters; and their number."""
-        return self.design.data_at(phi) if len(phi := self.phi(False)) else None, len(phi)
+    def working_data(self) -> Data:
+        """With the ML fit's noise, in the data's coordinates."""
+        return self.design.data_at(self.phi(False))
 
     def unbounded(self, optimum: Optimum) -> bool:
         """Whether σ² → 0 sends the likelihood to infinity; only suspects are examined."""
@@ -164,20 +163,20 @@ class FittedModel:
         return self._criteria[name]
 
     def _judge(self, name: str, profile: Profile) -> float:
-        place, scale = self.place, self.scale(False)
-        data, further = self._further()
+        place, scale, family = self.place, self.scale(False), self.design.spec.family
         relative = self.orthonormal.gamma(profile) / scale
 
         def gram() -> Array:
             likelihood = self.full_rank.likelihood
             coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
-            likelihood = likelihood if data is None else build_likelihood(data)
+            if family is not None or self.design.spec.formula.noise:
+                likelihood = build_likelihood(self.working_data())
             point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
             return point.gram() * coordinates.y_unit**2 / scale
 
         def jones_size() -> float:
             apart = isinstance(self.design, PartitionedDesign)
-            return np.nan if apart else effective_size(data or self.design.data, relative)
+            return np.nan if apart else effective_size(self.working_data(), relative)
 
         inputs = CriterionInputs(
             place.space,
@@ -186,7 +185,7 @@ class FittedModel:
             lambda: self._folds,
             place.bayes_penalty or self._bayes_penalty,
             gram if place.overparameterised else None,
-            further,
+            len(self.phi(False)) + (family is not None and family.dispersed),
         )
         return criterion(name, self.deviance(), profile, inputs)
 
@@ -194,8 +193,9 @@ class FittedModel:
     def _own_space(self) -> ModelSpace:
         """This model's terms under the candidates' rules, less those that name terms."""
         rules = self.place.space.rules
-        same = replace(rules, keep=(), keep_re=(), max_fixed=None, max_random=None)
-        same = replace(same, random_needs_fixed=False)
+        same = replace(
+            rules, keep=(), keep_re=(), max_fixed=None, max_random=None, random_needs_fixed=False
+        )
         return ModelSpace(self.design.spec, same)
 
     def _bayes_penalty(self) -> float:
@@ -224,14 +224,13 @@ def _check_estimable(full_rank: FullRankModel) -> None:
             f"With {p:,} fixed columns and {n:,} rows the model fits any response exactly, so it "
             f"cannot be estimated.{cause} Use fewer terms, or let select() choose among them."
         )
-    binary = spec.family is not None and spec.family.name == "binomial"
-    equal_noise = (spec.has_scale or binary) and full_rank.design.noise.variances is None
+    equal_noise = (spec.has_scale or spec.binomial) and full_rank.design.noise.variances is None
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
         if equal_noise and levels == n and any(not column.term for column in part.columns):
             raise ModelError(
                 f"Every level of {part.name!r} has one row, so its variance cannot be told from "
                 "the noise. Group by another column"
-                + ("." if binary else ", or give known variances with obs_var.")
+                + ("." if spec.binomial else ", or give known variances with obs_var.")
             )
     size = sum(block * (block + 1) // 2 for block in spec.blocks)
     check_memory(

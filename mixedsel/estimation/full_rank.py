@@ -47,14 +47,14 @@ class FullRankModel:
             fixed, wide = redundant(likelihood.columns()[:-1], intercept, nobs)
         aliased = [("", spec.fixed[j].name) for j in fixed]
         random: list[int] = []
+        absorbed = design.absorbed() if absorb else []
         for part, columns in zip(spec.random, likelihood.random_columns(), strict=True):
             for number in dict.fromkeys(part.bars):
                 (own,) = np.nonzero(np.array(part.bars) == number)
                 intercept = () in spec.formula.bars[number].terms
                 dropped = own[redundant(columns[own], intercept, nobs)[0]]
-                if absorb:
-                    absorbed = np.intersect1d(own + part.span.start, design.absorbed())
-                    dropped = np.union1d(dropped, absorbed.astype(int) - part.span.start)
+                if absorbed:
+                    dropped = np.union1d(dropped, own[np.isin(own + part.span.start, absorbed)])
                 aliased += [(part.name, part.columns[j].name) for j in dropped]
                 random += (part.span.start + dropped).tolist()
         aliased += [name for name in spec.empty_terms() if name not in spec.aliased]

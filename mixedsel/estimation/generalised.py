@@ -11,7 +11,7 @@ from ..core.compiled import serial_blas
 from ..core.families import LaplaceOptimum, LaplaceProblem, maximise_laplace, separating_columns
 from ..core.fitting import Optimum, Profile
 from ..core.likelihoods import build_likelihood
-from ..design import PartitionedDesign, Spec
+from ..design import Design, PartitionedDesign, Spec
 from ..design.formulas import term_name
 from ..errors import ModelError, OptionError
 from .fit import Effects, Estimates, LiveFit, PartitionedFit, VarianceShares
@@ -31,7 +31,7 @@ class LaplaceModel(FittedModel):
     ) -> None:
         super().__init__(full_rank, place)
         self.quadrature, design, coordinates = quadrature, self.design, self.orthonormal.coordinates
-        data = design.data.transform(coordinates.fixed, coordinates.random)
+        data = coordinates.apply(design.data)
         outcome = design.outcome.shifted(design.data, data)
         self.problem = LaplaceProblem(data, outcome, self.orthonormal.covariance, quadrature)
 
@@ -52,18 +52,14 @@ class LaplaceModel(FittedModel):
     def deviance(self) -> float:
         return 2 * float(self.best.point.value)
 
-    def working_data(self, adjusted: bool = True) -> Data:
-        """In the data's coordinates."""
-        data = self.best.point.working.applied(self.design.data, adjusted)
+    def working_data(self) -> Data:
+        data = self.best.point.working.applied(self.design.data)
         return replace(
             data, response=data.response + self.problem.outcome.offset - self.design.offset
         )
 
     def rows(self, reml: bool) -> Data:
         return self.best.point.working.applied(self.problem.data)
-
-    def _further(self) -> tuple[Data, int]:
-        return self.working_data(), int(self.problem.family.dispersed)
 
     def separated(self) -> tuple[str, ...]:
         design, scores = self.design, self.best.point.working.scores
@@ -78,11 +74,11 @@ class LaplaceFit(LiveFit):
     def _estimates(self, reml: bool) -> Estimates:
         model, best, separated = self.model, self.model.best, self.model.separated()
         point, coordinates = best.point, model.orthonormal.coordinates
-        basis, p = coordinates.fixed[:-1, :-1], len(point.beta)
+        p = len(point.beta)
         return replace(
             super()._estimates(False),
             beta=coordinates.beta(point.beta),
-            cov=basis @ best.cov[:p, :p] @ basis.T,
+            cov=model.orthonormal.unstandardise(best.cov[:p, :p]),
             llf=-float(point.value),
             converged=bool(best.converged and not separated),
             alpha=point.alpha if point.alpha > 1e-100 else 0.0,
@@ -136,3 +132,8 @@ def fit_for(model: FittedModel, reml: bool, tests: str = TESTS[0]) -> LiveFit:
     check_tests(tests, model.design, reml)
     kind = PartitionedFit if isinstance(model.design, PartitionedDesign) else LiveFit
     return (LaplaceFit if isinstance(model, LaplaceModel) else kind)(model, bool(reml), tests)
+
+
+def plain_fit(design: Design, reml: bool, quadrature: int) -> LiveFit:
+    """Of every term, outside any selection."""
+    return fit_for(model_for(FullRankModel.of(design), None, quadrature), reml)

@@ -14,7 +14,7 @@ from ..errors import DataError, listing
 from ..tables import Table
 from .fit import LiveFit
 from .full_rank import FullRankModel
-from .generalised import fit_for, model_for
+from .generalised import plain_fit
 
 _MOST_EFFECTS, _MOST_COLUMNS = 4, 40  # Beyond these one fit is mostly arithmetic anyway.
 
@@ -29,9 +29,9 @@ def responses_for(design: Design, responses: Any) -> tuple[list[Any], Array]:
         else:
             table = Table(frame)
             frame = pd.DataFrame({name: table.column(name) for name in table.names})
-        frame = frame.set_axis(whole) if len(frame) == len(whole) else frame.reset_index(drop=True)
         if len(frame) != len(whole):
             raise DataError(f"responses has {len(frame):,} rows, but the data had {len(whole):,}.")
+        frame = frame.set_axis(whole)
     if not frame.index.equals(design.index):
         if not (frame.index.is_unique and design.index.isin(frame.index).all()):
             raise DataError(
@@ -58,9 +58,7 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
     covariance = Covariance(spec.blocks)
     coordinates, data = Coordinates.orthonormal(likelihood, covariance), design.data
     basis, mixing = coordinates.fixed[:-1, :-1], coordinates.random
-    problem = ManyResponses(
-        data.transform(coordinates.fixed, mixing).whitened(), covariance, reml, basis
-    )
+    problem = ManyResponses(coordinates.apply(data).whitened(), covariance, reml, basis)
     starts = [own / covariance.q for own in ((0.5, 100.0, 0.01) if scant(likelihood) else (0.5,))]
     found = problem.fit(data.whiten(responses - design.offset), starts)
     value = (
@@ -81,4 +79,4 @@ def fit_to(design: Design, reml: bool, quadrature: int, response: Array) -> Live
     if (family := design.spec.family) is not None:
         trials = None if design.noise.variances is None else design.trials
         check_counts(family, "The response", design.response, trials, design.index)
-    return fit_for(model_for(FullRankModel.of(design), None, quadrature), reml)
+    return plain_fit(design, reml, quadrature)

@@ -164,7 +164,7 @@ class PenalisedProblem:
             coordinates = termwise_coordinates(likelihood, space, search=False)
             likelihood = coordinates.apply(likelihood)
         if design.spec.family is not None:
-            data = design.data.transform(coordinates.fixed, coordinates.random)
+            data = coordinates.apply(design.data)
             problem = LaplaceProblem(data, design.outcome.shifted(design.data, data), covariance)
             point = problem.at(problem.pack(np.zeros(p), 0.1 / problem.z_sizes**2, FIRST_ALPHA))
             if not full_rank.wide:

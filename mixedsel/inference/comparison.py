@@ -10,7 +10,7 @@ from scipy import special
 from ..design import Spec
 from ..errors import ModelError
 from ..estimation import Fit
-from .components import further_parameters
+from .components import n_parameters
 from .nesting import nested_columns, nested_terms
 
 
@@ -33,9 +33,7 @@ def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "formula": [str(spec.formula) for spec in specs],
-            "n_params": [
-                len(f.spec.fixed) + len(further_parameters(f.spec, f.estimates)) for f in fits
-            ],
+            "n_params": [n_parameters(fit) for fit in fits],
             "llf": [fit.ml_llf for fit in fits],
             "aic": [fit.criterion("aic") for fit in fits],
             "bic": [fit.criterion("bic") for fit in fits],

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import Array
 from ..design import Spec
-from ..estimation import Estimates
+from ..estimation import Estimates, Fit
 
 
 class Component(NamedTuple):
@@ -58,3 +58,7 @@ def further_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
     if spec.family is not None and spec.family.dispersed:
         values["dispersion"] = 1 / estimates.alpha if estimates.alpha else np.inf
     return values
+
+
+def n_parameters(fit: Fit) -> int:
+    return len(fit.spec.fixed) + len(further_parameters(fit.spec, fit.estimates))

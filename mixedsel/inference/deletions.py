@@ -9,8 +9,8 @@ from scipy import special
 from ..design import Design, Spec
 from ..design.formulas import Term, term_name
 from ..errors import ConvergenceWarning, warn
-from ..estimation import Fit, FullRankModel, fit_for, model_for
-from .components import further_parameters
+from ..estimation import Fit, plain_fit
+from .components import n_parameters
 
 
 def droppable(terms: Sequence[Term]) -> list[Term]:
@@ -41,21 +41,16 @@ def without_random(spec: Spec) -> dict[str, Spec]:
 
 def ratio_tests(fit: Fit, design: Design, smaller: Mapping[str, Spec]) -> pd.DataFrame:
     """Each smaller model against the fit, by the fit's own method."""
-
-    def count(own: Fit) -> int:
-        return len(own.spec.fixed) + len(further_parameters(own.spec, own.estimates))
-
     rows, estimates = [], fit.estimates
     for name, spec in smaller.items():
-        model = model_for(FullRankModel.of(design.with_spec(spec)), None, estimates.quadrature)
-        own = fit_for(model, estimates.reml)
+        own = plain_fit(design.with_spec(spec), estimates.reml, estimates.quadrature)
         if not (settled := own.estimates.converged or own.estimates.separated):
             warn(f"The fit without {name} did not converge, so it has no test.", ConvergenceWarning)
-        rows.append((count(own), own.estimates.llf if settled else np.nan))
+        rows.append((n_parameters(own), own.estimates.llf if settled else np.nan))
     table = pd.DataFrame(rows, pd.Index(smaller, name="term"), ["n_params", "llf"], float)
     table = table.astype({"n_params": int}).assign(aic=2 * (table["n_params"] - table["llf"]))
     table["statistic"] = (2 * (estimates.llf - table["llf"])).clip(lower=0)
-    table["df"] = count(fit) - table["n_params"]
+    table["df"] = n_parameters(fit) - table["n_params"]
     return table.assign(
         p_value=special.chdtrc(table["df"].where(table["df"] > 0), table["statistic"])
     )

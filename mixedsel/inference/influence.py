@@ -10,7 +10,7 @@ from ..core import Array
 from ..core.likelihoods import effect_variances
 from ..design.formulas import term_name
 from ..errors import MixedSelError
-from ..estimation import Fit, FittedModel, FullRankModel, fit_for, model_for
+from ..estimation import Fit, FittedModel, plain_fit
 
 _MOST_REFITS, _MOST_ROWS = 500, 5_000_000  # The default budget; the rows are summed over refits.
 
@@ -113,9 +113,7 @@ class Influence:
             with suppress(MixedSelError):
                 rest = design.take(np.flatnonzero(units != unit))
                 rest = replace(rest, spec=replace(rest.spec, aliased=design.spec.aliased))
-                own = fit_for(
-                    model_for(FullRankModel.of(rest), None, estimates.quadrature), estimates.reml
-                ).estimates
+                own = plain_fit(rest, estimates.reml, estimates.quadrature).estimates
                 if own.converged and len(own.beta) == len(root) > 0:
                     distances[unit] = np.mean(np.linalg.solve(root, own.beta - estimates.beta) ** 2)
         return {"cooks_distance": distances, "refitted": done}

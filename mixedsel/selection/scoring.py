@@ -105,8 +105,7 @@ class Scorer:
         That is half as many effects as rows. The local search may still go there.
         """
         space, design = self.space, self.models.design
-        binary = getattr(design.spec.family, "name", "") == "binomial"
-        if binary and support & space.full & ~space.kept:
+        if design.spec.binomial and support & space.full & ~space.kept:
             fixed, random, _ = self.models.shape(support & ~space.kept)
             if 2 * (len(fixed) + self._levels[random].sum()) >= design.trials.sum():
                 return ScoredModel(support, start)

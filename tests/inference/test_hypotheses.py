@@ -6,22 +6,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from small_study import DATA, GROUPS, X, Y, Z, fit
 
 import mixedsel
-from mixedsel import MixedModel
-
-DATA = oracles.study(groups=15, size=6)
-Y, GROUPS = DATA.y.to_numpy(), DATA.g.to_numpy()
-X, Z = oracles.columns(DATA, "1", "x1", "x2"), oracles.columns(DATA, "1", "x1")
-
-
-def fit(formula="y ~ x1 + x2 + (x1 | g)", data=DATA, reml=True, **options):
-    return MixedModel.from_formula(formula, data, **options).fit(reml)
-
-
-@pytest.fixture(scope="module")
-def rich():
-    return fit("y ~ scale(x1) + bs(x2, df=3) + f + (scale(x1) | g)")
 
 
 @pytest.mark.parametrize("known", [False, True])

@@ -1,14 +1,16 @@
 """The change of coordinates between the data's columns and those that a fit works on."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from ..likelihoods import Likelihood, inverse_root, triangular_root
-from ..types import Array
+from ..types import Array, Data
 from .covariance import Covariance
+
+_Rows = TypeVar("_Rows", Likelihood, Data)
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,8 @@ class Coordinates:
             )
         return cls(fixed, random)
 
-    def apply(self, likelihood: Likelihood) -> Likelihood:
-        return likelihood.transform(self.fixed, self.random)
+    def apply(self, rows: _Rows) -> _Rows:
+        return rows.transform(self.fixed, self.random)
 
     @property
     def y_unit(self) -> float:

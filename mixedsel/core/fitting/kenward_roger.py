@@ -43,7 +43,7 @@ def kenward_roger(profile: Profile) -> tuple[Array, Array]:
         )
     if not likelihood.known:
         fisher = np.block([[fisher, trace[:, None]], [trace, profile.df]])
-    root = _cov_root(0.5 * fisher)[:size]
+    root, of_scale = np.split(_cov_root(0.5 * fisher), [size])
     # `Moments.average` is a quadratic form in Q, which gives its entries. σ² adds nothing to the
     # correction, since its Q is just what is taken off again.
     forms, basis = np.zeros((p, p)), np.eye(p + 1)
@@ -53,7 +53,7 @@ def kenward_roger(profile: Profile) -> tuple[Array, Array]:
     weighted = 0.5 * forms - 0.125 * np.add.outer(forms.diagonal(), forms.diagonal())
     adjusted, slopes = _adjusted(cov, losses, root, weighted)
     if not likelihood.known:
-        slopes += _cov_root(0.5 * fisher)[size, :, None, None] * cov
+        slopes += of_scale[0, :, None, None] * cov
     return adjusted, slopes
 
 
