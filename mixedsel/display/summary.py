@@ -136,8 +136,6 @@ def _wrap(text: str, indent: str) -> list[str]:
 
 def _text_table(table: SummaryTable) -> list[str]:
     """Names too long for their column stand on lines of their own, so that none is cut."""
-    from statsmodels.iolib.table import SimpleTable
-
     widths = [max(map(len, column)) for column in zip(table.headers, *table.rows, strict=True)]
     room = _WIDTH - sum(widths[table.labels :]) - 2 * (len(widths) - 1)
     while sum(widths[: table.labels]) > room:
@@ -147,15 +145,13 @@ def _text_table(table: SummaryTable) -> list[str]:
         [cell if len(cell) <= width else "" for cell, width in zip(row, widths, strict=True)]
         for row in (table.headers, *table.rows)
     ]
-    aligns = "l" * table.labels + "r" * (len(widths) - table.labels)
-    style = {
-        "colsep": "  ",
-        "colwidths": widths,
-        "data_aligns": aligns,
-        "table_dec_above": None,
-        "table_dec_below": None,
-    }
-    head, *body = SimpleTable(rows, txt_fmt=style).as_text().split("\n")
+    head, *body = (
+        "  ".join(
+            cell.ljust(width) if j < table.labels else cell.rjust(width)
+            for j, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    )
     lines = ["-" * _WIDTH, head.rstrip(), "-" * _WIDTH]
     for line, whole, cut in zip(body, table.rows, rows[1:], strict=True):
         lines += _wrap(
