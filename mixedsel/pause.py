@@ -13,4 +13,7 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if enabled:
+            if not gc.get_freeze_count():  # The new objects are here to stay: make them old unseen.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()

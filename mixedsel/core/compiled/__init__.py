@@ -1,6 +1,7 @@
 """numba: the compiler and its cache, kernels, small linear algebra, and threads."""
 
 from . import kernels, linalg
+from .arrays import empty, integers, zeros
 from .compiler import compile_kernels, kernel, leaf
 from .evidence import occam_factor
 from .lanes import WIDTH
@@ -22,7 +23,9 @@ __all__ = [
     "bounded_step",
     "compile_kernels",
     "descent_step",
+    "empty",
     "give_back",
+    "integers",
     "kernel",
     "kernels",
     "leaf",
@@ -34,4 +37,5 @@ __all__ = [
     "serial_blas",
     "spread",
     "threaded_blas",
+    "zeros",
 ]

@@ -15,12 +15,14 @@ from numba.core import event
 from ...errors import MixedSelError
 from ...pause import collector_paused
 from .cache import ForgivingCache
+from .pipeline import Pipeline, link_by_name
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    "pipeline_class": Pipeline,
 }
 _pending: list[tuple[Any, str, bool]] = []
 _lock = threading.Lock()
@@ -33,12 +35,17 @@ def _source_digest(folder: Path) -> str:
     return "_" + hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-def kernel(signature: str, long_loops: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def kernel(
+    signature: str, long_loops: bool = False, inner: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
     """Declare a compiled function with the one signature that it is ever compiled for.
 
     Only `long_loops` are vectorised by LLVM: on short ones that costs compile time for nothing.
+    An `inner` one can be called by kernels alone.
     """
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if long_loops else _OPTIONS
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": inner}
+    if long_loops:
+        options["fastmath"] = {"contract", "reassoc"}
 
     def declare(function: Callable[..., Any]) -> Any:
         # numba notices changes to a kernel's own file only, not to what it calls or reads.
@@ -52,13 +59,8 @@ def kernel(signature: str, long_loops: bool = False) -> Callable[[Callable[..., 
     return declare
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """Declare a function that only kernels call."""
-    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True})(function)
-
-
 def leaf(function: Callable[..., Any]) -> Any:
-    """Declare a `helper` that makes no arrays, and so need not count references to its own."""
+    """Declare a function that is compiled into the kernels that call it, and makes no arrays."""
     return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False})(function)
 
 
@@ -92,6 +94,7 @@ def compile_kernels() -> None:
                 settings.LOOP_VECTORIZE = vectorise and long_loops
                 compiled.compile(signature)
                 compiled.disable_compile()
+                link_by_name(compiled)
                 del _pending[0]
         finally:
             settings.LOOP_VECTORIZE = vectorise

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from ..types import Array
-from .compiler import helper, kernel
+from .arrays import empty, integers
+from .compiler import kernel, leaf
 from .linalg import cholesky, substitute
 
 
-@helper
+@leaf
 def _log_density(size: int, square: float, noise: float, scale: float, positive: bool) -> float:
     """Of an estimate with the variance `noise`, under the prior ‖θ‖⁴ N(θ; 0, scale), less 2π.
 
@@ -45,7 +46,7 @@ def occam_factor(
     own prior then replaces that one, as in a single pass of expectation propagation.
     """
     size, flat = len(owners), 0
-    order, first = np.empty(size, np.int64), np.empty(size + 1, np.int64)
+    order, first = integers(size), integers(size + 1)
     for i in range(size):
         if owners[i] < 0:
             order[flat], flat = i, flat + 1
@@ -59,8 +60,8 @@ def occam_factor(
     if not terms:
         return 0.0
 
-    own, wide = np.empty(terms), np.empty(terms)  # Information, and prior variance.
-    matrix, mean, total = np.empty((size, size)), np.empty(size), 0.0
+    own, wide = empty(terms), empty(terms)  # Information, and prior variance.
+    matrix, mean, total = empty((size, size)), empty(size), 0.0
     for i in range(size):
         mean[i] = 0.0
         for j in range(size):
@@ -78,14 +79,14 @@ def occam_factor(
             matrix[i, i] += own[t] / wide[t]
     if not cholesky(matrix, size, 0.0):
         return np.inf
-    column = np.empty(size)
+    column = empty(size)
     for i in range(size):
         column[i] = mean[i]
     substitute(matrix, size, mean)
     for i in range(size):
         total -= column[i] * mean[i]
 
-    densities, sums = np.empty(len(scales)), np.empty(len(weights))
+    densities, sums = empty(len(scales)), empty(len(weights))
     for s in range(len(weights)):
         sums[s] = math.log(weights[s])
     for t in range(terms):

@@ -8,14 +8,15 @@ row of its groups. Groups with fewer rows are padded with zeros, which change no
 import numpy as np
 
 from ..types import Array
-from .compiler import helper, kernel
+from .arrays import empty, integers, zeros
+from .compiler import kernel, leaf
 from .lanes import WIDTH, as_lanes, log, pivot_root, splat, total
 
 
 @kernel("i8[::1](i8[::1], i8[::1])")
 def order_by_group(codes: Array, first_row: Array) -> Array:
     """The stable counting sort of `codes`; `first_row` is used up."""
-    order = np.empty(len(codes), np.int64)
+    order = integers(len(codes))
     for row in range(len(codes)):
         order[first_row[codes[row]]] = row
         first_row[codes[row]] += 1
@@ -25,7 +26,7 @@ def order_by_group(codes: Array, first_row: Array) -> Array:
 @kernel("f8(f8[:, ::1], i8, i8, i8, i8)", long_loops=True)
 def _inner(matrix: Array, a: int, b: int, start: int, stop: int) -> float:
     result = 0.0
-    for row in range(np.uint64(start), np.uint64(stop)):
+    for row in range(start, stop):
         result += matrix[a, row] * matrix[b, row]
     return result
 
@@ -39,7 +40,7 @@ def project_out(
     `chunk` holds [Z X y], sorted by group. Qᵀ[Z X y] goes to the group's slot in `packed`, and
     the part of [X y] orthogonal to Z stays in `chunk`.
     """
-    negligible = np.empty(q)
+    negligible = empty(q)
     total_rank = 0
     for group in range(len(slots)):
         start, stop = bounds[group], bounds[group + 1]
@@ -55,17 +56,17 @@ def project_out(
             for b in range(a + 1, chunk.shape[0]):
                 along = _inner(chunk, a, b, start, stop) / square
                 packed[b, slots[group] + WIDTH * rank] = along * norm
-                for row in range(np.uint64(start), np.uint64(stop)):
+                for row in range(start, stop):
                     chunk[b, row] -= along * chunk[a, row]
             rank += 1
         total_rank += rank
     return total_rank
 
 
-@helper
+@leaf
 def _dot(left: Array, a: int, right: Array, b: int, start: int, stop: int) -> float:
     result = splat(0.0)
-    for row in range(np.uint64(start), np.uint64(stop)):
+    for row in range(start, stop):
         result += left[a, row] * right[b, row]
     return result
 
@@ -76,12 +77,12 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     source, target = as_lanes(packed), as_lanes(out)
     q, width = len(gamma), len(packed)
     deepest = starts[1] - starts[0]
-    root = as_lanes(np.empty((deepest, deepest * WIDTH)))
-    scaled = as_lanes(np.empty(deepest * WIDTH))
+    root = as_lanes(empty((deepest, deepest * WIDTH)))
+    scaled = as_lanes(empty(deepest * WIDTH))
     half_log_det = splat(0.0)
     for pack in range(len(starts) - 1):
-        top = np.uint64(starts[pack])
-        depth = np.uint64(starts[pack + 1]) - top
+        top = starts[pack]
+        depth = starts[pack + 1] - top
         for i in range(depth):
             for j in range(i):
                 root[i, j] = splat(0.0)
@@ -97,7 +98,7 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
                         scaled[i] += gamma[a, b] * source[b, top + i]
             for i in range(depth):
                 entry = source[a, top + i]
-                for j in range(i + np.uint64(1)):
+                for j in range(i + 1):
                     root[i, j] += entry * scaled[j]
 
         # Cholesky, keeping the reciprocal of each pivot on the diagonal.
@@ -105,7 +106,7 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
         for j in range(depth):
             pivot = pivot_root(root[j, j] - _dot(root, j, root, j, 0, j))
             root[j, j] = 1.0 / pivot
-            for i in range(j + np.uint64(1), depth):
+            for i in range(j + 1, depth):
                 root[i, j] = (root[i, j] - _dot(root, i, root, j, 0, j)) * root[j, j]
             product *= pivot
             if j % 16 == 15:  # Before the product can overflow.
@@ -137,13 +138,13 @@ def variance_moments(
     """
     z, r, out = as_lanes(white), as_lanes(residual), as_lanes(directions)
     count = len(pairs)
-    information = as_lanes(np.empty((q, q * WIDTH)))
-    score = as_lanes(np.empty(q * WIDTH))
-    sums = as_lanes(np.zeros((count + 1, count * WIDTH)))
+    information = as_lanes(empty((q, q * WIDTH)))
+    score = as_lanes(empty(q * WIDTH))
+    sums = as_lanes(zeros((count + 1, count * WIDTH)))
     for pack in range(len(starts) - 1):
-        top, bottom = np.uint64(starts[pack]), np.uint64(starts[pack + 1])
+        top, bottom = starts[pack], starts[pack + 1]
         for a in range(q):
-            score[a] = _dot(z, a, r, np.int64(0), top, bottom)
+            score[a] = _dot(z, a, r, 0, top, bottom)
             for b in range(a + 1):
                 information[a, b] = information[b, a] = _dot(z, a, z, b, top, bottom)
         for k in range(count):
@@ -158,7 +159,7 @@ def variance_moments(
                 sums[k, other] += (half if c == d else 2.0 * half) * (
                     information[a, c] * information[b, d] + information[a, d] * information[b, c]
                 )
-    result = np.empty((count + 1, count))
+    result = empty((count + 1, count))
     for k in range(count):
         result[count, k] = total(sums[count, k])
         for other in range(k + 1):
@@ -169,10 +170,10 @@ def variance_moments(
 @kernel("f8[:, :, ::1](f8[:, ::1], i8[::1], i8)")
 def group_products(white: Array, starts: Array, q: int) -> Array:
     """ZᵀΩ⁻¹[Z X y] for each group, with the groups along the last axis."""
-    result = np.empty((q, len(white), (len(starts) - 1) * WIDTH))
+    result = empty((q, len(white), (len(starts) - 1) * WIDTH))
     source, out = as_lanes(white), as_lanes(result)
     for pack in range(len(starts) - 1):
-        top, bottom = np.uint64(starts[pack]), np.uint64(starts[pack + 1])
+        top, bottom = starts[pack], starts[pack + 1]
         for a in range(q):
             for b in range(len(white)):
                 out[a, b, pack] = _dot(source, a, source, b, top, bottom)
@@ -183,7 +184,7 @@ def group_products(white: Array, starts: Array, q: int) -> Array:
 def products(left: Array, right: Array, symmetric: bool) -> Array:
     """left @ right.T, for matrices too small to be worth a call to BLAS."""
     first, second = as_lanes(left), as_lanes(right)
-    result = np.empty((len(left), len(right)))
+    result = empty((len(left), len(right)))
     for a in range(0, len(left), 2):
         c = min(a + 1, len(left) - 1)
         for b in range(0, c + 1 if symmetric else len(right), 2):
@@ -224,7 +225,7 @@ def small_moments(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """All of `Moments` in one call."""
     count, length = len(pairs), white.shape[1]
-    residual, directions = np.empty((1, length)), np.zeros((count, length))
+    residual, directions = empty((1, length)), zeros((count, length))
     combine(contrast, white[q:], residual)
     traces = variance_moments(white, residual, starts, q, pairs, directions)
     return (

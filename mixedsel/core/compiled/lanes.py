@@ -13,12 +13,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
-from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
 
-# An intrinsic is called without its first argument, which a type checker cannot know.
-intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
+from .arrays import intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..types import Array
-from .compiler import helper, kernel
+from .arrays import empty, integers
+from .compiler import kernel
 
 BLENDS = (0.0, 0.05, 0.3)
 
 
-@helper
+@kernel("b1(f8[:, ::1], i8, f8)", inner=True)
 def cholesky(matrix: Array, size: int, floor: float) -> bool:
     """Factor the leading block in place; False if a pivot falls below `floor` of its entry."""
     for j in range(size):
@@ -35,7 +36,7 @@ def cholesky(matrix: Array, size: int, floor: float) -> bool:
     return True
 
 
-@helper
+@kernel("void(f8[:, ::1], i8, f8[::1])", inner=True)
 def substitute(root: Array, size: int, vector: Array) -> None:
     """Solve LLᵀx = vector in place."""
     for i in range(size):
@@ -50,9 +51,9 @@ def substitute(root: Array, size: int, vector: Array) -> None:
             vector[k] -= root[i, k] * value
 
 
-@helper
+@kernel("f8[:, ::1](f8[:, ::1])", inner=True)
 def _copy(matrix: Array) -> Array:
-    result = np.empty(matrix.shape)
+    result = empty(matrix.shape)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             result[i, j] = matrix[i, j]
@@ -63,7 +64,7 @@ def _copy(matrix: Array) -> Array:
 def least_squares(gram: Array) -> tuple[Array, Array, float]:
     """From [X y]ᵀ[X y]: (−β, 1), the Cholesky factor of XᵀX, and log|XᵀX| (NaN if singular)."""
     p = len(gram) - 1
-    root, contrast = _copy(gram), np.empty(p + 1)
+    root, contrast = _copy(gram), empty(p + 1)
     for j in range(p):
         contrast[j] = -gram[p, j]
     contrast[p] = 1.0
@@ -101,9 +102,9 @@ def active_set_step(
 ) -> tuple[Array, float]:
     """`bounded_step` exactly, holding or releasing one variable at a time."""
     size = len(gradient)
-    step, slope = np.empty(size), np.empty(size)
-    root, move = np.empty((size, size)), np.empty(size)
-    free, held = np.empty(size, np.int64), np.empty(size, np.int64)
+    step, slope = empty(size), empty(size)
+    root, move = empty((size, size)), empty(size)
+    free, held = integers(size), integers(size)
     for i in range(size):
         step[i], slope[i] = 0.0, gradient[i]
     for i in range(size):  # Begin by holding what is pressed against a limit close by.
@@ -169,7 +170,7 @@ def append_noise(theta: Array, whole: float, vector: Array, matrix: Array) -> tu
     `whole` is the first moment in the direction Ω itself.
     """
     count = len(theta)
-    first, second = np.empty(count + 1), np.empty((count + 1, count + 1))
+    first, second = empty(count + 1), empty((count + 1, count + 1))
     first[count] = whole
     for k in range(count):
         first[k] = vector[k]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import kernel, leaf
+from ..compiled import empty, kernel, leaf, zeros
 from ..types import Array
 from .densities import alpha_slopes, terms
 
@@ -342,10 +342,10 @@ def laplace(
     `slopes` gets the gradient in Z. `dense` is room for the largest cluster's matrix.
     """
     q, n_links, levels = u.shape[1], len(tree[1]), tree[0]
-    system = np.empty((len(u), q, q)), np.empty((n_links, q)), np.empty((n_links, q))
-    work = np.empty((q, q)), np.empty((q, q)), np.empty((2, q)), np.empty(len(nodes))
-    pull_u, step_u, cov = np.empty((len(u), q)), np.zeros((len(u), q)), np.empty((q, q))
-    pull_v, step_v, total, by_alpha = np.empty(len(all_v)), np.zeros(len(all_v)), 0.0, 0.0
+    system = empty((len(u), q, q)), empty((n_links, q)), empty((n_links, q))
+    work = empty((q, q)), empty((q, q)), empty((2, q)), empty(len(nodes))
+    pull_u, step_u, cov = empty((len(u), q)), zeros((len(u), q)), empty((q, q))
+    pull_v, step_v, total, by_alpha = empty(len(all_v)), zeros(len(all_v)), 0.0, 0.0
     for cluster in range(len(clusters) - 1):
         span = clusters[cluster, 0], clusters[cluster + 1, 0]
         v = all_v[clusters[cluster, 1] : clusters[cluster + 1, 1]]

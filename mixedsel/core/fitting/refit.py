@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compile_kernels, kernel, kernels, linalg
+from ..compiled import compile_kernels, empty, integers, kernel, kernels, linalg, zeros
 from ..likelihoods import Likelihood
 from ..types import Array
 from .covariance import NOISE_LIMIT, Covariance
@@ -93,18 +93,18 @@ def _local_optimum(
     """`restrict`, `Profile` and `local_optimum` in one. Each pass evaluates one trial point."""
     q, p, length = len(random), len(fixed), whole.shape[1]
     size = q if known else q + 1
-    packed, white = np.empty((q + p + 1, length)), np.empty((q + p + 1, length))
+    packed, white = empty((q + p + 1, length)), empty((q + p + 1, length))
     for j in range(q + p + 1):
         source = random[j] if j < q else width + fixed[j - q] if j < q + p else len(whole) - 1
         for row in range(length):
             packed[j, row] = white[j, row] = whole[source, row]
-    pairs, theta, move = np.empty((q, 2), np.int64), np.empty(q), np.zeros(size)
+    pairs, theta, move = integers((q, 2)), empty(q), zeros(size)
     for j in range(q):
         pairs[j, 0], pairs[j, 1], theta[j] = j, j, start[j]
-    gamma, gradient, limits = np.zeros((q, q)), np.empty(size), np.empty(size)
-    matrix, trace = np.empty((size, size)), gradient
+    gamma, gradient, limits = zeros((q, q)), empty(size), empty(size)
+    matrix, trace = empty((size, size)), gradient
     fisher = matrix
-    columns, residual, gram = white[q:], np.empty((1, length)), gamma
+    columns, residual, gram = white[q:], empty((1, length)), gamma
 
     value, gain, share, scale = np.inf, np.inf, 0.0, 1.0
     for _ in range(_MAX_TRIALS):

@@ -5,7 +5,7 @@ An estimated σ² is one more coordinate behind γ, with a barrier but no coupli
 
 import numpy as np
 
-from ..compiled import descent_step, kernel
+from ..compiled import descent_step, empty, kernel
 from ..types import Array
 from .objective import Evaluation
 from .value_function import Iterate, backtrack
@@ -55,7 +55,7 @@ def _newton_system(
 ) -> tuple[Array, Array]:
     """The symmetric system in (dβ, dγ) that is left when dv is eliminated."""
     p = len(x) - len(v)
-    gradient, matrix = np.empty(len(x)), np.empty(hessian.shape)
+    gradient, matrix = empty(len(x)), empty(hessian.shape)
     for i in range(len(x)):
         for j in range(len(x)):
             matrix[i, j] = hessian[i, j]
@@ -70,7 +70,7 @@ def _step_lengths(x: Array, move: Array, v: Array, mu: float) -> tuple[float, Ar
 
     With a length each, neither can bring the other to a halt.
     """
-    p, dv = len(x) - len(v), np.empty(len(v))
+    p, dv = len(x) - len(v), empty(len(v))
     primal = dual = 1.0
     for j in range(len(v)):
         dv[j] = (mu - v[j] * move[p + j]) / x[p + j] - v[j]

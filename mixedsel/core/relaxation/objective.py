@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compile_kernels, kernel
+from ..compiled import compile_kernels, empty, kernel
 from ..fitting import Covariance
 from ..likelihoods import Likelihood, with_noise
 from ..types import Array
@@ -146,8 +146,8 @@ def _assemble(
 ) -> tuple[Array, Array, Array, Array]:
     """`Curvature` from the moments, which are in θ = γ / σ² and may end with σ²."""
     p, q, count = len(gram) - 1, len(theta), len(trace)
-    gradient, units = np.empty(p + count), np.empty(p + count)
-    matrix, negative = np.empty((p + count, p + count)), np.empty((count, count))
+    gradient, units = empty(p + count), empty(p + count)
+    matrix, negative = empty((p + count, p + count)), empty((count, count))
     precision = 1.0 / scale
     for i in range(p):
         pull = gram[i, p]
