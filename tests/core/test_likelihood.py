@@ -29,10 +29,11 @@ def problem(seed, sizes, p, q, known):
     return rng, build_likelihood(data), (y, x, z, groups, noise)
 
 
-@given(seeds, sizes, st.integers(0, 3), st.integers(1, 5), st.booleans())
-def test_objective_and_derivatives(seed, sizes, p, q, known):
+@given(seeds, sizes, st.integers(0, 3), st.integers(1, 5), st.booleans(), st.booleans())
+def test_objective_and_derivatives(seed, sizes, p, q, known, compiled):
     rng, likelihood, (y, x, z, groups, noise) = problem(seed, sizes, p, q, known)
     objective = Objective(likelihood, Covariance([1] * q), floor=1e-12)
+    objective.small = objective.small if compiled else None
     point = objective.pack(
         rng.standard_normal(p), rng.uniform(0, 2, q) * (rng.random(q) < 0.6), 0.7
     )
@@ -108,7 +109,7 @@ def test_several_factors(layout, reml, known):
 
 
 def test_work_in_parts_and_threads(monkeypatch):
-    monkeypatch.setattr(one_factor, "_SMALL", 0)
+    monkeypatch.setattr(one_factor, "SMALL", 0)
     monkeypatch.setattr(one_factor, "_PART", 100)
     monkeypatch.setattr(packing, "_CHUNK", 50)
     _, likelihood, (y, x, z, groups, noise) = problem(0, [1, 2, 3, 9] * 10, 2, 2, False)

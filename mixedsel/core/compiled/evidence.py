@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..types import Array
+from . import linalg
 from .arrays import empty, integers
 from .compiler import kernel, leaf
-from .linalg import cholesky, substitute
 
 
 @leaf
@@ -61,7 +61,7 @@ def occam_factor(
         return 0.0
 
     own, wide = empty(terms), empty(terms)  # Information, and prior variance.
-    matrix, mean, total = empty((size, size)), empty(size), 0.0
+    matrix, mean, total = linalg.square(size), empty(size), 0.0
     for i in range(size):
         mean[i] = 0.0
         for j in range(size):
@@ -77,12 +77,12 @@ def occam_factor(
         wide[t] = wide[t] * own[t] + 9.0
         for i in range(first[t], first[t + 1]):
             matrix[i, i] += own[t] / wide[t]
-    if not cholesky(matrix, size, 0.0):
+    if not linalg.cholesky(matrix, size, 0.0):
         return np.inf
     column = empty(size)
     for i in range(size):
         column[i] = mean[i]
-    substitute(matrix, size, mean)
+    linalg.substitute(matrix, size, mean)
     for i in range(size):
         total -= column[i] * mean[i]
 
@@ -94,7 +94,7 @@ def occam_factor(
         for i in range(first[t], first[t + 1]):
             for j in range(size):
                 column[j] = 1.0 if i == j else 0.0
-            substitute(matrix, size, column)
+            linalg.substitute(matrix, size, column)
             variance += column[i] * own[t] / width
             square += mean[i] * (abs(mean[i]) if positive else mean[i]) * own[t]
             total += math.log(matrix[i, i] ** 2 * wide[t] / own[t])

@@ -60,6 +60,9 @@ def project_out(
                     chunk[b, row] -= along * chunk[a, row]
             rank += 1
         total_rank += rank
+        for b in range(q, len(chunk) if rank == stop - start else q):  # Only rounding is left.
+            for row in range(start, stop):
+                chunk[b, row] = 0.0
     return total_rank
 
 
@@ -71,6 +74,20 @@ def _dot(left: Array, a: int, right: Array, b: int, start: int, stop: int) -> fl
     return result
 
 
+@leaf
+def _tile(
+    left: Array, a: int, c: int, right: Array, b: int, d: int, start: int, stop: int
+) -> tuple[float, float, float, float]:
+    """Four of `_dot` at once, which takes half the loads and keeps the multiplier busy."""
+    ab = ad = cb = cd = splat(0.0)
+    for row in range(start, stop):
+        ab += left[a, row] * right[b, row]
+        ad += left[a, row] * right[d, row]
+        cb += left[c, row] * right[b, row]
+        cd += left[c, row] * right[d, row]
+    return ab, ad, cb, cd
+
+
 @kernel("f8(f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])")
 def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     """Factor Ω = I + RΓRᵀ = LLᵀ for each group, write L⁻¹[R U], and return Σ log|Ω|."""
@@ -78,33 +95,32 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
     q, width = len(gamma), len(packed)
     deepest = starts[1] - starts[0]
     root = as_lanes(empty((deepest, deepest * WIDTH)))
-    scaled = as_lanes(empty(deepest * WIDTH))
+    plain, scaled = as_lanes(empty((deepest, q * WIDTH))), as_lanes(empty((deepest, q * WIDTH)))
     half_log_det = splat(0.0)
     for pack in range(len(starts) - 1):
-        top = starts[pack]
-        depth = starts[pack + 1] - top
-        for i in range(depth):
-            for j in range(i):
-                root[i, j] = splat(0.0)
-            root[i, i] = splat(1.0)
-        for a in range(q):
+        top, depth, used = starts[pack], starts[pack + 1] - starts[pack], 0
+        for a in range(q):  # R and RΓ, without the columns whose variance is zero.
             if gamma[a, a] == 0.0:
                 continue
             for i in range(depth):
-                scaled[i] = gamma[a, a] * source[a, top + i]
+                plain[i, used] = source[a, top + i]
+                scaled[i, used] = gamma[a, a] * source[a, top + i]
             for b in range(q):
                 if b != a and gamma[a, b] != 0.0:
                     for i in range(depth):
-                        scaled[i] += gamma[a, b] * source[b, top + i]
-            for i in range(depth):
-                entry = source[a, top + i]
-                for j in range(i + 1):
-                    root[i, j] += entry * scaled[j]
+                        scaled[i, used] += gamma[a, b] * source[b, top + i]
+            used += 1
+        for i in range(0, depth, 2):
+            k = min(i + 1, depth - 1)
+            for j in range(0, i + 1, 2):
+                m = min(j + 1, depth - 1)
+                sums = _tile(plain, i, k, scaled, j, m, 0, used)
+                root[i, j], root[i, m], root[k, j], root[k, m] = sums
 
         # Cholesky, keeping the reciprocal of each pivot on the diagonal.
         product = splat(1.0)
         for j in range(depth):
-            pivot = pivot_root(root[j, j] - _dot(root, j, root, j, 0, j))
+            pivot = pivot_root(1.0 + root[j, j] - _dot(root, j, root, j, 0, j))
             root[j, j] = 1.0 / pivot
             for i in range(j + 1, depth):
                 root[i, j] = (root[i, j] - _dot(root, i, root, j, 0, j)) * root[j, j]
@@ -114,17 +130,32 @@ def whiten(packed: Array, starts: Array, gamma: Array, out: Array) -> float:
                 product = splat(1.0)
         half_log_det += log(product)
 
-        # Forward substitution, two columns at a time so that each entry of L is loaded once.
-        for a in range(0, width, 2):
-            b = min(a + 1, width - 1)
+        # Forward substitution, four columns at a time so that each entry of L is loaded once.
+        for a in range(0, width, 4):
+            b, c, d = min(a + 1, width - 1), min(a + 2, width - 1), min(a + 3, width - 1)
             for i in range(depth):
-                first, second = source[a, top + i], source[b, top + i]
+                row = top + i
+                first, second = source[a, row], source[b, row]
+                third, fourth = source[c, row], source[d, row]
                 for j in range(i):
                     first -= root[i, j] * target[a, top + j]
                     second -= root[i, j] * target[b, top + j]
-                target[a, top + i] = first * root[i, i]
-                target[b, top + i] = second * root[i, i]
+                    third -= root[i, j] * target[c, top + j]
+                    fourth -= root[i, j] * target[d, top + j]
+                target[a, row], target[b, row] = first * root[i, i], second * root[i, i]
+                target[c, row], target[d, row] = third * root[i, i], fourth * root[i, i]
     return 2.0 * total(half_log_det)
+
+
+@kernel("Tuple((f8[:, ::1], f8))(f8[:, ::1], i8[::1], f8[:, ::1])")
+def whitened(packed: Array, starts: Array, gamma: Array) -> tuple[Array, float]:
+    """`whiten` into a new matrix, which gets the pooled rows too."""
+    white = empty(packed.shape)
+    source, target = as_lanes(packed), as_lanes(white)
+    for a in range(len(packed)):
+        for row in range(starts[-1], source.shape[1]):
+            target[a, row] = source[a, row]
+    return white, whiten(packed, starts, gamma, white)
 
 
 @kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], i8[::1], i8, i8[:, ::1], f8[:, ::1])")
@@ -145,8 +176,15 @@ def variance_moments(
         top, bottom = starts[pack], starts[pack + 1]
         for a in range(q):
             score[a] = _dot(z, a, r, 0, top, bottom)
-            for b in range(a + 1):
-                information[a, b] = information[b, a] = _dot(z, a, z, b, top, bottom)
+        for a in range(0, q, 2):
+            c = min(a + 1, q - 1)
+            for b in range(0, a + 1, 2):
+                d = min(b + 1, q - 1)
+                ab, ad, cb, cd = _tile(z, a, c, z, b, d, top, bottom)
+                information[a, b] = information[b, a] = ab
+                information[a, d] = information[d, a] = ad
+                information[c, b] = information[b, c] = cb
+                information[c, d] = information[d, c] = cd
         for k in range(count):
             a, b = pairs[k, 0], pairs[k, 1]
             half = 0.5 if a == b else 1.0
@@ -189,12 +227,7 @@ def products(left: Array, right: Array, symmetric: bool) -> Array:
         c = min(a + 1, len(left) - 1)
         for b in range(0, c + 1 if symmetric else len(right), 2):
             d = min(b + 1, len(right) - 1)
-            ab = ad = cb = cd = splat(0.0)
-            for row in range(first.shape[1]):
-                ab += first[a, row] * second[b, row]
-                ad += first[a, row] * second[d, row]
-                cb += first[c, row] * second[b, row]
-                cd += first[c, row] * second[d, row]
+            ab, ad, cb, cd = _tile(first, a, c, second, b, d, 0, first.shape[1])
             result[a, b], result[a, d] = total(ab), total(ad)
             result[c, b], result[c, d] = total(cb), total(cd)
     for a in range(len(left) if symmetric else 0):

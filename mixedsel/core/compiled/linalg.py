@@ -6,33 +6,41 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..types import Array
-from .arrays import empty, integers
+from .arrays import empty, integers, zeros
 from .compiler import kernel
+from .lanes import WIDTH, as_lanes
 
 BLENDS = (0.0, 0.05, 0.3)
 
 
+@kernel("f8[:, ::1](i8)", inner=True)
+def square(size: int) -> Array:
+    """A matrix of zeros for `cholesky`, whose rows are padded to whole lanes."""
+    return zeros((size, (size + WIDTH - 1) // WIDTH * WIDTH))
+
+
 @kernel("b1(f8[:, ::1], i8, f8)", inner=True)
 def cholesky(matrix: Array, size: int, floor: float) -> bool:
-    """Factor the leading block in place; False if a pivot falls below `floor` of its entry."""
+    """Factor a `square`'s leading block in place: its upper triangle gives Lᵀ, and L below it.
+
+    False if a pivot falls below `floor` of its entry.
+    """
+    rows, stop = as_lanes(matrix), (size + WIDTH - 1) // WIDTH
     for j in range(size):
-        pivot = matrix[j, j]
-        for k in range(j):
-            pivot -= matrix[j, k] * matrix[j, k]
-        if not pivot > floor * abs(matrix[j, j]):
-            return False
-        matrix[j, j] = np.sqrt(pivot)
-        reciprocal = 1.0 / matrix[j, j]
-        for a in range(j + 1, size, 4):  # Four rows at a time, whose sums run side by side.
-            b, c, d = min(a + 1, size - 1), min(a + 2, size - 1), min(a + 3, size - 1)
-            first, second, third, fourth = matrix[a, j], matrix[b, j], matrix[c, j], matrix[d, j]
+        entry = matrix[j, j]
+        for lane in range(j // WIDTH, stop):
+            rest = rows[j, lane]
             for k in range(j):
-                first -= matrix[a, k] * matrix[j, k]
-                second -= matrix[b, k] * matrix[j, k]
-                third -= matrix[c, k] * matrix[j, k]
-                fourth -= matrix[d, k] * matrix[j, k]
-            matrix[a, j], matrix[b, j] = first * reciprocal, second * reciprocal
-            matrix[c, j], matrix[d, j] = third * reciprocal, fourth * reciprocal
+                rest -= matrix[k, j] * rows[k, lane]
+            rows[j, lane] = rest
+        if not matrix[j, j] > floor * abs(entry):
+            return False
+        pivot = np.sqrt(matrix[j, j])
+        for lane in range(j // WIDTH, stop):
+            rows[j, lane] *= 1.0 / pivot
+        matrix[j, j] = pivot
+        for k in range(j):
+            matrix[j, k] = matrix[k, j]
     return True
 
 
@@ -40,33 +48,24 @@ def cholesky(matrix: Array, size: int, floor: float) -> bool:
 def substitute(root: Array, size: int, vector: Array) -> None:
     """Solve LLᵀx = vector in place."""
     for i in range(size):
-        value = vector[i]
-        for k in range(i):
-            value -= root[i, k] * vector[k]
-        vector[i] = value / root[i, i]
+        value = vector[i] = vector[i] / root[i, i]
+        for k in range(i + 1, size):
+            vector[k] -= root[i, k] * value
     for i in range(size - 1, -1, -1):
-        value = vector[i] / root[i, i]
-        vector[i] = value
+        value = vector[i] = vector[i] / root[i, i]
         for k in range(i):
             vector[k] -= root[i, k] * value
-
-
-@kernel("f8[:, ::1](f8[:, ::1])", inner=True)
-def _copy(matrix: Array) -> Array:
-    result = empty(matrix.shape)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result[i, j] = matrix[i, j]
-    return result
 
 
 @kernel("Tuple((f8[::1], f8[:, ::1], f8))(f8[:, ::1])")
 def least_squares(gram: Array) -> tuple[Array, Array, float]:
     """From [X y]ᵀ[X y]: (−β, 1), the Cholesky factor of XᵀX, and log|XᵀX| (NaN if singular)."""
     p = len(gram) - 1
-    root, contrast = _copy(gram), empty(p + 1)
+    root, contrast = square(p), empty(p + 1)
     for j in range(p):
         contrast[j] = -gram[p, j]
+        for k in range(j, p):
+            root[j, k] = gram[k, j]
     contrast[p] = 1.0
     if not cholesky(root, p, 1e-14):
         return contrast, root, np.nan
@@ -81,19 +80,27 @@ def least_squares(gram: Array) -> tuple[Array, Array, float]:
 def schur_complement(corner: Array, cross: Array, root: Array) -> Array:
     """corner − cross (LLᵀ)⁻¹ crossᵀ."""
     count, p = cross.shape
-    solved, result = _copy(cross), _copy(corner)
+    solved, result = empty(cross.shape), empty(corner.shape)
     for a in range(count):
         for i in range(p):
-            value = solved[a, i]
+            value = cross[a, i]
             for k in range(i):
                 value -= root[i, k] * solved[a, k]
             solved[a, i] = value / root[i, i]
         for b in range(a + 1):
-            value = result[a, b]
+            value = corner[a, b]
             for k in range(p):
                 value -= solved[a, k] * solved[b, k]
             result[a, b] = result[b, a] = value
     return result
+
+
+@kernel("void(f8[::1], f8[:, ::1], i8, f8, f8)", long_loops=True, inner=True)
+def _follow(slope: Array, hessian: Array, i: int, change: float, ridge: float) -> None:
+    """Update the quadratic's slope for a change in variable `i`."""
+    slope[i] += ridge * hessian[i, i] * change
+    for j in range(len(slope)):
+        slope[j] += hessian[i, j] * change
 
 
 @kernel("Tuple((f8[::1], f8))(f8[::1], f8[:, ::1], f8[::1], f8)")
@@ -103,7 +110,7 @@ def active_set_step(
     """`bounded_step` exactly, holding or releasing one variable at a time."""
     size = len(gradient)
     step, slope = empty(size), empty(size)
-    root, move = empty((size, size)), empty(size)
+    root, move = square(size), empty(size)
     free, held = integers(size), integers(size)
     for i in range(size):
         step[i], slope[i] = 0.0, gradient[i]
@@ -111,9 +118,7 @@ def active_set_step(
         held[i] = 0.0 <= -limits[i] * abs(hessian[i, i]) <= 0.1 * gradient[i]
         if held[i]:
             step[i] = limits[i]
-            slope[i] += ridge * hessian[i, i] * limits[i]
-            for j in range(size):
-                slope[j] += hessian[i, j] * limits[i]
+            _follow(slope, hessian, i, limits[i], ridge)
     for _ in range(4 * size + 4):
         count = 0
         for i in range(size):
@@ -122,7 +127,7 @@ def active_set_step(
                 count += 1
         for a in range(count):
             move[a] = -slope[free[a]]
-            for b in range(a + 1):
+            for b in range(a, count):
                 root[a, b] = hessian[free[a], free[b]]
             root[a, a] *= 1.0 + ridge
         if not cholesky(root, count, 1e-14):
@@ -139,9 +144,7 @@ def active_set_step(
         for a in range(count):
             i, change = free[a], length * move[a]
             step[i] += change
-            slope[i] += ridge * hessian[i, i] * change
-            for j in range(size):
-                slope[j] += hessian[i, j] * change
+            _follow(slope, hessian, i, change, ridge)
         if blocking >= 0:
             step[blocking], held[blocking] = limits[blocking], 1
             continue

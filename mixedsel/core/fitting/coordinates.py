@@ -1,6 +1,7 @@
 """The change of coordinates between the data's columns and those that a fit works on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -51,7 +52,7 @@ class Coordinates:
     def apply(self, rows: _Rows) -> _Rows:
         return rows.transform(self.fixed, self.random)
 
-    @property
+    @cached_property
     def y_unit(self) -> float:
         """One working unit of the response, in the data's units."""
         return 1.0 / float(self.fixed[-1, -1])

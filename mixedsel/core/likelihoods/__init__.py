@@ -2,13 +2,14 @@
 
 from .build import build_likelihood
 from .elimination import GroupingDesign
-from .one_factor import GroupedLikelihood
+from .one_factor import SMALL, GroupedLikelihood
 from .packing import group_order, triangular_root
 from .protocol import Likelihood, Moments, paired_traces, with_noise
 from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
 from .several_factors import effect_variances
 
 __all__ = [
+    "SMALL",
     "GroupedLikelihood",
     "GroupingDesign",
     "Likelihood",

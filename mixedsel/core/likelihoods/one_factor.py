@@ -18,7 +18,7 @@ from .protocol import Moments
 
 _ROUNDING = 1e-14  # A column of Zᵢ this small, relative to what it was, is rounding error.
 _RANK_TOLERANCE = 1e-8
-_SMALL = 2**16  # Numbers below which Python costs more than the arithmetic.
+SMALL = 2**16  # Numbers below which Python costs more than the arithmetic.
 _NARROW = 200  # Fixed columns up to which their whole Gram matrix is always formed.
 _PART = 2**18  # Numbers in the piece of a large problem that one thread takes.
 
@@ -60,9 +60,10 @@ class GroupedLikelihood:
             return chunk
 
         packing, reduced, pooled, _ = pack(read, sizes, len(columns), q, _ROUNDING)
+        pooled = pooled[:, pooled.any(axis=0)]
         tail = -(-pooled.shape[1] // WIDTH) * WIDTH
-        packed = np.zeros((len(columns), packing.length + tail))
-        packed[:, : packing.length] = reduced
+        packed = aligned(len(columns), packing.length + tail)
+        packed[:, : packing.length], packed[:, packing.length :] = reduced, 0.0
         packed[q:, packing.length : packing.length + pooled.shape[1]] = pooled
         shape = data.nobs, len(data.fixed), noise.known, noise.log_det(), (q,), (len(sizes),)
         return cls(packed, packing, *shape)
@@ -72,7 +73,7 @@ class GroupedLikelihood:
         return type(self)(packed, self.packing, *shape)
 
     def at(self, gamma: Array) -> "GroupedPoint":
-        return (SmallPoint if self.packed.size <= _SMALL else GroupedPoint)(self, gamma)
+        return (SmallPoint if self.packed.size <= SMALL else GroupedPoint)(self, gamma)
 
     def alone(self, factor: int) -> Self:
         return self
@@ -91,7 +92,7 @@ class GroupedLikelihood:
 
     def transform(self, fixed: Any, random: Array) -> Self:
         old, q = random.shape
-        packed = np.empty((q + fixed.shape[1], self.packed.shape[1]))
+        packed = aligned(q + fixed.shape[1], self.packed.shape[1])
         packed[:q], packed[q:] = random.T @ self.packed[:old], fixed.T @ self.packed[old:]
         return self._holding(packed, q)
 
@@ -115,7 +116,7 @@ class GroupedLikelihood:
         return self.nobs - rank, np.hstack([rows[q:], self.packed[q:, packing.length :]])
 
     def small_form(self) -> tuple[Array, Array, int] | None:
-        small = self.packed.shape[1] <= _SMALL // 16
+        small = self.packed.shape[1] <= SMALL // 16
         return (self.packed, self.packing.starts, self.widths[0]) if small else None
 
     def working_memory(self) -> float:
@@ -204,8 +205,7 @@ class SmallPoint(GroupedPoint):
     def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
         packing = self._packing = likelihood.packing
         self._q, self._parts, self._gram = len(gamma), [_Part(packing.starts, slice(None))], None
-        self._white = likelihood.packed.copy()
-        self.log_det = kernels.whiten(likelihood.packed, packing.starts, gamma, self._white)
+        self._white, self.log_det = kernels.whitened(likelihood.packed, packing.starts, gamma)
 
     def gram(self) -> Array:
         if self._gram is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..compiled import descent_step, empty, kernel
 from ..types import Array
-from .objective import Evaluation
+from .objective import Evaluation, kkt_residual
 from .value_function import Iterate, backtrack
 
 
@@ -15,58 +15,66 @@ class InteriorPoint:
     """The dense x with its multipliers v, for a sparse w that the caller moves."""
 
     def __init__(self, here: Evaluation, eta: float, exact_hessian: bool) -> None:
-        self.here, self._exact = here, exact_hessian
-        self._coupling = here.objective.coupling(eta)
-        self._unbounded = np.full(len(here.x), -np.inf)
-        self.v = np.ones(len(here.x) - here.objective.p)
+        size, p = len(here.x), here.objective.p
+        self.here, self._exact, self._p = here, exact_hessian, p
+        self._coupling, self._unbounded = here.objective.coupling(eta), np.full(size, -np.inf)
+        self._system, self.v = (np.empty(size), np.empty((size, size))), np.ones(size - p)
         self._gap, self.near_central_path = _centrality(here.x, self.v)
         self.mu, self.step = self._gap / 10, 1.0
 
     def iterate(self, w: Array, penalty: float, paired: bool = False) -> Iterate:
         """The state of the relaxed problem at μ = 0, for a w whose R(w) is `penalty`."""
-        here, gap = self.here, self.here.x - w
-        pull = self._coupling * gap
-        residual = here.residual(here.curvature().gradient + pull)
-        value = here.value + 0.5 * pull.dot(gap) + penalty
-        return Iterate(here, w, value, residual, self.step, self.mu, paired)
+        here = self.here
+        slope, _, _, units = here.curvature()
+        tie, residual = _stationarity(slope, units, here.x, w, self._coupling, self._p)
+        return Iterate(here, w, here.value + tie + penalty, residual, self.step, self.mu, paired)
 
     def newton_step(self, w: Array) -> None:
-        here, coupling, v, mu = self.here, self._coupling, self.v, self.mu
-        slope, semidefinite, _, _ = here.curvature()
-        gradient, matrix = _newton_system(slope, semidefinite, here.x, w, coupling, v, mu)
+        here, coupling, v, mu, p = self.here, self._coupling, self.v, self.mu, self._p
+        (slope, semidefinite, _, _), (gradient, matrix) = here.curvature(), self._system
+        _newton_system(slope, semidefinite, here.x, w, coupling, v, mu, gradient, matrix)
         exact = matrix + (here.hessian() - semidefinite) if self._exact else None
         move, gain = descent_step(gradient, exact, matrix, self._unbounded)
-        longest, self.v = _step_lengths(here.x, move, v, mu)
+        longest = _step_lengths(here.x, move, v, mu)
 
         def merit(point: Evaluation) -> float:
-            return point.value + _relaxation(point.x, w, coupling, len(v), mu)
+            return point.value + _relaxation(point.x, w, coupling, p, mu)
 
         self.here, self.step = backtrack(here, move, longest, -2.0 * gain, merit)
-        self._gap, self.near_central_path = _centrality(self.here.x, self.v)
+        self._gap, self.near_central_path = _centrality(self.here.x, v)
 
     def reduce_mu(self, residual: float) -> None:
         """A tenth of the gap; but a barrier far below the residual would pin γ to its bound."""
         self.mu = max(self._gap / 10, min(self.mu, 1e-4 * residual**2), 1e-100)
 
 
-@kernel("Tuple((f8[::1], f8[:, ::1]))(f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], f8[::1], f8)")
+_V, _M = "f8[::1]", "f8[:, ::1]"
+
+
+@kernel(f"void({_V}, {_M}, {_V}, {_V}, {_V}, {_V}, f8, {_V}, {_M})", long_loops=True)
 def _newton_system(
-    slope: Array, hessian: Array, x: Array, w: Array, coupling: Array, v: Array, mu: float
-) -> tuple[Array, Array]:
-    """The symmetric system in (dβ, dγ) that is left when dv is eliminated."""
+    slope: Array,
+    hessian: Array,
+    x: Array,
+    w: Array,
+    coupling: Array,
+    v: Array,
+    mu: float,
+    gradient: Array,
+    matrix: Array,
+) -> None:
+    """Write the symmetric system in (dβ, dγ) that is left when dv is eliminated."""
     p = len(x) - len(v)
-    gradient, matrix = empty(len(x)), empty(hessian.shape)
     for i in range(len(x)):
         for j in range(len(x)):
             matrix[i, j] = hessian[i, j]
         gradient[i] = slope[i] + coupling[i] * (x[i] - w[i]) - (mu / x[i] if i >= p else 0.0)
         matrix[i, i] += coupling[i] + (v[i - p] / x[i] if i >= p else 0.0)
-    return gradient, matrix
 
 
-@kernel("Tuple((f8, f8[::1]))(f8[::1], f8[::1], f8[::1], f8)")
-def _step_lengths(x: Array, move: Array, v: Array, mu: float) -> tuple[float, Array]:
-    """0.99 of the longest step that keeps γ positive, and v after its own such step.
+@kernel(f"f8({_V}, {_V}, {_V}, f8)")
+def _step_lengths(x: Array, move: Array, v: Array, mu: float) -> float:
+    """0.99 of the longest step that keeps γ positive; v takes its own such step, in place.
 
     With a length each, neither can bring the other to a halt.
     """
@@ -76,22 +84,34 @@ def _step_lengths(x: Array, move: Array, v: Array, mu: float) -> tuple[float, Ar
         dv[j] = (mu - v[j] * move[p + j]) / x[p + j] - v[j]
         primal, dual = max(primal, -move[p + j] / x[p + j]), max(dual, -dv[j] / v[j])
     for j in range(len(v)):
-        dv[j] = v[j] + 0.99 / dual * dv[j]
-    return 0.99 / primal, dv
+        v[j] += 0.99 / dual * dv[j]
+    return 0.99 / primal
 
 
-@kernel("f8(f8[::1], f8[::1], f8[::1], i8, f8)")
-def _relaxation(x: Array, w: Array, coupling: Array, bounded: int, mu: float) -> float:
-    """The coupling, and the barrier on the last `bounded` coordinates."""
+@kernel(f"f8({_V}, {_V}, {_V}, i8, f8)")
+def _relaxation(x: Array, w: Array, coupling: Array, p: int, mu: float) -> float:
+    """The coupling, and the barrier on the coordinates from `p` on."""
     total = 0.0
     for i in range(len(x)):
         total += 0.5 * coupling[i] * (x[i] - w[i]) ** 2
-        if i >= len(x) - bounded:
+        if i >= p:
             total -= mu * np.log(x[i])
     return total
 
 
-@kernel("Tuple((f8, b1))(f8[::1], f8[::1])")
+@kernel(f"UniTuple(f8, 2)({_V}, {_V}, {_V}, {_V}, {_V}, i8)")
+def _stationarity(
+    slope: Array, units: Array, x: Array, w: Array, coupling: Array, p: int
+) -> tuple[float, float]:
+    """The coupling, and the KKT residual of L with it."""
+    gradient, tie = empty(len(x)), 0.0
+    for i in range(len(x)):
+        gradient[i] = slope[i] + coupling[i] * (x[i] - w[i])
+        tie += 0.5 * coupling[i] * (x[i] - w[i]) ** 2
+    return tie, kkt_residual(gradient, x, units, p)
+
+
+@kernel(f"Tuple((f8, b1))({_V}, {_V})")
 def _centrality(x: Array, v: Array) -> tuple[float, bool]:
     """The mean of v ⊙ γ, and whether v ⊙ γ lies within half of that from it."""
     p, gap, spread = len(x) - len(v), 0.0, 0.0

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compile_kernels, empty, kernel
+from ..compiled import compile_kernels, empty, kernel, kernels, linalg, zeros
 from ..fitting import Covariance
-from ..likelihoods import Likelihood, with_noise
+from ..likelihoods import SMALL, Likelihood, with_noise
 from ..types import Array
 
 
@@ -27,6 +27,9 @@ class Objective:
         self.p, self.q = likelihood.n_fixed, covariance.size
         self.size = self.p + self.q + (not likelihood.known)
         self.floor = 0.0 if likelihood.known else floor or 1e-6 * self.rough_scale
+        # Where Python would cost more than the arithmetic, one call gives L with its derivatives.
+        small = likelihood.small_form() if covariance.sharing is None else None
+        self.small = small if small and small[0].size <= SMALL else None
 
     @cached_property
     def rough_scale(self) -> float:
@@ -38,7 +41,7 @@ class Objective:
         return float(residual @ residual) / n
 
     def at(self, x: Array) -> "Evaluation":
-        return Evaluation(self, x)
+        return (_SmallEvaluation if self.small else Evaluation)(self, x)
 
     def pack(self, beta: Array, gamma: Array, scale: float) -> Array:
         noise = [] if self.likelihood.known else [max(scale - self.floor, self.floor)]
@@ -122,11 +125,24 @@ class Evaluation:
 
     def residual(self, gradient: Array) -> float:
         """The KKT residual of a problem with this gradient and γ ≥ 0, in standard errors."""
-        return _residual(gradient, self.x, self.curvature().units, self.objective.p)
+        return kkt_residual(gradient, self.x, self.curvature().units, self.objective.p)
 
     def rounding(self) -> float:
         """How much of a change in `value` may be rounding error."""
         return 1e-14 * (self.objective.likelihood.nobs + abs(self.value))
+
+
+class _SmallEvaluation(Evaluation):
+    """The same, with the derivatives worked out at once."""
+
+    def __init__(self, objective: Objective, x: Array) -> None:
+        assert objective.small
+        self.objective, self.x, own = objective, x, objective.likelihood
+        value, curvature = _evaluate(
+            *objective.small, objective.covariance.pairs, x, objective.floor, own.nobs
+        )
+        self.value = value + 0.5 * own.log_det_noise if value == value else inf
+        self._curvature = Curvature._make(curvature)
 
 
 @kernel(
@@ -168,8 +184,38 @@ def _assemble(
     return gradient, matrix, negative, units
 
 
+@kernel(
+    "Tuple((f8, Tuple((f8[::1], f8[:, ::1], f8[:, ::1], f8[::1]))))"
+    "(f8[:, ::1], i8[::1], i8, i8[:, ::1], f8[::1], f8, i8)"
+)
+def _evaluate(
+    packed: Array, starts: Array, q: int, pairs: Array, x: Array, floor: float, nobs: int
+) -> tuple[float, tuple[Array, Array, Array, Array]]:
+    """`Evaluation`'s value and curvature, from the same kernels."""
+    p = len(packed) - q - 1
+    known = len(x) == p + q
+    scale = 1.0 if known else floor + x[p + q]
+    contrast, theta, gamma = empty(p + 1), empty(q), zeros((q, q))
+    for j in range(p + 1):
+        contrast[j] = -x[j] if j < p else 1.0
+    for j in range(q):
+        theta[j] = gamma[j, j] = x[p + j] / scale
+    white, log_det = kernels.whitened(packed, starts, gamma)
+    columns = white[q:]
+    rss = kernels.combine(contrast, columns, empty((1, white.shape[1])))
+    trace, quadratic, fisher, average, cross = kernels.small_moments(
+        white, starts, q, contrast, pairs
+    )
+    if not known:
+        trace, fisher = linalg.append_noise(theta, float(nobs), trace, fisher)
+        quadratic, average = linalg.append_noise(theta, rss, quadratic, average)
+    gram = kernels.products(columns, columns, True)
+    value = 0.5 * (log_det + nobs * np.log(scale) + rss / scale)
+    return value, _assemble(gram, contrast, theta, scale, trace, quadratic, fisher, average, cross)
+
+
 @kernel("f8(f8[::1], f8[::1], f8[::1], i8)")
-def _residual(gradient: Array, x: Array, units: Array, p: int) -> float:
+def kkt_residual(gradient: Array, x: Array, units: Array, p: int) -> float:
     largest = 0.0
     for i in range(len(x)):
         scaled = gradient[i] / units[i]

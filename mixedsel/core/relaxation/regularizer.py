@@ -17,6 +17,11 @@ class Part(NamedTuple):
     lam: Array
 
 
+def _run(terms: Array) -> Array | slice:
+    """Ascending indices as a slice if they are consecutive, which is quicker to index with."""
+    return slice(terms[0], terms[-1] + 1) if terms[-1] - terms[0] < len(terms) else terms
+
+
 class Regularizer:
     """R(x) plus the indicator of γ ≥ 0.
 
@@ -29,7 +34,8 @@ class Regularizer:
     """
 
     def __init__(self, owners: Array, n_fixed: int, parts: Sequence[Part]) -> None:
-        self._owners, self._parts = owners, [part for part in parts if len(part.terms)]
+        self._owners = owners
+        self._parts = [(penalty, _run(terms), lam) for penalty, terms, lam in parts if len(terms)]
         self._grouped = len(owners) > 0 and owners[-1] + 1 < len(owners)
         self._floor = np.where(np.arange(len(owners)) < n_fixed, -np.inf, 0.0)
 
@@ -86,6 +92,6 @@ class Regularizer:
     def alone(self) -> Array:
         """Which coordinates are penalised terms of one column."""
         penalised = np.zeros(len(self._owners), dtype=bool)
-        for part in self._parts:
-            penalised[part.terms] = True
+        for _, terms, _ in self._parts:
+            penalised[terms] = True
         return penalised[self._owners] & (np.bincount(self._owners)[self._owners] == 1)
