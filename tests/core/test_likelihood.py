@@ -168,6 +168,7 @@ def test_large_bounded_step_descends_within_its_limits():
 def test_a_sparse_crossed_system_against_the_dense_formula(variance, large, monkeypatch):
     monkeypatch.setattr(crossed, "_SMALL", 0)
     monkeypatch.setattr(crossed, "_LARGE", large)
+    monkeypatch.setattr(crossed, "_BATCH", 500)
     rng = np.random.default_rng(0)
     (x, y), ones = rng.standard_normal((2, 150)), np.ones(150)
     codes = [rng.permutation(150) % count for count in (60, 45)]

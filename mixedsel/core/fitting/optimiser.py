@@ -31,13 +31,13 @@ class Optimum(NamedTuple):
 
 
 def local_optimum(
-    start: Profile, tolerance: float = TOLERANCE, max_iter: int = 300, needed: float = inf
+    here: Profile, tolerance: float = TOLERANCE, max_iter: int = 300, needed: float = inf
 ) -> Optimum:
-    """Go from `start` to the nearest optimum of the likelihood.
+    """Go from `here` to the nearest optimum of the likelihood.
 
     It gives up, unconverged, once the value `needed` is plainly out of reach.
     """
-    here, covariance = start, start.covariance
+    covariance = here.covariance
     if here.value == inf or not covariance.size:
         return Optimum(here, here.value < inf, 0, 0.0)
     rounding = 1e-14 * (here.likelihood.nobs + abs(here.value))
@@ -71,7 +71,7 @@ def maximise(likelihood: Likelihood, covariance: Covariance, reml: bool) -> Opti
     """Find the best optimum; the columns of Z should have a mean square of about 1.
 
     With few levels for each variance parameter the likelihood often has several optima, so the
-    local_optimum is then repeated from starts spread over the cone.
+    search is then repeated from starts spread over the cone.
     """
     y = likelihood.columns()[-1]
     size = max(y @ y / likelihood.nobs, 1.0) if likelihood.known else 1.0

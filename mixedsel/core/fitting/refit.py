@@ -1,9 +1,8 @@
 """ML refits of sub-models: the inner loop of the search.
 
 On a small problem with a diagonal Γ, an iteration of `local_optimum` costs far less than the Python
-around it, so its
-loop is repeated here in compiled form, from the same kernels and constants. Any other problem goes
-through `local_optimum` itself.
+around it, so its loop is repeated here in compiled form, from the same kernels and constants. Any
+other problem goes through `local_optimum` itself.
 """
 
 from math import log, pi

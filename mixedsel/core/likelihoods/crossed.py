@@ -1,7 +1,7 @@
 """The system of `elimination` for crossed factors."""
 
+import weakref
 from collections.abc import Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
-from ..compiled import compile_kernels, spread, threaded_blas
+from ..compiled import aligned, compile_kernels, give_back, spread, threaded_blas
 from ..types import Array
 from .elimination import GroupingDesign, eliminate_levels, transposed
 
 _THREADED = 600  # The size of the remainder from which LAPACK gets all the cores.
 _LARGE = 2000  # That from which a second matrix of its size is worth saving.
 _SMALL = 2**16  # Entries below which a dense matrix is quicker, however empty.
+_BATCH = 2**22  # Entries of the remainder that are copied at a time.
 _FIRM = 1e-5  # A variance, over that of a level's mean noise, that may be divided by.
 
 
@@ -33,18 +34,14 @@ class CrossedSystem:
         self.remainder = sparse.csr_array(others.T @ others)
         self.shared = sparse.csr_array(largest.matrix().T @ others)
         cells = np.prod(self.shared.shape, dtype=float)
-        self.sparse = cells > _SMALL and self.shared.nnz < 0.1 * cells
+        self.sparse = bool(cells > _SMALL and self.shared.nnz < 0.1 * cells)
         if self.sparse:
             from . import scattered  # Only now do its kernels join those to be compiled.
 
             compile_kernels()
             self.kernels = scattered
         else:
-            self.sparse, self.shared, self.remainder = (
-                False,
-                self.shared.toarray(),
-                self.remainder.toarray(),
-            )
+            self.shared, self.remainder = self.shared.toarray(), self.remainder.toarray()
 
     def split(self, matrix: Array) -> list[Array]:
         """The remainder's rows, factor by factor, as (levels, q, columns)."""
@@ -69,10 +66,9 @@ class _Crossed:
                 for m, own in zip(counts, self._roots, strict=True)
             ]
             root = sparse.block_diag(blocks, format="csr")
-            self._coupling, inner = (
-                system.shared @ root,
-                (root.T @ system.remainder @ root).toarray(order="C"),
-            )
+            self._coupling, inner = system.shared @ root, aligned(*root.shape)
+            weakref.finalize(self, give_back, inner)
+            sparse.csr_array(root.T @ system.remainder @ root).toarray(out=inner)
             system.kernels.subtract_gram(*_parts(self._passed(self._coupling)), inner)
         else:
             self._coupling = self._apply(system.shared.T, transpose=True).T
@@ -122,12 +118,17 @@ class _Crossed:
         """To be called once."""
         system, (m, q) = self._system, self._half.shape[:2]
         spans = [slice(*own) for own in pairwise([0, *system.edges, len(self._lower)])]
-        firm = list(map(self._firm, self._roots, spans))
+        factors = list(zip(self._roots, spans, strict=True))
         with threaded_blas(len(self._lower) >= _THREADED):
-            # M⁻¹ goes in a lower triangle. A large factor gives way to it, unless needed below.
-            self._inverted = len(self._lower) >= _LARGE and system.sparse and all(firm)
+            frail = {
+                f: self._by_solving(*own) for f, own in enumerate(factors) if not self._firm(*own)
+            }
+            # M⁻¹ goes in a lower triangle. A large factor gives way to it.
+            self._inverted = len(self._lower) >= _LARGE and system.sparse
             cov = lapack.dpotri(self._lower, lower=True, overwrite_c=self._inverted)[0]
-            result = list(map(partial(self._own, cov), self._roots, spans, firm))
+        result = [
+            frail[f] if f in frail else _by_inverse(cov, *own) for f, own in enumerate(factors)
+        ]
         if system.sparse:
             through = np.empty((m, q, q))
             starts, *entries = _parts(self._coupling)
@@ -151,25 +152,32 @@ class _Crossed:
         values = np.linalg.svd(np.sqrt(sizes)[:, None] * root, compute_uv=False)
         return bool(values[-1] ** 2 > _FIRM * max(1.0, values[0]))
 
-    def _own(self, cov: Array, root: Array, span: slice, firm: bool) -> Array:
-        """That of one factor of the remainder, which if `firm` is T⁻ᵀ(I − M⁻¹)T⁻¹."""
-        system, q = self._system, len(root)
-        places = np.arange(span.start, span.stop).reshape(-1, q, 1)
-        if firm:
-            rows, inverse = np.maximum(places, transposed(places)), np.linalg.inv(root)
-            return (
-                inverse.T
-                @ (np.eye(q) - cov[rows, np.minimum(places, transposed(places))])
-                @ inverse
+    def _by_solving(self, root: Array, span: slice) -> Array:
+        """The information of one factor of the remainder, whatever its T."""
+        system, q, result = self._system, len(root), []
+        passed, stride = self._passed(system.shared), q * max(_BATCH // (q * len(self._lower)), 1)
+        passed = sparse.csc_array(passed) if system.sparse else passed
+        for first in range(span.start, span.stop, stride):
+            batch = slice(first, min(first + stride, span.stop))
+            schur = system.remainder[:, batch] - passed.T @ passed[:, batch]
+            schur = schur.toarray() if system.sparse else schur
+            half = solve_triangular(
+                self._lower, self._apply(schur, True), lower=True, check_finite=False
             )
-        passed = self._passed(system.shared)
-        schur = system.remainder[:, span] - passed.T @ passed[:, span]
-        schur = schur.toarray() if system.sparse else schur
-        half = solve_triangular(
-            self._lower, self._apply(schur, True), lower=True, check_finite=False
-        )
-        half = half.T.reshape(len(places), q, -1)
-        return schur[places, transposed(places) - span.start] - half @ transposed(half)
+            half, places = half.T.reshape(-1, q, len(half)), _places(batch, q)
+            result.append(schur[places, transposed(places) - first] - half @ transposed(half))
+        return np.concatenate(result)
+
+
+def _places(span: slice, q: int) -> Array:
+    return np.arange(span.start, span.stop).reshape(-1, q, 1)
+
+
+def _by_inverse(cov: Array, root: Array, span: slice) -> Array:
+    """The same as T⁻ᵀ(I − M⁻¹)T⁻¹, from the lower triangle of M⁻¹."""
+    places, inverse = _places(span, len(root)), np.linalg.inv(root)
+    blocks = cov[np.maximum(places, transposed(places)), np.minimum(places, transposed(places))]
+    return inverse.T @ (np.eye(len(root)) - blocks) @ inverse
 
 
 def _parts(matrix: Any) -> tuple[Array, Array, Array]:
