@@ -12,7 +12,7 @@ from ..core import Array, Data
 from ..core.compiled import compile_kernels
 from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
 from ..core.likelihoods import Likelihood, overparameterised
-from ..design import Design, PartitionedDesign, cells_of, centres_of, factors_of, keys_for
+from ..design import Design, PartitionedDesign, centres_of, factors_of, keys_for
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
 from .information import CriterionInputs, Fold, criterion, effective_size
 from .laplace_fits import LaplaceFits
@@ -129,13 +129,12 @@ class CandidateModels:
         if (
             keys is None
             or design.noise.blocks
-            or isinstance(design, PartitionedDesign)
             or spec.formula.noise.correlation
             or set(keys) in [set(b.keys) for b in spec.formula.bars]
         ):
             return False
-        cells = cells_of([design.codes[bar.group], *(design.values[f] for f in factors)])
-        return cells.max() + 1 < len(design.response) or design.noise.variances is not None
+        inner = dict(zip(keys[len(bar.keys) :], factors, strict=True))
+        return design.noise.variances is not None or design.n_cells(bar, inner) < design.nobs
 
     def allowed(self, support: int) -> int:
         """The support as the one that stands for its model."""

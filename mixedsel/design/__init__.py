@@ -5,7 +5,7 @@ from .assembly import n_regained, on_all_rows
 from .build import ModelOptions, build_design
 from .design import Design
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
-from .independent import Centres, IndependentForms, cells_of, centres_of, factors_of, keys_for
+from .independent import Centres, IndependentForms, centres_of, factors_of, keys_for
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
 from .partitioned import PartitionedDesign, build_partitioned
@@ -34,7 +34,6 @@ __all__ = [
     "build_design",
     "build_partitioned",
     "by_partition",
-    "cells_of",
     "centres_of",
     "check_counts",
     "check_exposure",

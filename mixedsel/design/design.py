@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +14,9 @@ from ..core.families import Outcome
 from ..core.likelihoods import Likelihood, build_likelihood
 from ..errors import DataError
 from ..limits import check_memory
-from ..tables import Table
+from ..tables import Table, factorize
 from .encoding import Column, materialise
-from .formulas import Factor, column_of, term_name
+from .formulas import Bar, Factor, column_of, term_name
 from .noise_terms import noise_model_of
 from .source import Source
 from .spec import Spec
@@ -124,6 +124,11 @@ class Design:
         codes = {name: self.codes[name] for name in spec.levels}
         return replace(self, spec=spec, values=values, codes=codes, source=None)
 
+    def n_cells(self, bar: Bar, factors: Mapping[str, Factor]) -> int:
+        """How many combinations of a bar's levels and the factors' occur; keys name columns."""
+        codes = [self.codes[bar.group], *(self.values[factor] for factor in factors.values())]
+        return int(cells_of(codes).max()) + 1
+
     def take(self, rows: Array) -> Self:
         """The same model, coded in the same way, on some whole groups."""
         codes, levels = {}, {}
@@ -180,3 +185,10 @@ def _check_size(spec: Spec, nobs: int) -> None:
         if 2 * width > len(columns):
             cause += f"; {width:,} come from {term_name(term)!r}, which may identify rows or groups"
         check_memory(needed, cause + ".")
+
+
+def cells_of(codes: Sequence[Array]) -> Array:
+    """Each row's combination of levels, numbered from 0."""
+    return reduce(
+        lambda outer, own: factorize(outer * (own.max() + 1) + own)[0], codes, 0 * codes[0]
+    )

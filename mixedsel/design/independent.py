@@ -5,7 +5,7 @@ a centre, `(1 + centred(x, 40.1) || g)`, and the levels of f share one variance,
 """
 
 from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
-from ..tables import factorize
-from .design import Design
+from .design import Design, cells_of
 from .formulas import Bar, Factor, Formula, Term, power_of
 from .spec import Spec
 
@@ -35,13 +34,6 @@ def centres_of(design: Design, exact: bool) -> dict[Factor, float]:
             if abs(mean) > (1e-9 if exact else _OFF_CENTRE) * spread > 0:
                 centres[factor] = round(mean, (8 if exact else 2) - floor(log10(spread)))
     return centres
-
-
-def cells_of(codes: Sequence[Array]) -> Array:
-    """Each row's combination of levels, numbered from 0."""
-    return reduce(
-        lambda outer, own: factorize(outer * (own.max() + 1) + own)[0], codes, 0 * codes[0]
-    )
 
 
 def factors_of(spec: Spec, term: Term) -> Term:

@@ -1,8 +1,4 @@
-"""A model whose rows stay in the partitions of a Dask DataFrame.
-
-Each partition's groups are reduced as in memory. The reduced rows have the same cross-products as
-the rows themselves, so those of several partitions are simply stacked and reduced again.
-"""
+"""A model whose rows stay in the partitions of a Dask DataFrame."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -13,99 +9,35 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Data, Grouping, Noise, renumber, stack
-from ..core.compiled import compile_kernels
-from ..core.likelihoods import GroupedLikelihood, Likelihood
+from ..core import Array, Noise
+from ..core.likelihoods import Likelihood
 from ..errors import DataError, FormulaError, ModelError, OptionError
 from ..tables import Table, typed
 from .assembly import assemble
 from .build import Draft, ModelOptions, draft_for
 from .design import Design
-from .encoding import materialise
-from .formulas import Factor
-from .partitions import Kept, Partitions, Reader
+from .formulas import Bar, Factor
+from .partitions import Partitions, Reader
+from .reduction import Reduction, occurring_cells, slope_numbers
 from .spec import Levels, Spec
 from .survey import merged_surveys, pooled_state, survey
 from .variable import Variable, learn
-
-
-class _Reduced(NamedTuple):
-    """`sums` has the cross-products of 1 and the shifted [Z X slopes' numbers], unweighted."""
-
-    rows: Array
-    codes: Array
-    log_det: float
-    variance: float  # Summed over the rows.
-    sums: Array
-
-
-def _likelihood(rows: Array, codes: Array, q: int, noise: Noise) -> tuple[GroupedLikelihood, Array]:
-    """With the codes of the groups that are present."""
-    local, present = renumber(codes)
-    data = Data(rows[-1], list(rows[q:-1]), [Grouping(local, len(present), list(rows[:q]))], noise)
-    compile_kernels()
-    return GroupedLikelihood.from_data(data), present
-
-
-def _numbers(spec: Spec) -> list[Factor]:
-    factors = dict.fromkeys(f for bar in spec.formula.bars for term in bar.terms for f in term)
-    return [
-        f for f in factors if spec.variables[f].levels is None and len(spec.variables[f].names) == 1
-    ]
-
-
-def _columns(spec: Spec, values: Mapping[Factor, Array], nobs: int) -> list[Array]:
-    columns = (*spec.random[0].columns, *spec.fixed)
-    return [
-        *(materialise(c, spec.variables, values, nobs) for c in columns),
-        *(values[f][0] for f in _numbers(spec)),
-    ]
-
-
-def _reduce(spec: Spec, response: Variable, shift: Array, kept: Kept) -> _Reduced | None:
-    (part,), index = spec.random, kept.frame.index
-    if not (nobs := len(index)):
-        return None
-    values = {f: own.encode(kept.cells, index, spec.context) for f, own in spec.variables.items()}
-    y = response.encode(kept.cells, index, spec.context)[0] - sum(
-        values[f][0] for f in spec.formula.offsets
-    )
-    codes = spec.levels[part.name].find([kept.cells[key] for key in part.keys])
-    if (codes < 0).any():
-        raise DataError(
-            "The Dask DataFrame changed between passes; persist it, or write it to files."
-        )
-    columns, noise = _columns(spec, values, nobs), Noise(variances=kept.variances)
-    width, q = len(part.columns) + len(spec.fixed), len(part.columns)
-    likelihood, present = _likelihood(cast(Array, [*columns[:width], y]), codes, q, noise)
-    shifted = stack([np.ones(nobs), *columns], nobs)
-    shifted[1:] -= shift[:, None]
-    rows, owners = likelihood.reduced_rows()
-    return _Reduced(
-        rows, present[owners], noise.log_det(), noise.diagonal(nobs).sum(), shifted @ shifted.T
-    )
-
-
-def _merged(q: int, parts: list[_Reduced]) -> _Reduced:
-    rows, codes, log_dets, variances, sums = zip(*parts, strict=True)
-    likelihood, present = _likelihood(np.hstack(rows), np.concatenate(codes), q, Noise())
-    reduced, owners = likelihood.reduced_rows()
-    return _Reduced(reduced, present[owners], sum(log_dets), sum(variances), np.sum(sums, axis=0))
 
 
 class _Pass(NamedTuple):
     """What one pass found, with the place of each column among `means` by its key."""
 
     places: Mapping[Any, int]
-    likelihood: GroupedLikelihood
+    groupings: list[str]
+    likelihood: Likelihood
     means: Array
     cov: Array
     variance: float
 
 
 def _keys(spec: Spec) -> list[Any]:
-    random = [("random", column.name) for column in spec.random[0].columns]
-    return [*random, *(("fixed", column.name) for column in spec.fixed)]
+    random = [(part.name, column.name) for part in spec.random for column in part.columns]
+    return [*random, *((None, column.name) for column in spec.fixed)]
 
 
 _WITH_ROWS = {own.name for own in fields(Design)} | {
@@ -124,7 +56,9 @@ class PartitionedDesign:
     nobs: int
     n_dropped: int
     n_zero_weight: int
-    passes: list[_Pass] = field(default_factory=list)  # Shared with the models made from this one.
+    # These two are shared with the models made from this one.
+    passes: list[_Pass] = field(default_factory=list)
+    occurring: dict[tuple[str, ...], Levels] = field(default_factory=dict)
     source = None
 
     def __getattr__(self, name: str) -> Any:
@@ -147,50 +81,53 @@ class PartitionedDesign:
         return self.some if self.some.spec is self.spec else replace(self.some, spec=self.spec)
 
     def with_sample(self, sample: Design) -> "PartitionedDesign":
+        """A grouping factor that the sample adds gets the levels of all the rows."""
+        levels, codes = dict(sample.spec.levels), dict(sample.codes)
+        for part in sample.spec.random:
+            if part.name not in self.spec.levels:
+                seen = levels[part.name]
+                levels[part.name] = self._cells(dict(zip(part.keys, seen.labels, strict=True)))
+                codes[part.name] = levels[part.name].locate(seen.codes)[codes[part.name]]
+        if not levels.keys() <= self.spec.levels.keys():
+            sample = replace(sample, spec=replace(sample.spec, levels=levels), codes=codes)
         return replace(self, spec=sample.spec, some=sample)
+
+    def _cells(self, labels: Mapping[str, pd.Index]) -> Levels:
+        """The combinations of these key columns' labels that occur."""
+        if (keys := tuple(labels)) not in self.occurring:
+            self.occurring[keys] = occurring_cells(self.rows, labels)
+        return self.occurring[keys]
+
+    def n_cells(self, bar: Bar, factors: Mapping[str, Factor]) -> int:
+        labels = dict(zip(bar.keys, self.spec.levels[bar.group].labels, strict=True))
+        inner = {key: self.spec.variables[factor].levels for key, factor in factors.items()}
+        return len(self._cells(labels | inner))
 
     def with_spec(self, spec: Spec) -> "PartitionedDesign":
         return self.with_sample(self.some.with_spec(spec))
 
     def _pass(self) -> tuple[_Pass, Array]:
         """One that has this model's columns, and their places in it."""
-        spec, keys = self.spec, _keys(self.spec)
+        spec, keys, names = self.spec, _keys(self.spec), [part.name for part in self.spec.random]
         for done in self.passes:
             places = np.array([done.places.get(key, -1) for key in keys], dtype=np.int64)
-            if (np.diff(places, prepend=-1) > 0).all():
+            if done.groupings == names and (np.diff(places, prepend=-1) > 0).all():
                 return done, places
-        q, some = len(spec.random[0].columns), self.some
-        shift = stack(_columns(spec, some.values, some.nobs), some.nobs).mean(axis=1)
-        found = self.rows.fold(
-            partial(_reduce, spec, self.response_variable, shift), partial(_merged, q)
-        )
-        if found is None or found.sums[0, 0] != self.nobs:
-            raise DataError(
-                "The Dask DataFrame changed between passes; persist it, or write it to files."
-            )
-        likelihood = _likelihood(found.rows, found.codes, q, Noise())[0]
-        likelihood = replace(
-            likelihood, nobs=self.nobs, known=spec.noise.known, log_det_noise=found.log_det
-        )
-        means = found.sums[0, 1:] / self.nobs
-        cov, numbered = (
-            found.sums[1:, 1:] / self.nobs - np.outer(means, means),
-            enumerate([*keys, *_numbers(spec)]),
-        )
-        self.passes.append(
-            _Pass(
-                {key: j for j, key in numbered},
-                likelihood,
-                means + shift,
-                cov,
-                found.variance / self.nobs,
-            )
-        )
+        labels = {
+            key: own
+            for part in spec.random
+            for key, own in zip(part.keys, spec.levels[part.name].labels, strict=True)
+        }
+        cells = spec.levels[names[0]] if len(names) == 1 else self._cells(labels)
+        reduction = Reduction(spec, self.response_variable, list(labels), cells)
+        found = reduction.over(self.rows, self.some, self.nobs)
+        numbered = {key: j for j, key in enumerate([*keys, *slope_numbers(spec)])}
+        self.passes.append(_Pass(numbered, names, *found))
         return self.passes[-1], np.arange(len(keys))
 
     def likelihood(self) -> Likelihood:
-        (done, places), q = self._pass(), len(self.spec.random[0].columns)
-        return done.likelihood.restrict(places[q:] - done.likelihood.widths[0], places[:q])
+        (done, places), q = self._pass(), sum(len(part.columns) for part in self.spec.random)
+        return done.likelihood.restrict(places[q:] - sum(done.likelihood.widths), places[:q])
 
     def moments(self) -> tuple[Array, Array, float]:
         """The means and covariance of [Z X], and the mean of the noise's variances."""

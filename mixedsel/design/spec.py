@@ -53,8 +53,11 @@ class Levels:
 
     def find(self, keys: Sequence[Any]) -> Array:
         """The level of each new row, or −1."""
-        found = [match(key, labels) for key, labels in zip(keys, self.labels, strict=True)]
-        return pd.MultiIndex.from_arrays(self.codes).get_indexer(pd.MultiIndex.from_arrays(found))
+        return self.locate([match(*own) for own in zip(keys, self.labels, strict=True)])
+
+    def locate(self, codes: Any) -> Array:
+        """The same from each key's codes into its labels."""
+        return pd.MultiIndex.from_arrays(self.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
 class RandomPart(NamedTuple):

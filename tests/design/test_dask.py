@@ -36,15 +36,14 @@ DATA, FRAME = pd.concat(parts()), dd.from_map(lambda part: part, parts(), meta=p
 FORMULA = "y ~ x * f + scale(u) + flag + log(z) + offset(u) + (z + x | g)"
 
 
-def same(ours, theirs):
+def same(ours, theirs, frame=FRAME, data=DATA):
     assert (ours.formula, ours.nobs, ours.converged) == (theirs.formula, theirs.nobs, True)
     for name in ("params", "bse", "llf", "cov_re", "df", "rsquared"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8, atol=1e-8)
     assert_allclose(ours.ic.drop("jones_bic"), theirs.ic.drop("jones_bic"), rtol=1e-8)
-    pd.testing.assert_frame_equal(
-        ours.ranef["g"], theirs.ranef["g"], atol=1e-8, check_index_type=False
-    )
-    assert_allclose(ours.predict(FRAME).compute(), theirs.predict(DATA), atol=1e-8)
+    for name, effects in theirs.ranef.items():
+        pd.testing.assert_frame_equal(ours.ranef[name], effects, atol=1e-8, check_index_type=False)
+    assert_allclose(ours.predict(frame).compute(), theirs.predict(data), atol=1e-8)
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"obs_var": 0.8}])
@@ -59,6 +58,19 @@ def test_fits_and_selections(options):
     penalised, expected = (own.fit_regularized("l1", 1.0) for own in (ours, theirs))
     assert_allclose(penalised.predict(DATA), expected.predict(DATA), atol=1e-8)
     same(penalised.refit(), expected.refit())
+
+
+@pytest.mark.parametrize("slopes", ["k", "k + C(m) + z"])
+def test_a_factor_s_independent_slopes_are_a_second_grouping_factor(slopes):
+    rng, size = np.random.default_rng(1), len(DATA)
+    g, k, m = pd.factorize(DATA.g)[0], rng.integers(5, size=size), rng.integers(3, size=size)
+    y = DATA.y + rng.standard_normal((40, 5))[g, k] + rng.standard_normal((40, 3))[g, m]
+    data = DATA.assign(y=y, k=np.array(list("vwxyz"))[k], m=m)
+    frame, formula = dd.from_pandas(data, npartitions=5), f"y ~ x + k + ({slopes} | g)"
+    ours, theirs = (mixedsel.from_formula(formula, own) for own in (frame, data))
+    assert "g:k" in ours.formula
+    same(ours, theirs, frame, data)
+    assert_allclose(ours.ranova().llf, theirs.ranova().llf, atol=1e-6)
 
 
 def test_on_a_cluster_and_from_files(tmp_path, capsys):
