@@ -1,6 +1,7 @@
 """The first pass over a Dask DataFrame: its groups, a sample with every level, and transforms."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,8 +59,11 @@ def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Partitions may each have categories of their own, which are then sorted."""
     whole = pd.concat(frames)
     for name, kind in frames[0].dtypes.items():
-        if isinstance(kind, pd.CategoricalDtype) and whole[name].dtype != kind:
-            whole[name] = union_categoricals([own[name] for own in frames], True, True)
+        parts = [own[name] for own in frames]
+        coded = all(isinstance(own.dtype, pd.CategoricalDtype) for own in parts)
+        if coded and whole[name].dtype != kind:
+            with suppress(TypeError):  # Numbers here and text there stay as they are.
+                whole[name] = union_categoricals(parts, True, True)
     return whole
 
 

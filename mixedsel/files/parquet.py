@@ -1,5 +1,6 @@
 """Parquet files."""
 
+import glob
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from .options import ReadOptions
 from .spelling import check_names, clean_name
 
 _SUFFIXES = (".parq", ".parquet", ".pq")
+_UNNAMED = "__index_level_"  # How pandas stores an index that has no name.
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -54,14 +56,18 @@ def read_folder(path: str) -> Any:
             "A folder is read through Dask; install it with pip install 'dask[dataframe]'."
         ) from error
     files = sorted(
-        str(own) for own in Path(path).rglob("*") if own.suffix in _SUFFIXES and own.is_file()
+        str(own)
+        for own in Path(path).rglob("*")
+        if own.suffix.lower() in _SUFFIXES
+        and own.is_file()
+        and not any(map(_is_aside, own.relative_to(path).parts))
     )
     if not files:
         raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
     columns = None
     for file in files:  # Dask would look at the first alone, and fail on the others midway.
         try:
-            names = set(pq.read_schema(file).names)
+            names = {own for own in pq.read_schema(file).names if not own.startswith(_UNNAMED)}
         except (OSError, ValueError) as error:
             raise FileError(f"{file!r} is damaged, or is not Parquet; move it out.") from error
         if names != (columns := columns or names):
@@ -69,4 +75,12 @@ def read_folder(path: str) -> Any:
                 f"{file!r} and {files[0]!r} differ in the columns "
                 f"{listing(sorted(names ^ columns))}."
             )
-    return dd.read_parquet(path)
+    frame = dd.read_parquet(list(map(glob.escape, files)), index=False, parquet_file_extension=None)
+    cleaned = {own: clean_name(own) for own in frame.columns if not own.startswith(_UNNAMED)}
+    check_names(list(cleaned.values()), f"the header of {files[0]!r}")
+    return frame[list(cleaned)].rename(columns=cleaned)
+
+
+def _is_aside(name: str) -> bool:
+    """Hidden, or a writer's own like Spark's _temporary; `_key=value` is a folder of data."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)

@@ -35,8 +35,13 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
     except TypeError:
         codes, levels = pd.factorize(values)
     if isinstance(levels, pd.Categorical):
-        return codes, levels.categories[levels.codes]
-    return codes, pd.Index(levels)
+        levels = levels.categories[levels.codes]
+    levels = pd.Index(levels)
+    if levels.inferred_type.startswith("mixed"):  # As from joining tables: 3 and "3" are one level.
+        merged = pd.factorize(np.array([label(level) for level in levels], dtype=object))[0]
+        codes = np.append(merged, -1)[codes]
+        levels = levels[np.unique(merged, return_index=True)[1]]
+    return codes, levels
 
 
 def check_spelling(name: str, codes: Array, levels: pd.Index) -> None:

@@ -242,3 +242,15 @@ def test_what_pandas_computes_without_loss_is_kept(term):
     assert_allclose(model.exog[:, 1], eval(term, {"np": np, "pd": pd}, dict(data)))
     new = data[:3].astype({"nanoseconds": "M8[s]"})
     assert_allclose(model.fit().predict(new), model.fit().fittedvalues[:3])
+
+
+def test_a_number_and_the_text_that_spells_it_are_one_level(sleep):
+    plain = sleep.astype({"Subject": int})
+    joined = pd.concat([plain[::2], plain[1::2].astype({"Subject": str})])
+    ours, theirs = (
+        mixedsel.MixedModel.from_formula("Reaction ~ Days + (1 | Subject)", own).fit()
+        for own in (joined, plain)
+    )
+    assert len(ours.ranef["Subject"]) == 18
+    assert ours.llf == pytest.approx(theirs.llf)
+    assert ours.predict(joined).to_numpy() == pytest.approx(theirs.predict(joined).to_numpy())

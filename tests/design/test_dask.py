@@ -149,3 +149,28 @@ def test_a_folder_that_is_no_table(tmp_path, capsys, other):
         (tmp_path / "b.parquet").write_bytes(other)
     assert main(["fit", str(tmp_path), "y ~ x + (1 | g)"]) == 2
     assert ("b.parquet" if other else "no file") in capsys.readouterr().err
+
+
+def fit_folder(folder, files, capsys):
+    for name, part in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        part.to_parquet(folder / name)
+    assert main(["fit", str(folder), "y ~ u + f + (1 | n)", "--json"]) == 0
+    return json.loads(capsys.readouterr().out)["llf"]
+
+
+def test_a_folder_as_people_leave_it(tmp_path, capsys):
+    data = DATA.assign(n=pd.factorize(DATA.g)[0])
+    data.loc[:299, "u"] = data.u.round()
+    a, b, c = data[:300], data[300:600], data[600:]
+    files = {
+        "a.parquet": a.astype({"f": "category", "u": int}),
+        "b.PARQUET": b.sample(frac=1, random_state=0),
+        "later/c.pq": c.set_index("n"),
+        "_temporary/a.parquet": a,
+        ".ipynb_checkpoints/a.parquet": a,
+    }
+    expected = MixedModel.from_formula("y ~ u + f + (1 | n)", data).fit().llf
+    assert fit_folder(tmp_path / "run [1]", files, capsys) == pytest.approx(expected, abs=1e-8)
+    files = {"a.parquet": a, "b.parquet": b.astype({"n": str}), "c.parquet": c}
+    assert fit_folder(tmp_path / "mixed", files, capsys) == pytest.approx(expected, abs=1e-8)
