@@ -8,7 +8,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from numba import config, types
-from numba.core import codegen, compiler, ir, lowering, typed_passes, untyped_passes
+from numba.core import cgutils, codegen, compiler, ir, lowering, typed_passes, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
 _UNUSED_PASSES = (
@@ -47,7 +47,25 @@ class _Lower(lowering.Lower):
         if expr.op == "getitem" and (entry := self._entry(expr.value, expr.index)) is not None:
             value = self.builder.load(entry, align=8)
             return self.context.cast(self.builder, value, self.typeof(expr.value.name).dtype, resty)
+        if expr.op == "getiter" and resty == types.range_iter64_type:
+            made = self.func_ir.get_definition(expr.value)
+            if isinstance(made, ir.Expr) and made.op == "call" and len(made.args) < 3:
+                return self._count(expr.value, resty)
         return super().lower_expr(resty, expr)
+
+    def _count(self, span: Any, kind: Any) -> Any:
+        """The iterator of a `range` in steps of one, whose length needs no division."""
+        builder, iterator = self.builder, self.context.make_helper(self.builder, kind)
+        start, stop, step = (builder.extract_value(self.loadvar(span.name), j) for j in range(3))
+        iterator.iter = cgutils.alloca_once_value(builder, start)
+        iterator.count = cgutils.alloca_once_value(builder, builder.sub(stop, start))
+        iterator.step = step
+        return iterator._getvalue()
+
+    def delvar(self, name: str) -> None:
+        """A number holds no memory to release."""
+        if self.context.data_model_manager[self.typeof(name)].contains_nrt_meminfo():
+            super().delvar(name)
 
     def lower_inst(self, inst: Any) -> Any:
         if isinstance(inst, ir.SetItem) and (entry := self._entry(inst.target, inst.index)):
