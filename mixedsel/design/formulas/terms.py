@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 from ...errors import FormulaError
@@ -73,8 +74,10 @@ def piece_terms(piece: str, dot: Dot = list) -> list[Term]:
         raise FormulaError(
             f"Add each random part in its own brackets, as + (x | g), not {piece!r}."
         )
-    if masked.strip() in atoms:
-        return atoms[masked.strip()]
+    # The commonest pieces, as a * b:c, do not wait for formulaic's import.
+    words = [[word.strip() for word in part.split(":")] for part in masked.split("*")]
+    if all(word in atoms for part in words for word in part):
+        return reduce(_crossed, (reduce(_products, map(atoms.__getitem__, w)) for w in words))
     from formulaic.parser import DefaultFormulaParser
 
     try:
@@ -151,6 +154,10 @@ def _products(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
     return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
 
+def _crossed(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+    return _distinct([*left, *right, *_products(left, right)])
+
+
 def _walk(node: Any, atoms: dict[str, list[Term]], piece: str) -> list[Term]:
     if not hasattr(node, "operator"):
         if str(node) not in atoms:
@@ -177,5 +184,6 @@ def _walk(node: Any, atoms: dict[str, list[Term]], piece: str) -> list[Term]:
         outer, inner = (left, right) if symbol == "/" else (right, left)
         nested = _products([tuple(factor for term in outer for factor in term)], inner)
         return _distinct([*outer, *nested]) if symbol == "/" else nested
-    crossed = [] if symbol == "+" else _products(left, right)
-    return crossed if symbol == ":" else _distinct([*left, *right, *crossed])
+    if symbol == "+":
+        return _distinct([*left, *right])
+    return _products(left, right) if symbol == ":" else _crossed(left, right)
