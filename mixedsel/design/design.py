@@ -16,7 +16,7 @@ from ..errors import DataError
 from ..limits import check_memory
 from ..tables import Table, factorize
 from .encoding import Column, materialise
-from .formulas import Bar, Factor, column_of, term_name
+from .formulas import Bar, Factor, term_name
 from .noise_terms import noise_model_of
 from .source import Source
 from .spec import Spec
@@ -165,7 +165,8 @@ class Design:
     def column(self, name: str) -> Any:
         """The values of one of the data's columns; None if these rows did not keep them."""
         for factor, variable in self.spec.variables.items():
-            if column_of(factor) == name and variable.levels is not None:
+            column = variable.expression.labelled_column() if factor.computed else factor.text
+            if column == name and variable.levels is not None:
                 return pd.Categorical.from_codes(self.values[factor], variable.levels)
         if name in self.inputs or (plain := Factor(name)) not in self.values:
             return self.inputs.get(name)

@@ -261,3 +261,13 @@ def test_an_exposure_is_positive_and_has_no_slope():
         results.slopes("size")
     with pytest.raises(mixedsel.DataError, match="must be positive"):
         results.predict(data, exposure=0)
+
+
+@pytest.mark.parametrize("coding", ["contr.sum", "contr.poly", "contr.treatment(185)"])
+def test_means_of_a_numeric_factor_under_any_contrasts(coding):
+    """The design is balanced, so the marginal means are the plain ones."""
+    cake = mixedsel.datasets.load("cake")
+    formula = f"angle ~ recipe + C(temp, {coding}) + (1 | replicate)"
+    results = mixedsel.MixedModel.from_formula(formula, cake).fit()
+    for name in ("recipe", "temp"):
+        assert_allclose(results.marginal_means(name).estimate, cake.groupby(name).angle.mean())
