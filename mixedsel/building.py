@@ -36,7 +36,7 @@ class ModelData:
         exposure: Any = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(unknown, ModelData.__init__)
+        refuse_unknown(unknown, type(self), "__init__")
         options = ModelOptions.among(locals())
         frame, formula, re_formula, names = from_arrays(endog, exog, exog_re)
         design = build_design(frame, formula, groups, re_formula, None, options, {})
@@ -112,7 +112,7 @@ class ModelData:
         context
             Functions and constants for the formula; by default those visible to the caller.
         """
-        refuse_unknown(unknown, ModelData.from_formula)
+        refuse_unknown(unknown, cls, "from_formula")
         options = ModelOptions.among(locals())
         namespace = caller_namespace() if context is None else context
         build = build_partitioned if is_dask(data) else build_design

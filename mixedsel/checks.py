@@ -96,10 +96,11 @@ def options_of(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.default is not p.empty]
 
 
-def refuse_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
-    if unknown:
-        check_known(
-            unknown,
-            options_of(function),
-            f"MixedModel.{function.__name__}".removesuffix(".__init__"),
-        )
+def refuse_unknown(unknown: Mapping[str, Any], model: type, method: str) -> None:
+    """Refuse the options that a method of the model does not have, naming any that has them."""
+    where = f"MixedModel.{method}".removesuffix(".__init__")
+    for name in unknown:
+        for other in ("from_formula", "fit", "select", "fit_regularized"):
+            if hasattr(model, other) and name in options_of(getattr(model, other)):
+                raise OptionError(f"{where} has no option {name!r}; MixedModel.{other} takes it.")
+        check_known([name], options_of(getattr(model, method)), where)

@@ -57,10 +57,9 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file, or a folder of Parquet"
-    )
+def _add_reading(parser: argparse.ArgumentParser, folders: bool) -> None:
+    kinds = "a CSV, TSV, xlsx or Parquet file" + ", or a folder of Parquet" * folders
+    parser.add_argument("file", metavar="FILE", help=kinds)
     parser.add_argument("--json", action="store_true", default=False, help="print JSON")
     group = parser.add_argument_group("reading the file (found by itself unless ambiguous)")
     group.add_argument("--sep", help="the separator between cells")
@@ -168,7 +167,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     )
     predict.add_argument("model", metavar="MODEL", help="a file written by --save")
     for own in (select, fit, predict):
-        _add_reading(own)
+        _add_reading(own, folders=own is not predict)
     _add_model(select)
     _add_model(fit)
     _add_selection(select)

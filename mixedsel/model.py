@@ -94,7 +94,7 @@ class MixedModel(ModelData):
             `"kenward-roger"`, `"cr2"` for errors robust within the outermost groups,
             `"knapp-hartung"` with known variances, or `"z"`.
         """
-        refuse_unknown(unknown, MixedModel.fit)
+        refuse_unknown(unknown, MixedModel, "fit")
         check_flags(reml=reml)
         with serial_blas():
             fit = fit_for(model_for(self._full_rank, None, quadrature), reml, tests)
@@ -203,7 +203,7 @@ class MixedModel(ModelData):
         progress
             True or False; by default a bar appears on long work in a terminal or notebook.
         """
-        refuse_unknown(unknown, MixedModel.select)
+        refuse_unknown(unknown, MixedModel, "select")
         check_flags(reml=reml)
         quadrature_obstacle(self._design.spec, quadrature)
         check_tests(tests, self._design, reml)
@@ -300,7 +300,7 @@ class MixedModel(ModelData):
         accelerate
             Whether the interior-point solvers finish by Newton's method once the support settles.
         """
-        refuse_unknown(unknown, MixedModel.fit_regularized)
+        refuse_unknown(unknown, MixedModel, "fit_regularized")
         check_flags(standardize=standardize, select_intercepts=select_intercepts)
         chosen, lam_re = as_penalty(penalty), lam if lam_re is None else lam_re
         strength = Strength.checked(chosen, lam, lam_re, k, k_re)

@@ -1,4 +1,4 @@
-"""Results as plain data and back. The keys here are the file format: see docs/saving.md."""
+"""Results as plain data and back. The keys here are those of docs/file-format.md."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields

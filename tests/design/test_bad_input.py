@@ -124,3 +124,11 @@ def test_a_problem_too_large_is_refused_with_its_size(formula, cause, monkeypatc
     }
     with pytest.raises(mixedsel.TooLargeError, match=rf"about [\d.,]+ GB.*{cause}"):
         MixedModel.from_formula(formula, table).fit()
+
+
+def test_an_option_of_another_method_is_sent_there(sleep):
+    formula = "Reaction ~ Days + (1 | Subject)"
+    with pytest.raises(mixedsel.OptionError, match=r"MixedModel\.fit takes it"):
+        mixedsel.MixedModel.from_formula(formula, sleep, tests="z")
+    with pytest.raises(mixedsel.OptionError, match=r"MixedModel\.from_formula takes it"):
+        mixedsel.MixedModel.from_formula(formula, sleep).select(correlation="ar1")
