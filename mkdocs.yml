@@ -51,5 +51,6 @@ nav:
       - accuracy.md
       - performance.md
       - limits.md
+      - file-format.md
       - architecture.md
   - api.md
