@@ -278,7 +278,7 @@ class PenalisedProblem:
             objective=float(last.objective),
             converged=solution.converged,
             message=solution.message,
-            history=np.reshape(solution.history, (-1, 5)),
+            history=np.array(solution.history).reshape(-1, 5),
             settings=settings,
             phi=self.phi,
             alpha=0.0 if self.laplace is None else self.laplace.alpha,

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mixedsel
 from mixedsel import CAD, L0, L1, MCP, SCAD, AdaptiveLasso
+from mixedsel.core.compiled import compile_kernels
 from mixedsel.core.relaxation.penalties import Budget
 from mixedsel.core.relaxation.regularizer import Part, Regularizer
 
@@ -83,3 +85,13 @@ def test_budget_is_the_nearest_point_with_k_terms(k):
 def test_senseless_shapes_are_refused(make):
     with pytest.raises(mixedsel.OptionError, match="needs"):
         make()
+
+
+@pytest.mark.parametrize("penalty", [L1(), SCAD(), L0()])
+def test_the_envelope_s_hessian_against_differences_of_the_prox(penalty):
+    owners, x = np.array([0, 1, 1, 1, 2, 3, 3, 4]), np.array([-1.5, 1, -2, 0.3, 0.1, 0, 1.2, 0.7])
+    regularizer = Regularizer(owners, 8, [Part(penalty, np.arange(4), np.full(4, 0.6))])
+    compile_kernels()
+    slopes = oracles.jacobian(lambda at: regularizer.prox(at, 0.5), x, 1e-6)
+    bend = regularizer.bend(x, regularizer.prox(x, 0.5), 2.0)
+    np.testing.assert_allclose(bend, 2.0 * (np.eye(8) - slopes), atol=1e-6)

@@ -258,7 +258,10 @@ def small_moments(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """All of `Moments` in one call."""
     count, length = len(pairs), white.shape[1]
-    residual, directions = empty((1, length)), zeros((count, length))
+    residual, directions = empty((1, length)), empty((count, length))
+    for k in range(count):
+        for row in range(starts[-1] * WIDTH, length):
+            directions[k, row] = 0.0
     combine(contrast, white[q:], residual)
     traces = variance_moments(white, residual, starts, q, pairs, directions)
     return (

@@ -40,15 +40,18 @@ def serial_blas() -> Iterator[None]:
     """
     nested = keep_spares(True)
     with _lock:
-        _holders.append(None if _holders else _blas().limit(limits=1))
+        # Not `limit`, which describes the libraries anew and so costs as much as a small step.
+        libraries = [] if _holders else _blas().lib_controllers
+        _holders.append([(own, own.get_num_threads()) for own in libraries])
+        for own in libraries:
+            own.set_num_threads(1)
     try:
         yield
     finally:
         keep_spares(nested)
         with _lock:
-            limiter = _holders.pop()
-            if limiter is not None:
-                limiter.restore_original_limits()
+            for own, count in _holders.pop():
+                own.set_num_threads(count)
 
 
 def threaded_blas(wanted: bool) -> AbstractContextManager[Any]:

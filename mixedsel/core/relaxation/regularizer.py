@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiled import kernel, zeros
 from ..types import Array
 from .penalties import Penalty
 
@@ -74,20 +75,13 @@ class Regularizer:
         gap = x - w
         return w, 0.5 * eta * gap.dot(gap) + self._total(sizes)
 
-    def prox_jacobian(self, x: Array, w: Array, step: float) -> Array:
-        """The derivative of w = prox(x), from a difference in each term's size."""
-        sizes, shrunk = self.sizes(x), self.sizes(w)
-        nudge = 1e-7 * sizes + 1e-100
-        slopes = (self._shrink(sizes + nudge, step) - shrunk) / nudge
-        slopes[slopes > 1e3] = 0.0  # A jump, not a slope.
-        slopes[np.abs(slopes - 1.0) < 1e-7] = 1.0
-        if not self._grouped:
-            return np.diag(slopes)
-        owners, safe = self._owners, np.maximum(sizes, 1e-300)
-        across = np.where(sizes > 0, shrunk / safe, slopes)[owners]
-        unit = x / safe[owners]
-        along = np.outer(unit * (slopes[owners] - across), unit) * np.equal.outer(owners, owners)
-        return along + np.diag(across)
+    def bend(self, x: Array, w: Array, eta: float) -> Array:
+        """η(I − ∂prox), the Hessian of `envelope`, from a difference in each term's size."""
+        sizes = self.sizes(x)
+        nudged = sizes * (1.0 + 1e-7) + 1e-100
+        return _bend(
+            self._owners, x, sizes, self.sizes(w), nudged, self._shrink(nudged, 1.0 / eta), eta
+        )
 
     def alone(self) -> Array:
         """Which coordinates are penalised terms of one column."""
@@ -95,3 +89,28 @@ class Regularizer:
         for _, terms, _ in self._parts:
             penalised[terms] = True
         return penalised[self._owners] & (np.bincount(self._owners)[self._owners] == 1)
+
+
+@kernel("f8[:, ::1](i8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8)")
+def _bend(
+    owners: Array, x: Array, sizes: Array, shrunk: Array, nudged: Array, moved: Array, eta: float
+) -> Array:
+    """The prox takes `sizes` to `shrunk` and `nudged` to `moved`, and keeps a term's direction."""
+    result, first = zeros((len(x), len(x))), 0
+    for i in range(len(x)):
+        term = owners[i]
+        first = first if owners[first] == term else i
+        along = (moved[term] - shrunk[term]) / (nudged[term] - sizes[term])
+        if along > 1e3:  # A jump, not a slope.
+            along = 0.0
+        elif abs(along - 1.0) < 1e-7:
+            along = 1.0
+        size = sizes[term]
+        if size == 0.0 or size == abs(x[i]):  # The term lies along this coordinate.
+            result[i, i] = eta * (1.0 - along)
+            continue
+        across = shrunk[term] / size
+        for j in range(first, i + 1):
+            result[i, j] = result[j, i] = eta * (across - along) * (x[i] / size) * (x[j] / size)
+        result[i, i] += eta * (1.0 - across)
+    return result

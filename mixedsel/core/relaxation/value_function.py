@@ -54,7 +54,7 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
     coupling's curvature is η(I − ∂prox) in place of ηI.
     """
     objective, p = here.objective, here.objective.p
-    identity, alone = np.eye(objective.size), regularizer.alone()[:p]
+    alone, bounded = regularizer.alone(), np.arange(objective.size) >= p
     known: dict[Evaluation, tuple[Array, float]] = {}
 
     def merit(point: Evaluation) -> float:
@@ -71,10 +71,9 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
         gradient = curvature.gradient + eta * (x - w)
         yield Iterate(here, w, value, here.residual(gradient), share, 0.0)
 
-        coupling = eta * (identity - regularizer.prox_jacobian(x, w, 1.0 / eta))
+        coupling = regularizer.bend(x, w, eta)
         # A selected coefficient stops at zero, where the penalty's slope turns round.
-        limits = 0.0 - x
-        limits[:p][~alone | (w[:p] == 0.0) | (w[:p] == x[:p])] = -np.inf
+        limits = np.where(bounded | alone & (w != 0.0) & (w != x), 0.0 - x, -np.inf)
         if not objective.likelihood.known:
             limits[-1] = max(limits[-1], -0.99 * objective.scale(x))
         newton = curvature.hessian() + coupling if gain < 1.0 else None
