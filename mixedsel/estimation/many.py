@@ -59,7 +59,7 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
     coordinates, data = Coordinates.orthonormal(likelihood, covariance), design.data
     basis, mixing = coordinates.fixed[:-1, :-1], coordinates.random
     problem = ManyResponses(coordinates.apply(data).whitened(), covariance, reml, basis)
-    starts = [own / covariance.q for own in ((0.5, 100.0, 0.01) if scant(likelihood) else (0.5,))]
+    starts = [own / covariance.q for own in (0.5, 100.0, 0.01) if scant(likelihood)]
     found = problem.fit(data.whiten(responses - design.offset), starts)
     value = (
         found.value + 0.5 * likelihood.log_det_noise - reml * np.log(np.abs(basis.diagonal())).sum()

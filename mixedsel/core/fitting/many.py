@@ -20,6 +20,7 @@ from .optimiser import SHRINK, TOLERANCE
 
 _MAX_ITER = 60
 _LARGEST = 1e5  # For θ.
+_LEAST = 0.05  # A starting variance, over that of a level's mean noise.
 _CHUNK = 2**17  # Numbers in the largest array of one thread's share.
 
 
@@ -142,8 +143,26 @@ class ManyResponses:
         gradient, hessian = (back @ gradient[..., None])[..., 0], back @ hessian @ chain + bend
         return _State(value, gradient, hessian, beta, scale, variances, back @ slopes)
 
-    def _descend(self, start: Array, zy: Array, yy: Array) -> ManyFits:
-        t = np.tile(start, (len(yy), 1))
+    def _by_moments(self, zy: Array, yy: Array) -> Array:
+        """t from equating the levels' squared scores at Γ = I / q to their means, ignoring X."""
+        q, units, zy = self._covariance.q, self._units, zy[:, 0].swapaxes(0, 1)
+        zz, scale = self._zz[..., 0].transpose(2, 0, 1), np.ones(len(yy))
+        if not self._known:
+            inverse = np.linalg.pinv(zz, 1e-10, hermitian=True)
+            within = yy - np.einsum("mar,mar->r", inverse @ zy, zy)
+            scale = np.maximum(within, 1e-3 * yy) / max(self._df - np.vdot(inverse, zz), 1.0)
+        kept = np.linalg.inv(np.eye(q) + zz / q)
+        own, scores = kept @ zz, kept @ zy
+        excess = np.einsum("mar,mbr->rab", scores, scores) / scale[:, None, None]
+        excess -= (own @ kept.swapaxes(1, 2)).sum(axis=0)
+        fisher = np.einsum("kmab,lmba->kl", *2 * [units[:, None] @ own])
+        theta = np.nan_to_num(np.einsum("kab,rab->rk", units, excess)) @ np.linalg.pinv(fisher)
+        values, axes = np.linalg.eigh(np.tensordot(theta, units, 1))
+        # T = 0 is stationary whatever the data, so no variance starts there.
+        lengths = np.sqrt(np.maximum(values, _LEAST * len(zz) / self._x.shape[1]))
+        return ((axes * lengths[:, None]) @ axes.swapaxes(1, 2))[:, *self._covariance.pairs.T]
+
+    def _descend(self, t: Array, zy: Array, yy: Array) -> ManyFits:
         state, shares = self._at(t, zy, yy), np.ones(len(t))
         going, converged = np.flatnonzero(np.isfinite(state.value)), np.zeros(len(t), dtype=bool)
         for _ in range(_MAX_ITER):
@@ -178,7 +197,7 @@ class ManyResponses:
         return ManyFits(state.value, converged, state.beta, gamma, state.scale, state.variances, df)
 
     def fit(self, responses: Array, starts: Sequence[float]) -> ManyFits:
-        """The best optimum from these multiples of I, for each row of whitened `responses`."""
+        """For each whitened response, the best optimum from moments and these multiples of I."""
         x, covariance = self._x, self._covariance
         roots = [covariance.parameters(np.sqrt(own) * np.eye(covariance.q)) for own in starts]
 
@@ -188,7 +207,8 @@ class ManyResponses:
             zy, yy = self._by_level(rest).transpose(0, 2, 1)[:, None].copy(), (rest**2).sum(axis=1)
             with np.errstate(all="ignore"):
                 yy[yy <= 1e-24 * (own**2).sum(axis=1)] = np.nan
-                best, *others = (self._descend(root, zy, yy) for root in roots)
+                best = self._descend(self._by_moments(zy, yy), zy, yy)
+                others = [self._descend(np.tile(root, (len(yy), 1)), zy, yy) for root in roots]
             for other in others:
                 better = other.converged & (other.value < best.value - 1e-9) & best.converged
                 for old, new in zip(best, other, strict=True):
