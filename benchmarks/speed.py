@@ -187,24 +187,26 @@ def small_fit() -> None:
 
 
 def many_responses() -> None:
-    data, responses = designs.channels(2000)
-    for bar in ("(1 | g)", "(1 + x | g)") if peers.available("glmm") else ():
+    data, channels = designs.channels(2000)
+    for name, bar in {"an intercept": "(1 | g)", "a slope": "(1 + x | g)"}.items():
+        if not peers.available("glmm"):
+            return
         model = mixedsel.MixedModel.from_formula(formula := f"y ~ x + f + {bar}", data)
-        theirs = peers.glmm_loop(data.join(responses), formula, list(responses))
-        ours, table = timed(partial(model.fit_many, responses))
+        theirs = peers.glmm_loop(data.join(channels), formula, list(channels))
+        ours, table = timed(partial(model.fit_many, channels))
         gaps = table.groupby("response", sort=False).llf.first() - [own.llf for own in theirs]
-        work, total = (
-            f"2,000 responses, {'a slope' if 'x' in bar else 'an intercept'}",
+        total, check = (
             sum(own.median for own in theirs),
-        )
-        report(
-            work,
-            ours,
-            "a loop of glmm",
-            total,
-            "≥ 10×",
             f"log-likelihood {gaps.min():+.0e} at worst",
         )
+        report(f"2,000 responses, {name}", ours, "a loop of glmm", total, "≥ 10×", check)
+
+        results = model.fit()
+        draws = results.simulate(2000, 0).add_prefix("draw")
+        total = sum(own.median for own in peers.glmm_loop(data.join(draws), formula, list(draws)))
+        ours, table = timed(partial(results.bootstrap, 2000))
+        check = f"{table.isna().any(axis=1).sum()} fits failed"
+        report(f"2,000 bootstrap fits, {name}", ours, "a loop of glmm", total, "≥ 10×", check)
 
 
 def large_crossed() -> None:

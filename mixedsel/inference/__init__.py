@@ -25,7 +25,7 @@ from .prediction import (
 from .profiles import dispersion_interval, profile_interval
 from .residuals import autocorrelations
 from .simulated_checks import quantile_residuals, spread_checks
-from .simulation import bootstrap_rows, draw_response
+from .simulation import bootstrap_rows, draw_responses
 
 __all__ = [
     "Functions",
@@ -42,7 +42,7 @@ __all__ = [
     "contrast_weights",
     "critical_value",
     "dispersion_interval",
-    "draw_response",
+    "draw_responses",
     "effect_variance",
     "f_row",
     "further_parameters",

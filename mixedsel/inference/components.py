@@ -1,7 +1,7 @@
 """Variance components as standard deviations and correlations."""
 
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,17 +25,15 @@ class Component(NamedTuple):
     def label(self) -> str:
         return f"{self.kind}({', '.join(self.names)} | {self.group})" if self.columns else "sigma"
 
-    def value(self, gamma: Array, scale: float) -> float:
+    def value(self, gamma: Array, scale: Any) -> Any:
+        """Of one fit, or of several along the first axis."""
         if not self.columns:
-            return float(np.sqrt(scale))
-        deviations = np.sqrt(np.maximum(gamma.diagonal()[list(self.columns)], 0.0))
-        if len(self.columns) == 1:
-            return float(deviations[0])
-        return (
-            float(np.clip(gamma[self.columns] / deviations.prod(), -1, 1))
-            if deviations.all()
-            else np.nan
-        )
+            return np.sqrt(scale)
+        first, *other = (np.sqrt(np.maximum(gamma[..., j, j], 0.0)) for j in self.columns)
+        if not other:
+            return first
+        both = np.where((first > 0) & (other[0] > 0), first * other[0], np.nan)
+        return np.clip(gamma[..., self.columns[0], self.columns[1]] / both, -1, 1)
 
 
 def components(spec: Spec) -> list[Component]:
@@ -51,7 +49,7 @@ def components(spec: Spec) -> list[Component]:
 
 def further_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
     """The components, and then the parameters of the noise or of the family."""
-    values = {c.label: c.value(estimates.gamma, estimates.scale) for c in components(spec)}
+    values = {c.label: float(c.value(estimates.gamma, estimates.scale)) for c in components(spec)}
     values |= {
         f"noise: {n}": v for n, v in zip(spec.noise_names(), estimates.noise[0], strict=True)
     }

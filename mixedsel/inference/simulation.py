@@ -1,11 +1,15 @@
 """Drawing new responses from a fitted model, and refitting to them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..core import Array
+from ..core.likelihoods import GroupingDesign
 from ..design import Design, Spec
 from ..errors import DataError, ModelError
 from ..estimation import Estimates, FullRankModel, fit_to, run_all, side_by_side
@@ -13,36 +17,52 @@ from ..progress import Progress
 from .components import components, further_parameters
 from .prediction import mean_of, training_rows
 
-_BATCH = 2**23  # Numbers drawn at a time.
+_DRAWN, _BATCH = 2**17, 2**23  # Numbers drawn at a time, and refitted at a time.
 
 
-def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
-    """For each grouping factor: levels × columns × `count`."""
-    effects = []
+def _roots(spec: Spec, gamma: Array) -> list[Array]:
+    roots = []
     for part in spec.random:
         own = gamma[part.span, part.span]
         units = np.sqrt(np.maximum(own.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(own / np.outer(units, units))
-        root = units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-        effects.append(root @ rng.standard_normal((len(spec.levels[part.name]), len(root), count)))
-    return effects
+        roots.append(units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
+    return roots
 
 
-def draw_response(
+def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
+    """For each grouping factor: levels × columns × `count`."""
+    return [
+        root @ rng.standard_normal((len(spec.levels[part.name]), len(root), count))
+        for part, root in zip(spec.random, _roots(spec, gamma), strict=True)
+    ]
+
+
+def draw_responses(
     design: Design,
     estimates: Estimates,
-    rng: np.random.Generator,
+    generators: Iterable[np.random.Generator],
     effects: list[Array] | None = None,
-) -> Array:
-    """One response for each training row, with new random effects unless they are given."""
-    rows = training_rows(design)
-    if effects is None:
-        effects = [own[..., 0] for own in draw_effects(design.spec, estimates.gamma, rng, 1)]
-    mean = mean_of(rows, estimates.beta, lambda: effects)
-    if (family := design.spec.family) is not None:
-        return family.draw(rng, family.mean(mean), design.trials, estimates.alpha)
-    errors = design.data_at(estimates.phi).colour(rng.standard_normal((1, estimates.nobs)))[0]
-    return mean + errors * np.sqrt(estimates.scale)
+) -> Iterator[Array]:
+    """From each generator, a response for each training row; the effects are new unless given."""
+    spec, family, nobs = design.spec, design.spec.family, estimates.nobs
+    rows = training_rows(design, () if effects is None else None)
+    mean, spread = mean_of(rows, estimates.beta, lambda: effects or ()), sparse.csr_array((nobs, 0))
+    if effects is None:  # ZT, which takes independent normal draws to the rows.
+        parts = zip(design.data.groupings, _roots(spec, estimates.gamma), rows.random, strict=True)
+        factors = [GroupingDesign(g.codes, g.n_levels, root.T @ z) for g, root, z in parts]
+        spread = sparse.hstack([spread, *(own.matrix() for own in factors)], format="csr")
+    count, remaining = spread.shape[1], iter(generators)
+    if family is not None:
+        for rng in remaining:
+            linear = mean + spread @ rng.standard_normal(count)
+            yield family.draw(rng, family.mean(linear), design.trials, estimates.alpha)
+        return
+    data = design.data_at(estimates.phi)
+    while batch := list(islice(remaining, max(_DRAWN // nobs, 1))):
+        normal = np.array([rng.standard_normal(count + nobs) for rng in batch])
+        errors = data.colour(normal[:, count:]) * np.sqrt(estimates.scale)
+        yield from mean + (spread @ normal[:, :count].T).T + errors
 
 
 def _refit(design: Design, estimates: Estimates, response: Array) -> list[float]:
@@ -61,25 +81,17 @@ def bootstrap_rows(
     seeds: Sequence[int],
     n_jobs: int | None,
     progress: Progress,
-) -> list[list[float]]:
+) -> list[Sequence[float]]:
     """A refit to one draw for each seed."""
     full_rank, listed, rows = FullRankModel.of(design), components(design.spec), []
     size = max(_BATCH // estimates.nobs, 16)
     for first in range(0, len(seeds), size):
-        draws = [
-            draw_response(design, estimates, np.random.default_rng(own))
-            for own in seeds[first : first + size]
-        ]
-        found, batch = (
-            side_by_side(full_rank, np.array(draws), estimates.reml),
-            dict[int, list[float]](),
-        )
-        for j in () if found is None else np.flatnonzero(found.converged).tolist():
-            assert found is not None
-            batch[j] = [
-                *found.beta[j],
-                *(own.value(found.gamma[j], found.scale[j]) for own in listed),
-            ]
+        generators = map(np.random.default_rng, seeds[first : first + size])
+        draws, batch = list(draw_responses(design, estimates, generators)), dict[int, Any]()
+        if (found := side_by_side(full_rank, np.array(draws), estimates.reml)) is not None:
+            further = (own.value(found.gamma, found.scale) for own in listed)
+            table = np.column_stack([found.beta, *further])
+            batch = {j: table[j] for j in np.flatnonzero(found.converged).tolist()}
         progress.advance(len(batch))
         left = [j for j in range(len(draws)) if j not in batch]
         batch |= zip(

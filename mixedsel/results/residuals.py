@@ -12,7 +12,7 @@ from ..estimation import LaplaceModel
 from ..inference import (
     Influence,
     autocorrelations,
-    draw_response,
+    draw_responses,
     inflation,
     quantile_residuals,
     spread_checks,
@@ -58,7 +58,7 @@ class WithResiduals(WithEstimates):
         check_flags(conditional=conditional)
         effects = self._means() if conditional else None
         count = check_count("nsim", nsim, 1)
-        draws = (draw_response(design, self._estimates, rng, effects) for _ in range(count))
+        draws = draw_responses(design, self._estimates, [rng] * count, effects)
         return pd.Series(quantile_residuals(design.response, draws, rng), design.index)
 
     def check_residuals(self, nsim: int = 250, random_state: Any = 0) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from ..inference import (
     components,
     critical_value,
     dispersion_interval,
-    draw_response,
+    draw_responses,
     is_average,
     noise_of,
     prediction_intervals,
@@ -144,10 +144,8 @@ class WithUncertainty(WithEstimates):
         design, rng = self._design("simulate"), generator(random_state)
         check_flags(conditional=conditional)
         effects = self._means() if conditional else None
-        draws = [
-            draw_response(design, self._estimates, rng, effects)
-            for _ in range(check_count("nsim", nsim, 1))
-        ]
+        generators = [rng] * check_count("nsim", nsim, 1)
+        draws = list(draw_responses(design, self._estimates, generators, effects))
         return pd.DataFrame(np.column_stack(draws), index=design.index)
 
     def bootstrap(
