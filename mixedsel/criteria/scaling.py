@@ -64,9 +64,8 @@ def _orthonormalise(
         mixing = sparse.diags_array(1.0 / np.maximum(sizes, 1e-100), format="coo")
         if len(own) > len(terms):
             edges = np.cumsum([len(term) for term in terms])[:-1]
-            mixing = sparse.block_diag(
-                [_whitener(part) for part in np.split(rest, edges)], format="coo"
-            )
+            blocks = [sparse.coo_array(_whitener(part)) for part in np.split(rest, edges)]
+            mixing = sparse.block_diag(blocks, format="coo")
         rows += [own[mixing.row], np.repeat(held, len(own))]
         targets += [own[mixing.col], np.tile(own, len(held))]
         entries += [mixing.data, -(fit @ mixing).ravel()]
