@@ -102,7 +102,7 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             with collector_paused():
-                return getattr(import_module(home, __name__), name)
+                return globals().setdefault(name, getattr(import_module(home, __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

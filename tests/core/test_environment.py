@@ -46,6 +46,33 @@ def test_a_damaged_cache_is_compiled_and_written_again(tmp_path):
     assert not compiles()
 
 
+def test_a_cached_kernel_finds_one_that_was_compiled_again(tmp_path):
+    code = """
+import os, numba
+from mixedsel.core.compiled import compiler, kernel
+
+compiler._pending.clear()
+if os.environ["SHIFT"]:  # numba numbers its symbols in the order of compiling.
+    numba.njit(lambda: 0)()
+
+@kernel("f8(f8)", inner=True)
+def double(x):
+    return 2 * x
+
+@kernel("f8(f8)")
+def quadruple(x):
+    return double(double(x))
+
+compiler.compile_kernels()
+print(quadruple(10.5))
+"""
+    for shift in ("", "yes"):
+        run = python(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path), SHIFT=shift)
+        assert run.stdout == "42.0\n", run.stderr
+        (index,) = tmp_path.rglob("*double*.nbi")
+        index.unlink()
+
+
 def test_a_cache_that_cannot_be_written(tmp_path):
     run = python(tmp_path, FULL_DISK + KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
     assert run.stdout == "42.0\n", run.stderr

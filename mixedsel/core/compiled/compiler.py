@@ -41,7 +41,7 @@ def kernel(
     """Declare a compiled function with the one signature that it is ever compiled for.
 
     Only `long_loops` are vectorised by LLVM: on short ones that costs compile time for nothing.
-    An `inner` one can be called by kernels alone.
+    An `inner` one can be called by kernels alone. In any, a variable index must not be negative.
     """
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": inner}
     if long_loops:

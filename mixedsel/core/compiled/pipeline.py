@@ -1,6 +1,7 @@
 """numba's compiler, less the work that our kernels do not need, which is half of its time.
 
-Each change overrides a method of numba's, so a version without that method only compiles slower.
+The kernels mean the same under numba's own pipeline, which `compiler` can fall back on by dropping
+its `pipeline_class` and `link_by_name`.
 """
 
 import copy
