@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..core import Array, stack
+from ..core import Array, parents, stack
 from ..core.families import Family
 from ..tables import Table, check_identifiers, factorize, is_missing, label, match, typed
 from .arrays import ArrayNames
@@ -38,7 +38,14 @@ class Levels:
 
     def crossed(self, rows: Array, inner: Array, labels: Any) -> tuple[Array, Self]:
         """The same with one more key, of which each row has the code `inner` into `labels`."""
-        rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
+        numbers = rows.astype(np.int64) * len(labels) + inner
+        if len(inner) and np.bincount(inner).all() and parents(inner, rows) is not None:
+            by_level = np.empty(inner.max() + 1, np.int64)  # Nested: far fewer numbers to hash.
+            by_level[inner] = numbers
+            places, joint = factorize(by_level)
+            rows = places[inner]
+        else:
+            rows, joint = factorize(numbers)
         outer, own = np.divmod(joint.to_numpy(), len(labels))
         return rows, type(self)((*self.labels, labels), np.vstack([self.codes[:, outer], own]))
 
