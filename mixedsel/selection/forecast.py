@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..core import Array
 from ..core.fitting import Profile, diagonal_covariance
@@ -106,20 +105,30 @@ class Forecaster:
 
     def _covariances(self, profile: Profile) -> Array:
         """Score statistics, each turned into the likelihood ratio of a correlation that large."""
-        gains = []
-        for products in profile.point.level_products():
-            q = len(products)
+        widths = profile.likelihood.widths
+        edges = np.cumsum([0, *widths])
+
+        def sums(factor: int, products: Array) -> tuple[Array]:
+            q, span = len(products), slice(*edges[factor : factor + 2])
             information, scores = products[:, :q], profile.contrast @ products[:, q:]
-            own = np.einsum("aam->am", information)
-            slopes = scores @ scores.T / profile.scale - information.sum(axis=2)
-            statistics = slopes**2 / (own @ own.T + (information**2).sum(axis=2))
-            levels = own.sum(axis=1) ** 2 / (own**2).sum(axis=1)
-            levels = np.minimum.outer(levels, levels)
-            gains.append(
-                -levels * np.log1p(-np.minimum(statistics / levels, 0.9)) * (1 - np.eye(q))
+            own, result = np.einsum("aam->am", information), np.zeros((4, edges[-1], edges[-1]))
+            result[:, span, span] = (
+                scores @ scores.T / profile.scale,
+                information.sum(axis=2),
+                own @ own.T,
+                np.einsum("abm,abm->ab", information, information),
             )
+            return (result,)
+
+        ((squares, information, across, within),) = profile.point.sum_over_levels(sums)
+        statistics = (squares - information) ** 2 / (across + within)
+        levels = information.diagonal() ** 2 / across.diagonal()
+        levels = np.minimum.outer(levels, levels)
+        gains = -levels * np.log1p(-np.minimum(statistics / levels, 0.9))
+        factors = np.repeat(range(len(widths)), widths)
+        gains = np.where(np.equal.outer(factors, factors), gains * (1 - np.eye(len(gains))), 0.0)
         terms = np.equal.outer(range(self._covariance.size), self._scorer.models.random_owners)
-        return terms @ block_diag(*gains) @ terms.T
+        return terms @ gains @ terms.T
 
     def _fixed(
         self,
