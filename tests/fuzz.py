@@ -272,7 +272,8 @@ class Watch:
         signal.signal(signal.SIGPROF, self.interrupt)
 
     def hear(self, event, args):
-        writes = event == "open" and args[2] & (os.O_WRONLY | os.O_RDWR)
+        named = event == "open" and not isinstance(args[0], int)  # Not a descriptor.
+        writes = named and args[2] & (os.O_WRONLY | os.O_RDWR)
         if (writes or event.startswith(EFFECTS)) and "__pycache__" not in str(args[0]):
             self.effects.append((event, args))
 

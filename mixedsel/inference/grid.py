@@ -104,7 +104,9 @@ class Grid:
         weights = np.zeros((len(cells), len(self._columns) + 1))
         for averaged, columns in batches.items():
             table = Table(self._cells([*names, *averaged]))
-            _, _, values = spec.encode(table, [f for _, own in columns for f in own.term], ())
+            whole, _, values = spec.encode(table, [f for _, own in columns for f in own.term], ())
+            if not whole.all():
+                raise ModelError(f"One of {listing(table.names)} has no mean; give it in at.")
             for j, column in columns:
                 own = materialise(column, spec.variables, values, len(table))
                 weights[:, j] += own.reshape(-1, len(cells)).mean(axis=0)

@@ -56,7 +56,8 @@ def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
     gaps, units = contrasts @ fit.estimates.beta - null, np.sqrt(cov.diagonal())
     values, vectors = np.linalg.eigh(cov / np.outer(units, units))
     kept = values > 1e-13 * values[-1]
-    rank = int(kept.sum())
+    if not (rank := int(kept.sum())):  # The covariance is not a number.
+        return dict.fromkeys(["fvalue", "df_num", "df_denom", "pvalue"], np.nan)
     statistic = float((((gaps / units) @ vectors[:, kept]) ** 2 / values[kept]).sum() / rank)
     basis, factor = (vectors[:, kept] / units[:, None]).T @ contrasts, 1.0
     if fit.estimates.tests == "cr2":  # The approximation by Hotelling's T².

@@ -105,6 +105,8 @@ def can_store(value: Any) -> bool:
 
 def _index(values: Any, names: list[Any]) -> pd.Index:
     if len(names) == 1 and isinstance(values, list | np.ndarray):
+        if isinstance(values, list):
+            hash(tuple(values))  # A label cannot be a list or a dict.
         return pd.Index(values, name=names[0], tupleize_cols=False)
     if not all(isinstance(own, tuple) and len(own) == len(names) for own in values):
         raise ValueError("not an index")

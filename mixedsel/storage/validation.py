@@ -131,7 +131,7 @@ def _check_variable(own: Mapping[str, Any]) -> None:
     form = {"kind": str, "zone": str | None, "categories": pd.Index | None, "ordered": bool}
     _check(own.get("types") or {}, Each(form | {"unit": str | None}))
     for name, kind in (own.get("types") or {}).items():
-        require(name in own["columns"])
+        require(name in own["columns"] and kind["zone"] != "")
         if kind["categories"] is not None:
             _labels(kind["categories"])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tampering import alter, rewrite
+from tampering import alter, edit, rewrite
 
 import mixedsel
 from mixedsel import MixedModel
@@ -155,6 +155,25 @@ def test_a_model_that_compresses_very_well_is_still_read(tmp_path):
     results = MixedModel.from_formula("y ~ 1 + (1 | g)", table.set_axis(["a" * 600] * 20_000)).fit()
     results.save(tmp_path / "model", include_data=True)
     assert mixedsel.load(tmp_path / "model").resid.equals(results.resid)
+
+
+def test_a_mean_that_is_missing_and_a_label_that_is_a_dict(path, sleep):
+    formula = "Reaction ~ Days + half + (1 | Subject)"
+    data = sleep.assign(half=np.where(sleep.Days % 2, "odd", "even"))
+    mixedsel.MixedModel.from_formula(formula, data).fit().save(path)
+    stored = io.BytesIO()
+    np.save(stored, np.full(5, np.nan))
+
+    def blank(members):
+        (name,) = (n for n, own in members.items() if len(own) == stored.tell() and ".npy" in n)
+        members[name] = stored.getvalue()
+
+    rewrite(path, blank)
+    with pytest.raises(mixedsel.ModelError, match="has no mean"):
+        mixedsel.load(path).marginal_means("half")
+    edit(path, '"odd"', "{}")
+    with pytest.raises(mixedsel.FileError):
+        mixedsel.load(path)
 
 
 def test_a_short_run_of_the_fuzzer(tmp_path):
