@@ -165,8 +165,7 @@ class Design:
     def column(self, name: str) -> Any:
         """The values of one of the data's columns; None if these rows did not keep them."""
         for factor, variable in self.spec.variables.items():
-            column = variable.expression.labelled_column() if factor.computed else factor.text
-            if column == name and variable.levels is not None:
+            if variable.levels is not None and variable.expression.labelled_column() == name:
                 return pd.Categorical.from_codes(self.values[factor], variable.levels)
         if name in self.inputs or (plain := Factor(name)) not in self.values:
             return self.inputs.get(name)

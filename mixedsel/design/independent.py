@@ -42,10 +42,7 @@ def factors_of(spec: Spec, term: Term) -> Term:
 
 def keys_for(spec: Spec, bar: Bar, term: Term) -> tuple[str, ...] | None:
     """The columns that group the term's independent effects; None if a factor is computed."""
-    columns = [
-        spec.variables[factor].expression.labelled_column() if factor.computed else factor.text
-        for factor in factors_of(spec, term)
-    ]
+    columns = [spec.variables[f].expression.labelled_column() for f in factors_of(spec, term)]
     return None if None in columns else (*bar.keys, *map(str, columns))
 
 

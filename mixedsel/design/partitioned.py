@@ -82,14 +82,13 @@ class PartitionedDesign:
 
     def with_sample(self, sample: Design) -> "PartitionedDesign":
         """A grouping factor that the sample adds gets the levels of all the rows."""
-        levels, codes = dict(sample.spec.levels), dict(sample.codes)
         for part in sample.spec.random:
             if part.name not in self.spec.levels:
-                seen = levels[part.name]
-                levels[part.name] = self._cells(dict(zip(part.keys, seen.labels, strict=True)))
-                codes[part.name] = levels[part.name].locate(seen.codes)[codes[part.name]]
-        if not levels.keys() <= self.spec.levels.keys():
-            sample = replace(sample, spec=replace(sample.spec, levels=levels), codes=codes)
+                seen = sample.spec.levels[part.name]
+                whole = self._cells(dict(zip(part.keys, seen.labels, strict=True)))
+                codes = whole.locate(seen.codes)[sample.codes[part.name]]
+                spec = replace(sample.spec, levels={**sample.spec.levels, part.name: whole})
+                sample = replace(sample, spec=spec, codes={**sample.codes, part.name: codes})
         return replace(self, spec=sample.spec, some=sample)
 
     def _cells(self, labels: Mapping[str, pd.Index]) -> Levels:

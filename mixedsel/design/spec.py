@@ -38,14 +38,12 @@ class Levels:
 
     def crossed(self, rows: Array, inner: Array, labels: Any) -> tuple[Array, Self]:
         """The same with one more key, of which each row has the code `inner` into `labels`."""
-        numbers = rows.astype(np.int64) * len(labels) + inner
-        if len(inner) and np.bincount(inner).all() and parents(inner, rows) is not None:
-            by_level = np.empty(inner.max() + 1, np.int64)  # Nested: far fewer numbers to hash.
-            by_level[inner] = numbers
-            places, joint = factorize(by_level)
+        outer = parents(inner, rows) if len(inner) and np.bincount(inner).all() else None
+        if outer is None:
+            rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
+        else:  # Nested, so the inner levels can be numbered in place of the rows.
+            places, joint = factorize(outer * len(labels) + np.arange(len(outer)))
             rows = places[inner]
-        else:
-            rows, joint = factorize(numbers)
         outer, own = np.divmod(joint.to_numpy(), len(labels))
         return rows, type(self)((*self.labels, labels), np.vstack([self.codes[:, outer], own]))
 
@@ -245,8 +243,8 @@ class Spec:
         ]
         pairs += [
             (v.expression.columns[0], v.levels)
-            for f, v in self.variables.items()
-            if v.levels is not None and (not f.computed or v.expression.labelled_column())
+            for v in self.variables.values()
+            if v.levels is not None and v.expression.labelled_column() is not None
         ]
         return [name for name, labels in pairs if labels.inferred_type == "string"] + [
             name

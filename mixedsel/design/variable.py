@@ -129,7 +129,7 @@ def learn(
             expression, raw, state, index
         )
     # Labels are matched as they come, where 3, 3.0 and "3" are one.
-    as_labels = is_factor and (not expression.factor.computed or expression.labelled_column())
+    as_labels = is_factor and expression.labelled_column() is not None
     types = {} if as_labels else {name: ColumnType.of(cells[name]) for name in expression.columns}
     variable = replace(variable, types=types)
     if opaque and not _is_rowwise(variable, values, cells, context, index):

@@ -150,8 +150,10 @@ class Expression:
         return {name for name, alias in found.columns.items() if alias in names}
 
     def labelled_column(self) -> str | None:
-        """The column, if the expression is C(column), with any contrasts or levels."""
-        if self.factor.computed and len(self.columns) == 1:
+        """The column, if the expression is its name or C(name), with any contrasts or levels."""
+        if not self.factor.computed:
+            return self.factor.text
+        if len(self.columns) == 1:
             call = _Names(self.factor.text, self.columns).tree.body
             if isinstance(call, ast.Call) and getattr(call.func, "id", None) in FACTORS:
                 return self.columns[0] if call.args and isinstance(call.args[0], ast.Name) else None
