@@ -12,8 +12,6 @@ from ..design import Centres, Design, IndependentForms, factors_of
 from ..errors import ModelError
 from .space import Candidate, ModelSpace
 
-_ROWS = 2**13  # Copied at a time.
-
 
 class Slopes(NamedTuple):
     """Z @ `mixing` gives the columns. The rest have an item for each random term."""
@@ -68,12 +66,7 @@ def _in_terms_of(
     z = [column for grouping in design.data.groupings for column in grouping.columns]
     own = [j for entry in entries for j in entry.columns]
     new = [column for runs in changed.values() for run in runs for column in run]
-    columns = [*(z[j] for j in own), *new]
-    pieces = (
-        triangular_root(np.array([column[first : first + _ROWS] for column in columns]))
-        for first in range(0, design.nobs, _ROWS)
-    )
-    root = triangular_root(np.hstack(list(pieces)))
+    root = triangular_root([*(z[j] for j in own), *new])
     if design is not whole and redundant(root[: len(own)], False, 2**62)[0]:
         raise ModelError("With a Dask DataFrame, these slopes are too sparse for a | bar; use ||.")
     sizes, mixing = lengths(root[: len(own)])[:, None], np.zeros((q, len(new)))

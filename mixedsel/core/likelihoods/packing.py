@@ -61,17 +61,20 @@ def group_order(codes: Array) -> Array | None:
     return kernels.order_by_group(codes.astype(np.int64), np.cumsum(sizes) - sizes)
 
 
-def triangular_root(columns: Array) -> Array:
-    """A lower-triangular matrix whose rows have the same inner products as those of `columns`."""
-    width, length = columns.shape
+def triangular_root(columns: Array | Sequence[Array]) -> Array:
+    """A lower-triangular matrix whose rows have the same inner products as those of `columns`.
+
+    Long columns are copied a piece at a time.
+    """
+    if len(columns) and len(columns[0]) > 4 * (stride := _stride(len(columns))):
+        starts = range(0, len(columns[0]), stride)
+        pieces = ([column[a : a + stride] for column in columns] for a in starts)
+        return triangular_root(np.hstack([triangular_root(piece) for piece in pieces]))
+    matrix = np.asarray(columns)
+    width, length = matrix.shape
     if not width or not length:
-        return columns[:, :0]
-    if length > 4 * (stride := _stride(width)):
-        starts = range(0, length, stride)
-        return triangular_root(
-            np.hstack([triangular_root(columns[:, a : a + stride]) for a in starts])
-        )
-    factored = lapack.dgeqrt(min(width, length, 16), columns.T)[0]
+        return matrix[:, :0]
+    factored = lapack.dgeqrt(min(width, length, 16), matrix.T)[0]
     return np.tril(factored[:width].T)
 
 
