@@ -187,10 +187,10 @@ def small_fit() -> None:
 
 
 def many_responses() -> None:
+    if not peers.available("glmm"):
+        return
     data, channels = designs.channels(2000)
     for name, bar in {"an intercept": "(1 | g)", "a slope": "(1 + x | g)"}.items():
-        if not peers.available("glmm"):
-            return
         model = mixedsel.MixedModel.from_formula(formula := f"y ~ x + f + {bar}", data)
         theirs = peers.glmm_loop(data.join(channels), formula, list(channels))
         ours, table = timed(partial(model.fit_many, channels))

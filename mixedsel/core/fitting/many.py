@@ -46,6 +46,25 @@ class _State(NamedTuple):
     slopes: Array  # and their slopes in t, with σ² following.
 
 
+class _MomentEquations(NamedTuple):
+    """What the start from moments needs of the design, and so shares among the responses."""
+
+    inverse: Array  # Of each level's ZᵀZ,
+    rank: float  # whose ranks add up to this.
+    kept: Array  # Takes a level's Zᵀy to its scores.
+    noise: Array  # The noise's share of the squared scores.
+    solver: Array  # Takes the rest of them to θ.
+
+    @classmethod
+    def of(cls, zz: Array, units: Array) -> "_MomentEquations":
+        inverse, q = np.linalg.pinv(zz, 1e-10, hermitian=True), zz.shape[1]
+        kept = np.linalg.inv(np.eye(q) + zz / q)
+        own = kept @ zz
+        noise, turned = (own @ kept.swapaxes(1, 2)).sum(axis=0), units[:, None] @ own
+        fisher = np.einsum("kmab,lmba->kl", turned, turned)
+        return cls(inverse, float(np.vdot(inverse, zz)), kept, noise, np.linalg.pinv(fisher))
+
+
 def _times(left: Array, right: Array) -> Array:
     return np.einsum("ab...,bc...->ac...", left, right)
 
@@ -76,6 +95,7 @@ class ManyResponses:
         self._units = np.array([covariance.matrix(own) for own in np.eye(covariance.size)])
         products = (self._units[:, None] @ self._units)[..., *covariance.pairs.T]
         self._bends = products + products.swapaxes(0, 1)  # ∂²θ/∂t∂t, with θ last.
+        self._moments = _MomentEquations.of(self._zz[..., 0].transpose(2, 0, 1), self._units)
 
     def _by_level(self, vectors: Array) -> Array:
         sums = (self._sums @ vectors.T).reshape(-1, self._covariance.q, len(vectors))
@@ -145,21 +165,17 @@ class ManyResponses:
 
     def _by_moments(self, zy: Array, yy: Array) -> Array:
         """t from equating the levels' squared scores at Γ = I / q to their means, ignoring X."""
-        q, units, zy = self._covariance.q, self._units, zy[:, 0].swapaxes(0, 1)
-        zz, scale = self._zz[..., 0].transpose(2, 0, 1), np.ones(len(yy))
+        units, zy, scale = self._units, zy[:, 0].swapaxes(0, 1), np.ones(len(yy))
+        inverse, rank, kept, noise, solver = self._moments
         if not self._known:
-            inverse = np.linalg.pinv(zz, 1e-10, hermitian=True)
             within = yy - np.einsum("mar,mar->r", inverse @ zy, zy)
-            scale = np.maximum(within, 1e-3 * yy) / max(self._df - np.vdot(inverse, zz), 1.0)
-        kept = np.linalg.inv(np.eye(q) + zz / q)
-        own, scores = kept @ zz, kept @ zy
-        excess = np.einsum("mar,mbr->rab", scores, scores) / scale[:, None, None]
-        excess -= (own @ kept.swapaxes(1, 2)).sum(axis=0)
-        fisher = np.einsum("kmab,lmba->kl", *2 * [units[:, None] @ own])
-        theta = np.nan_to_num(np.einsum("kab,rab->rk", units, excess)) @ np.linalg.pinv(fisher)
+            scale = np.maximum(within, 1e-3 * yy) / max(self._df - rank, 1.0)
+        scores = kept @ zy
+        excess = np.einsum("mar,mbr->rab", scores, scores) / scale[:, None, None] - noise
+        theta = np.nan_to_num(np.einsum("kab,rab->rk", units, excess)) @ solver
         values, axes = np.linalg.eigh(np.tensordot(theta, units, 1))
         # T = 0 is stationary whatever the data, so no variance starts there.
-        lengths = np.sqrt(np.maximum(values, _LEAST * len(zz) / self._x.shape[1]))
+        lengths = np.sqrt(np.maximum(values, _LEAST * len(kept) / self._x.shape[1]))
         return ((axes * lengths[:, None]) @ axes.swapaxes(1, 2))[:, *self._covariance.pairs.T]
 
     def _descend(self, t: Array, zy: Array, yy: Array) -> ManyFits:
