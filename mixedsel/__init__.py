@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .display import Summary
     from .estimator import MixedClassifier as MixedClassifier
     from .estimator import MixedSelector as MixedSelector
-    from .files import read_table
+    from .files import read_folder, read_table
     from .loading import load
     from .model import MixedModel, from_formula
     from .results import MixedResults, RegularizedResults, SelectionPath, SelectionResults, compare
@@ -48,7 +48,7 @@ _HOMES = {
     ),
     ".display": ("Summary",),
     ".estimator": ("MixedClassifier", "MixedSelector"),
-    ".files": ("read_table",),
+    ".files": ("read_folder", "read_table"),
     ".loading": ("load",),
     ".model": ("MixedModel", "from_formula"),
     ".results": (
@@ -91,6 +91,7 @@ __all__ = [
     "datasets",
     "from_formula",
     "load",
+    "read_folder",
     "read_table",
 ]
 

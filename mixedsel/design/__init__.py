@@ -12,7 +12,7 @@ from .partitioned import PartitionedDesign, build_partitioned
 from .partitions import by_partition
 from .response import check_counts, check_exposure, check_family_options, family_of, outcomes_of
 from .source import Source
-from .spec import Levels, NewRows, Spec
+from .spec import NewRows, Spec
 from .variable import Variable
 
 __all__ = [
@@ -22,7 +22,6 @@ __all__ = [
     "Column",
     "Design",
     "IndependentForms",
-    "Levels",
     "ModelOptions",
     "NewRows",
     "NoiseSource",

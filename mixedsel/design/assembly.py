@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core import Array, Noise
 from ..errors import DataError, FormulaError, OptionError, listing, warn
-from ..tables import check_identifiers, check_text, is_missing, kind_of, label, typed, where
+from ..tables import Levels, check_identifiers, check_text, is_missing, kind_of, label, typed, where
 from .design import Design
 from .encoding import booleans_as_factors
 from .expressions import Expression
@@ -18,7 +18,7 @@ from .formulas import Factor, Formula
 from .noise import block_noise
 from .response import binary, check_counts, outcomes_of
 from .source import NOISE, Source
-from .spec import Levels, Spec
+from .spec import Spec
 from .variable import Variable, learn
 
 
@@ -56,8 +56,12 @@ def assemble(
     obs_cov: Any,
     missing: str,
     settled: Callable[[Mapping[Factor, Variable], Mapping[str, Any]], Formula],
+    learnt: Mapping[Factor, Mapping[str, Any]] | None = None,
 ) -> Design:
-    """Learn the variables and levels of `draft`; `settled` gives the formula, once they are."""
+    """Learn the variables and levels of `draft`; `settled` gives the formula, once they are.
+
+    `learnt` has the states of the transforms, if the rows are a sample of those that taught them.
+    """
     parsed, source, everything = draft.formula, draft.noise, next(iter(series.values())).index
     kept = complete_rows(
         {name or str(source.option): own for name, own in series.items()}, everything, missing
@@ -80,8 +84,11 @@ def assemble(
         for name in expression.bare_columns():
             numbers = factor.computed or (factor == parsed.response and not labelled)
             check_text(name, cells[name], index, numbers)
+        state = None if learnt is None else learnt[factor]
+        if state is None and not whole and expression.grouping_columns():
+            state = _learnt_before_dropping(expression, series, draft)
         variables[factor], values[factor] = learn(
-            expression, cells, draft.context, index, draft.trusted
+            expression, cells, draft.context, index, draft.trusted, state
         )
     if labelled and variables[parsed.response].levels is not None:
         successes, outcomes = binary(variables[parsed.response], values[parsed.response])
@@ -120,6 +127,17 @@ def assemble(
     return Design(
         spec, response, values, codes, noise, index, *dropped, columns, dict(sorted(inputs.items()))
     )
+
+
+def _learnt_before_dropping(
+    expression: Expression, series: Mapping[str, pd.Series], draft: Spec
+) -> dict[str, Any]:
+    """As in R, a group's mean takes in the rows that the model loses for a gap elsewhere."""
+    own = {name: series[name] for name in expression.columns}
+    index = own[expression.columns[0]].index
+    rows = complete_rows(own, index, "drop")
+    cells = {name: typed(values[rows]) for name, values in own.items()}
+    return learn(expression, cells, draft.context, index[rows], draft.trusted)[0].state
 
 
 def _grouping_factors(

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, cast
 
@@ -11,16 +10,16 @@ import pandas as pd
 
 from ..core import Array, Noise
 from ..core.likelihoods import Likelihood
-from ..errors import DataError, FormulaError, ModelError, OptionError
-from ..tables import Table, typed
+from ..errors import FormulaError, ModelError, OptionError
+from ..tables import Levels, Table, typed
 from .assembly import assemble
 from .build import Draft, ModelOptions, draft_for
 from .design import Design
 from .formulas import Bar, Factor
 from .partitions import Partitions, Reader
 from .reduction import Reduction, occurring_cells, slope_numbers
-from .spec import Levels, Spec
-from .survey import merged_surveys, pooled_state, survey
+from .spec import Spec
+from .survey import survey
 from .variable import Variable, learn
 
 
@@ -180,29 +179,22 @@ def build_partitioned(
     rows = Partitions(
         frame, Reader([name for name in draft.series if name], draft.spec.noise, options.missing)
     )
-    found = rows.fold(partial(survey, draft.spec, draft.expressions), merged_surveys)
-    if found is None or found.sample is None or found.groups is None:
-        raise DataError("The Dask DataFrame has no complete row to fit.")
-    states = {factor: pooled_state(factor, found.states) for factor in draft.expressions}
-    some = assemble(*draft._replace(series=rows.reader.series(found.sample)))
+    found = survey(rows, draft.spec, draft.expressions)
+    some = assemble(*draft._replace(series=rows.reader.series(found.sample)), found.states)
     spec, cells, (part,) = some.spec, rows.reader(found.sample).cells, some.spec.random
-    response = learn(
-        draft.expressions[spec.formula.response], cells, spec.context, some.index, True
-    )[0]
-    variables = {
-        factor: replace(own, state=states[factor])
-        for factor, own in {spec.formula.response: response, **spec.variables}.items()
-    }
+    y = spec.formula.response
+    response = learn(draft.expressions[y], cells, spec.context, some.index, True, found.states[y])[
+        0
+    ]
+    variables = {y: response, **spec.variables}
     if across := [factor.name for factor, own in variables.items() if not own.rowwise]:
         raise FormulaError(
             f"{across[0]!r} looks across rows, which partitions cut; compute it as a column."
         )
-    response = variables.pop(spec.formula.response)
     levels = Levels.of([typed(found.groups[key]) for key in part.keys])[1]
     some = replace(
         some,
-        spec=replace(spec, variables=variables, levels={part.name: levels}),
-        values={f: own.encode(cells, some.index, spec.context) for f, own in variables.items()},
+        spec=replace(spec, levels={part.name: levels}),
         codes={part.name: levels.find([cells[key] for key in part.keys])},
     )
     total, complete, nobs = found.counts.tolist()

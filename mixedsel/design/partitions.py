@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core import Array
 from ..core.compiled import compile_kernels, serial_blas
+from ..errors import DataError
 from ..tables import Table, is_missing, typed
 from .assembly import complete_rows
 from .noise import NoiseSource
@@ -103,7 +104,15 @@ class Partitions:
             tasks = [
                 delayed(_merge)(merge, *tasks[j : j + _FAN]) for j in range(0, len(tasks), _FAN)
             ]
-        return tasks[0].compute()
+        try:
+            return tasks[0].compute()
+        except Exception as error:
+            if not type(error).__module__.startswith("pyarrow"):
+                raise
+            raise DataError(
+                f"Dask could not read a partition: {error}. For a folder of Parquet files, "
+                "mixedsel.read_folder takes missing keys and files that differ in their types."
+            ) from error
 
 
 def by_partition(frame: Any, work: Callable[[pd.DataFrame], pd.Series]) -> Any:

@@ -16,12 +16,12 @@ from ..core import Array, Data, Grouping, Noise, renumber, stack
 from ..core.compiled import compile_kernels
 from ..core.likelihoods import GroupedLikelihood, Likelihood, build_likelihood
 from ..errors import DataError
-from ..tables import match
+from ..tables import Levels, match
 from .design import Design
 from .encoding import materialise
 from .formulas import Factor
 from .partitions import Kept, Partitions
-from .spec import Levels, Spec
+from .spec import Spec
 from .variable import Variable
 
 _CHANGED = "The Dask DataFrame changed between passes; persist it, or write it to files."

@@ -2,42 +2,88 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from ..core import Array
-from ..errors import FormulaError
-from ..tables import kind_of, typed
+from ..errors import DataError, FormulaError, listing
+from ..tables import Table, factorize, kind_of, typed
 from .expressions import Categorical, Expression
 from .formulas import Factor
-from .partitions import Kept
+from .partitions import Kept, Partitions
+from .pooling import State, pooled_state, scaling_steps
 from .spec import Spec
 
 _ROWS = 8  # Of each partition, and of each level in it.
-_State = Mapping[str, Any]
+
+# A column's categories in one partition, and whether they are ordered; None if it has none there.
+_Categories = tuple[tuple[Any, ...], bool] | None
 
 
 class Survey(NamedTuple):
+    """What the pass found out about all the rows."""
+
+    counts: Array  # As in `Kept`.
+    sample: pd.DataFrame
+    groups: pd.DataFrame  # The distinct values of the keys.
+    states: Mapping[Factor, State]
+
+
+class _Part(NamedTuple):
+    """The same for some partitions; `sizes` and `states` have an item for each that has rows."""
+
     counts: Array
-    sample: pd.DataFrame | None = None
-    groups: pd.DataFrame | None = None  # The distinct values of the keys.
-    states: Sequence[tuple[int, Mapping[Factor, _State]]] = ()  # With each partition's rows.
+    samples: list[pd.DataFrame]
+    groups: list[pd.DataFrame]
+    sizes: list[int]
+    states: list[Mapping[Factor, State]]
+    categories: Mapping[str, set[_Categories]]
 
 
-def survey(spec: Spec, expressions: Mapping[Factor, Expression], kept: Kept) -> Survey:
+def survey(rows: Partitions, spec: Spec, expressions: Mapping[Factor, Expression]) -> Survey:
+    """It takes a second pass if a factor's levels or extremes depend on what `scale` learns."""
+
+    def walk(states: Mapping[Factor, State]) -> _Part:
+        found = rows.fold(partial(_of_partition, spec, expressions, states), _merged)
+        if found is None or not found.sizes:
+            raise DataError("The Dask DataFrame has no complete row to fit.")
+        return found
+
+    found = walk({})
+    states = {
+        factor: pooled_state(expression, found.sizes, [own[factor] for own in found.states])
+        for factor, expression in expressions.items()
+    }
+    if any(state and len(expressions[factor].steps()) > 1 for factor, state in states.items()):
+        found = walk(states)
+    sample = _stacked(found.samples)
+    coded = {name: _coded(name, sample[name], own) for name, own in found.categories.items()}
+    return Survey(found.counts, sample.assign(**coded), _stacked(found.groups), states)
+
+
+def _of_partition(
+    spec: Spec,
+    expressions: Mapping[Factor, Expression],
+    learnt: Mapping[Factor, State],
+    kept: Kept,
+) -> _Part:
     if not (count := len(kept.frame)):
-        return Survey(kept.counts)
-    rows, states = [np.linspace(0, count - 1, _ROWS).astype(int)], dict[Factor, dict[str, Any]]()
+        return _Part(kept.counts, [], [], [], [], {})
+    rows = [np.linspace(0, count - 1, _ROWS).astype(int)]
+    states = {factor: deepcopy(dict(learnt.get(factor, {}))) for factor in expressions}
     slopes = {factor for bar in spec.formula.bars for term in bar.terms for factor in term}
     for factor, expression in expressions.items():
         try:
-            raw, _ = expression.evaluate(
-                kept.cells, states.setdefault(factor, {}), spec.context, learning=True
-            )
+            raw, _ = expression.evaluate(kept.cells, states[factor], spec.context, learning=True)
         except FormulaError as error:
+            # A transform that failed to learn here may be of a kind that is refused anyway.
+            scaling_steps(expression, dict.fromkeys(states[factor], True))
             raise FormulaError(f"On one partition: {error}") from error
         labels = raw.data if isinstance(raw, Categorical) else getattr(raw, "__wrapped__", raw)
         if isinstance(labels, dict) or np.ndim(labels) != 1:
@@ -45,61 +91,80 @@ def survey(spec: Spec, expressions: Mapping[Factor, Expression], kept: Kept) -> 
         own = pd.Series(labels).reset_index(drop=True)
         if isinstance(raw, Categorical) or kind_of(typed(own)) not in "fiuMm":
             rows.append(own.groupby(own, observed=True).head(_ROWS).index.to_numpy())
-        elif factor in slopes:
+        elif factor in slopes and own.notna().any():  # Scaled by itself, a constant is NaN.
             rows.append(np.array([own.argmin(), own.argmax()]))
-    groups = pd.DataFrame(
-        {key: kept.cells[key] for key in spec.formula.bars[0].keys}
-    ).drop_duplicates()
+    keys = {key: kept.cells[key] for key in spec.formula.bars[0].keys}
+    groups = pd.DataFrame(keys).drop_duplicates()
     rows.append(groups.index[:2].to_numpy())
-    sample = kept.frame.iloc[np.unique(np.concatenate(rows))].copy()
-    return Survey(kept.counts, sample, groups, [(count, states)])
+    chosen = kept.frame.iloc[np.unique(np.concatenate(rows))]
+    table = Table(chosen)
+    sample = pd.DataFrame({name: typed(table.column(name)) for name in table.names}, chosen.index)
+    read = {
+        own for e in expressions.values() for name in e.columns for own in table.spellings(name)
+    }
+    categories = {name: {_categories(sample[name])} for name in read}
+    return _Part(kept.counts, [sample], [groups], [count], [states], categories)
 
 
-def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Partitions may each have categories of their own, which are then sorted."""
-    whole = pd.concat(frames)
-    for name, kind in frames[0].dtypes.items():
-        parts = [own[name] for own in frames]
-        coded = all(isinstance(own.dtype, pd.CategoricalDtype) for own in parts)
-        if coded and whole[name].dtype != kind:
-            with suppress(TypeError):  # Numbers here and text there stay as they are.
-                whole[name] = union_categoricals(parts, True, True)
-    return whole
+def _categories(values: pd.Series) -> _Categories:
+    kind = values.dtype
+    return (tuple(kind.categories), kind.ordered) if isinstance(kind, pd.CategoricalDtype) else None
 
 
-def merged_surveys(parts: list[Survey]) -> Survey:
-    counts, full = (
-        np.sum([own.counts for own in parts], axis=0),
-        [own for own in parts if own.states],
+def _merged(parts: list[_Part]) -> _Part:
+    groups = [own for part in parts for own in part.groups]
+    categories: dict[str, set[_Categories]] = {}
+    for part in parts:
+        for name, own in part.categories.items():
+            categories.setdefault(name, set()).update(own)
+    return _Part(
+        np.sum([part.counts for part in parts], axis=0),
+        [own for part in parts for own in part.samples],
+        groups and [_stacked(groups).drop_duplicates()],
+        [own for part in parts for own in part.sizes],
+        [own for part in parts for own in part.states],
+        categories,
     )
-    if not full:
-        return Survey(counts)
-    samples, groups = _joined([own.sample for own in full]), _joined([own.groups for own in full])
-    return Survey(
-        counts, samples, groups.drop_duplicates(), [s for own in full for s in own.states]
-    )
 
 
-def pooled_state(
-    factor: Factor, found: Sequence[tuple[int, Mapping[Factor, _State]]]
-) -> dict[str, Any]:
-    """What the factor would learn from all the rows: a mean and a deviation can be pooled."""
-    sizes, states = np.array([size for size, _ in found]), [own[factor] for _, own in found]
-    if all(repr(own) == repr(states[0]) for own in states):
-        return dict(states[0])
-    (key, first), *others = states[0].items()
-    if others or not set(first) <= {"center", "scale", "ddof"}:
-        raise FormulaError(
-            f"{factor.name!r} learns from all the rows at once, which a Dask DataFrame does not "
-            "allow. Give its knots and bounds, write powers as I(x**2), or compute it as a column."
+def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column of several types holds objects, where pandas might round long integers."""
+    mixed = [
+        name for name in frames[0] if any(f[name].dtype != frames[0][name].dtype for f in frames)
+    ]
+    return pd.concat([frame.astype(dict.fromkeys(mixed, object)) for frame in frames])
+
+
+def _coded(name: str, values: pd.Series, found: set[_Categories]) -> Any:
+    """The sample's column, with categories in the one order that all partitions' allow."""
+    known = [own for own in found if own is not None]
+    if len(found) == 1 or not known:
+        return values.array
+    plain = typed(values.astype(object))
+    if None in found and kind_of(plain) != "O":
+        return plain
+    codes, labels = factorize(plain)
+    order = _only_order(labels, [categories for categories, _ in known])
+    if (ordered := any(own for _, own in known)) and order is None:
+        raise DataError(
+            f"The partitions do not settle the order of the categories of {name!r}, which are "
+            f"{listing(labels)}; give it, as C({name}, levels=[...]) on a column of text, or with "
+            "cat.set_categories."
         )
-    state, between = dict(first), 0.0
-    if first.get("center") is not None:
-        centres = np.array([own[key]["center"] for own in states], dtype=float)
-        state["center"] = float(sizes @ centres / sizes.sum())
-        between = sizes @ (centres - state["center"]) ** 2
-    scales = [own[key].get("scale") for own in states]
-    if len(set(map(repr, scales))) > 1:
-        within = np.nansum(np.array(scales, dtype=float) ** 2 * (sizes - first["ddof"]))
-        state["scale"] = float(np.sqrt((within + between) / (sizes.sum() - first["ddof"])))
-    return {key: state}
+    coded = pd.Categorical.from_codes(codes, labels, ordered)
+    return coded if order is None else coded.reorder_categories(order)
+
+
+def _only_order(labels: pd.Index, orders: Sequence[Sequence[Any]]) -> list[Any] | None:
+    """The labels in the order that agrees with all the given ones; None if none or several do."""
+    sorter = TopologicalSorter[Any](dict.fromkeys(labels, ()))
+    for order in orders:
+        for earlier, later in pairwise(own for own in order if own in labels):
+            sorter.add(later, earlier)
+    result: list[Any] = []
+    with suppress(CycleError):
+        sorter.prepare()
+        while len(ready := sorter.get_ready()) == 1:
+            result += ready
+            sorter.done(*ready)
+    return result if len(result) == len(labels) else None

@@ -118,9 +118,13 @@ def learn(
     context: Mapping[str, Any],
     index: pd.Index,
     trusted: bool,
+    learnt: Mapping[str, Any] | None = None,
 ) -> tuple[Variable, Array]:
-    """The variable and its values, from the `typed` columns of the training rows."""
-    state: dict[str, Any] = {}
+    """The variable and its values, from the `typed` columns of the training rows.
+
+    `learnt` is the state of its transforms, if that has been taken from more rows than these.
+    """
+    state = deepcopy(dict(learnt or {}))
     sandbox = None if trusted else Sandbox(len(index))
     raw, opaque = expression.evaluate(cells, state, context, learning=True, sandbox=sandbox)
     with _naming(expression.factor.name):

@@ -82,7 +82,7 @@ def read_table(
 def _load(path: Path) -> bytes:
     try:
         if path.is_dir():
-            raise FileError("it is a folder; name a file in it.")
+            raise FileError("it is a folder; name a file in it, or see mixedsel.read_folder.")
         data = path.read_bytes()
     except FileNotFoundError:
         hint = did_you_mean(path.name, (near.name for near in path.parent.glob("*.*")))

@@ -7,7 +7,7 @@ from typing import Any
 from ..core import Noise
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
-from ..design import ArrayNames, Design, Levels, NoiseSource, Source, Spec, Variable, family_of
+from ..design import ArrayNames, Design, NoiseSource, Source, Spec, Variable, family_of
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
 from ..estimation import (
@@ -21,7 +21,7 @@ from ..estimation import (
     stored,
 )
 from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
-from ..tables import ColumnType
+from ..tables import ColumnType, Levels
 from .plain import Foreign
 
 State = dict[str, Any]

@@ -17,12 +17,14 @@ from .columns import (
     zone_name,
 )
 from .labels import check_identifiers, check_spelling, factorize, label, match
+from .levels import Levels
 from .table import Table, is_dask
 
 __all__ = [
     "FEW_LEVELS",
     "NUMBER_LIKE",
     "ColumnType",
+    "Levels",
     "Table",
     "as_numbers",
     "check_identifiers",

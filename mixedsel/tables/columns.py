@@ -92,7 +92,7 @@ def widened(values: Any, kinds: str = "iuf") -> Any:
 
 def in_days(values: Any) -> Any:
     """Dates as days since 1970 and durations as days; anything else as it is."""
-    if isinstance(values, list | tuple):
+    if type(values) in (list, tuple):
         return type(values)(map(in_days, values))
     if (kind := kind_of(values)) not in "Mm":
         return values

@@ -206,7 +206,7 @@ def _from_foreign(values: Any, name: str) -> Any:
 
         values = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
         if pa.types.is_dictionary(values.type):
-            return values.to_pandas().array
+            return _from_dictionary(values)
     series = nw.from_native(values, series_only=True)
     dtype = series.dtype
     if dtype.is_nested():
@@ -223,3 +223,13 @@ def _from_foreign(values: Any, name: str) -> Any:
         instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(instants, tz="UTC").tz_convert(dtype.time_zone).array
     return series.to_numpy()
+
+
+def _from_dictionary(values: Any) -> pd.Categorical:
+    """Arrow lets a dictionary hold a null, or a label twice, where pandas does not."""
+    dictionaries = [pd.Index(chunk.dictionary.to_pylist(), object) for chunk in values.chunks]
+    if all(own.is_unique and not own.hasnans for own in dictionaries):
+        return values.to_pandas().array
+    order = pd.Index([label for own in dictionaries for label in own.dropna()]).unique()
+    codes = order.get_indexer(pd.Index(values.to_pylist(), object))
+    return pd.Categorical.from_codes(codes, order, values.type.ordered)

@@ -27,7 +27,6 @@ def with_cell(data, name, value):
         ("y ~ log(vv) + (1 | g)", None, {}, "no column 'vv'"),
         ("y ~ x1 + (1 | gg)", None, {}, "Did you mean 'g'"),
         ("y ~ lgo(v) + (1 | g)", None, {}, "function 'lgo'"),
-        ("y ~ I(x1^2) + (1 | g)", None, {}, r"\*\*"),
         ("y ~ log(x1) + (1 | g)", None, {}, "not a number in row"),
         ("y ~ x1", None, {}, "no grouping factor"),
         ("y ~ x1 + x1 | g", None, {}, "own brackets"),

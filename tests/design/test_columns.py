@@ -254,3 +254,14 @@ def test_a_number_and_the_text_that_spells_it_are_one_level(sleep):
     assert len(ours.ranef["Subject"]) == 18
     assert ours.llf == pytest.approx(theirs.llf)
     assert ours.predict(joined).to_numpy() == pytest.approx(theirs.predict(joined).to_numpy())
+
+
+def test_an_arrow_dictionary_with_a_null_entry(d):
+    import pyarrow as pa
+
+    codes = d.a.map({"p": 3, "q": 2, "r": 0}).where(d.index != 5, 1).to_numpy()
+    column = pa.DictionaryArray.from_arrays(codes, ["r", None, "q", "p"])
+    table = pa.table({"y": d.y, "g": d.g, "a": column})
+    same = d.assign(a=pd.Categorical(d.a, list("rqp"))).drop(5)
+    ours, theirs = (MixedModel.from_formula("y ~ a + (1 | g)", own).fit() for own in (table, same))
+    pd.testing.assert_series_equal(ours.params, theirs.params)

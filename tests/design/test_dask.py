@@ -101,6 +101,70 @@ def test_partitions_with_categories_of_their_own():
     assert_allclose(ours.params, theirs.params, rtol=1e-8)
 
 
+SLEEP = mixedsel.datasets.load("sleepstudy").assign(
+    t=np.arange(180.0), dose=np.where(np.arange(180) % 47 == 5, np.arange(180), 0)
+)
+
+
+@pytest.mark.parametrize("count", [6, 18, 180])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "scale(t)",
+        "scale(Days)",
+        "scale(dose)",
+        "standardize(Days)",
+        "scale(t, scale=2)",
+        "I(scale(t) * center(Days))",
+        "I(scale(t) > 1.5)",
+        "poly(Days, 2, raw=TRUE)",
+        "ns(Days, knots=[4], Boundary.knots=[0, 9])",
+    ],
+)
+def test_transforms_that_can_be_pooled(term, count):
+    rows = SLEEP[: 24 if count == 180 else None]
+    frame = dd.from_pandas(rows, npartitions=min(count, len(rows)))
+    formula = f"Reaction ~ {term} + (1 | Subject)"
+    ours, theirs = (MixedModel.from_formula(formula, own).fit() for own in (frame, rows))
+    assert_allclose(ours.params, theirs.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "poly(Days, 2)",
+        "I(Days / Days.sum())",
+        "I(Days / len(Days))",
+        "ns(Days, df=3)",
+        "ns(dose, df=3)",
+        "cr(Days, df=3, constraints='center')",
+        "scale(scale(t) ** 2)",
+        "ave(Days, Subject)",
+    ],
+)
+def test_partitions_that_agree_do_not_speak_for_the_whole(term):
+    with pytest.raises(mixedsel.FormulaError, match="all the rows at once"):
+        MixedModel.from_formula(
+            f"Reaction ~ {term} + (1 | Subject)", dd.from_pandas(SLEEP, npartitions=18)
+        )
+
+
+def in_parts(data, *rows):
+    """With only the categories that each part uses."""
+    parts = [data[own].assign(k=lambda d: d.k.cat.remove_unused_categories()) for own in rows]
+    return dd.from_map(lambda part: part, parts, enforce_metadata=False)
+
+
+def test_an_order_of_categories_is_pieced_together():
+    data = SLEEP.assign(k=pd.cut(SLEEP.Days, 3, labels=["low", "mid", "high"]))
+    formula = "Reaction ~ C(k, contr.poly) + (1 | Subject)"
+    frame = in_parts(data, data.Days > 4, data.Days <= 4)
+    ours, theirs = (MixedModel.from_formula(formula, own).fit() for own in (frame, data))
+    pd.testing.assert_series_equal(ours.params, theirs.params)
+    with pytest.raises(mixedsel.DataError, match="order of the categories of 'k'"):
+        MixedModel.from_formula(formula, in_parts(data, data.k == "mid", data.k != "mid"))
+
+
 @pytest.mark.parametrize(
     ("right", "options", "words"),
     [
@@ -174,3 +238,46 @@ def test_a_folder_as_people_leave_it(tmp_path, capsys):
     assert fit_folder(tmp_path / "run [1]", files, capsys) == pytest.approx(expected, abs=1e-8)
     files = {"a.parquet": a, "b.parquet": b.astype({"n": str}), "c.parquet": c}
     assert fit_folder(tmp_path / "mixed", files, capsys) == pytest.approx(expected, abs=1e-8)
+
+
+def same_as_one_file(folder, data, formula, capsys):
+    assert main(["fit", str(folder), formula, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    expected = MixedModel.from_formula(formula, data).fit()
+    assert (found["nobs"], found["llf"]) == (expected.nobs, pytest.approx(expected.llf))
+    predicted = expected.predict(mixedsel.read_folder(folder)).compute()
+    assert predicted.median() == pytest.approx(expected.predict(data).median())
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        SLEEP.Days,
+        SLEEP.Days / 4,
+        SLEEP.Days.astype("Int64").where(SLEEP.Days > 0),
+        SLEEP.Days.astype(str),
+        SLEEP.Days > 4,
+        pd.Timestamp("2021-03-01") + pd.to_timedelta(SLEEP.Days, "D"),
+        (SLEEP.Days % 3).map({0: "a/b", 1: "c d", 2: None}),
+    ],
+    ids=["integer", "float", "null", "digits", "boolean", "date", "text"],
+)
+def test_a_key_in_the_names_of_folders(key, tmp_path, capsys):
+    data = SLEEP.assign(key=key)
+    data.to_parquet(tmp_path, partition_cols=["key"])
+    same_as_one_file(tmp_path, data, "Reaction ~ key + (1 | Subject)", capsys)
+
+
+def test_files_that_differ_in_their_types(tmp_path, capsys):
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    ids = (10**18 + SLEEP.Subject).astype("Int64").where(SLEEP.index != 3)
+    data = SLEEP.assign(id=ids, k=np.array(list("uvw"))[SLEEP.Days % 3])
+    for name, part in (("a", data[:60].astype({"k": "category"})), ("b", data[60:])):
+        table = pa.Table.from_pandas(part).replace_schema_metadata()
+        pq.write_table(table, tmp_path / f"{name}.parquet")
+    formula = "Reaction ~ Days + k + (1 | id)"
+    same_as_one_file(tmp_path, data, formula, capsys)
+    with pytest.warns(mixedsel.MixedSelWarning, match="long identifiers"):
+        MixedModel.from_formula(formula, dd.read_parquet(tmp_path))

@@ -9,6 +9,7 @@ import warnings
 
 import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
@@ -65,6 +66,11 @@ def test_brackets_round_bars(sleep):
         ("scale(x, scale=FALSE)", "center(x)"),
         ("scale(x, center=T, scale=F)", "center(x)"),
         ("I((t & (t // 2)) == 0)", "I(np.bitwise_and(t, t // 2) == 0)"),
+        ("I(x^2) + I((o - 12)^2) + {2^-w^2}", "I(x**2) + I((o - 12)**2) + {2 ** -(w**2)}"),
+        ("I(-x^2 / 2 + o)", "I(-(x * x) / 2 + o)"),
+        ("I((said != '^') * o^3)", "I(o**3)"),
+        ("sin(2 * pi * t / 7) + asin(x / 11)", "sin(2 * np.pi * t / 7) + np.arcsin(x / 11)"),
+        ("qlogis(x / 11) + I(o / var(o))", "log(x / (11 - x)) + I(o / o.var())"),
         ("(x - 1)", "0 + x"),
         ("x %in% a", "x:a"),
         ("(a + x + o)^2", "a + x + o + a:x + a:o + x:o"),
@@ -252,3 +258,27 @@ def test_random_effects_of_a_penalised_fit(sleep):
 def test_keep_re_takes_a_bar(kept, d):
     results = mixedsel.from_formula("y ~ x + (o | g) + (o | t)", d, keep_re=kept)
     assert results.selected_random == {"g": ["Intercept", "o"], "t": ["Intercept"]}
+
+
+@pytest.mark.parametrize(
+    ("term", "keys", "summary"),
+    [
+        ("ave(x, g)", ["g"], "mean"),
+        ("ave(x, factor(g), a)", ["g", "a"], "mean"),
+        ("ave(x, g, FUN=median)", ["g"], "median"),
+    ],
+)
+def test_a_group_mean_is_learnt_from_every_row_that_has_it(term, keys, summary, d, tmp_path):
+    d.loc[::9, "y"], d.loc[4, "x"] = np.nan, np.nan
+    d["m"] = d.groupby(keys).x.transform(summary)
+    results, expected = (fit(f"y ~ I(x - {m}) + {m} + (1 | g)", d) for m in (term, "m"))
+    assert_allclose(results.params, expected.params)
+    results.save(tmp_path / "model")
+    new = pd.concat([d[:2], d[:3].assign(g=99, a="p", m=d.x[:3].agg(summary))], ignore_index=True)
+    assert_allclose(mixedsel.load(tmp_path / "model").predict(new), expected.predict(new))
+
+
+def test_a_column_named_pi_is_no_constant(d):
+    assert fit("y ~ I(2 * pi) + (1 | g)", d.assign(pi=d.x)).llf == pytest.approx(
+        fit("y ~ I(2 * x) + (1 | g)", d).llf
+    )

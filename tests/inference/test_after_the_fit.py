@@ -21,7 +21,7 @@ linear = pytest.mark.parametrize("case", R["linear"], ids=[own["data"] for own i
 
 @cache
 def fitted(formula, data, tests="satterthwaite"):
-    return MixedModel.from_formula(formula.replace("^", "**"), thinned(data)).fit(tests=tests)
+    return MixedModel.from_formula(formula, thinned(data)).fit(tests=tests)
 
 
 def close(ours, theirs):

@@ -6,7 +6,7 @@ training rows, a spline's knots or a column's mean, is kept under that step's ow
 
 import ast
 import operator
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from functools import partial, reduce
 from typing import Any
 
@@ -32,7 +32,6 @@ _BINARY: dict[type, tuple[Callable[..., Any], str]] = {
     ast.RShift: (operator.rshift, "right_shift"),
     ast.BitAnd: (operator.and_, "bitwise_and"),
     ast.BitOr: (operator.or_, "bitwise_or"),
-    ast.BitXor: (operator.xor, "bitwise_xor"),
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
@@ -47,13 +46,17 @@ class NotRemembered(Exception):
     """A model of format version 1 lacks something that this prediction needs."""
 
 
-def _post_order(node: ast.AST) -> Iterator[ast.AST]:
-    """In this order, a call round an expression leaves the numbers of its steps as they were."""
-    waiting, visited = [node], []
+def step_keys(tree: ast.AST) -> dict[ast.AST, str]:
+    """The key in the state of each step that may learn.
+
+    Inner steps are numbered first, so a call round an expression leaves their keys as they were.
+    """
+    waiting, visited = [tree], []
     while waiting:
         visited.append(waiting.pop())
         waiting += ast.iter_child_nodes(visited[-1])
-    return reversed(visited)
+    steps = (node for node in reversed(visited) if isinstance(node, _STEPS))
+    return {node: str(number) for number, node in enumerate(steps)}
 
 
 def _is_summary(value: Any, rows: int) -> bool:
@@ -90,8 +93,7 @@ class Evaluator:
         self.opaque = False
 
     def __call__(self, tree: ast.Expression) -> Any:
-        steps = (node for node in _post_order(tree) if isinstance(node, _STEPS))
-        self._keys: dict[ast.AST, str] = {node: str(number) for number, node in enumerate(steps)}
+        self._keys = step_keys(tree)
         if self._native and any(isinstance(n, ast.Pow | ast.Mult) for n in ast.walk(tree)):
             whole = [alias for alias, own in self._columns.items() if kind_of(own) in "iu"]
             self._columns |= {alias: self._columns[alias].astype(float) for alias in whole}

@@ -14,7 +14,7 @@ import pandas as pd
 from ...errors import FileError, FormulaError, MixedSelError, did_you_mean, user_frame
 from ...tables import Table, in_days
 from ..formulas import Factor, parse_expression
-from .evaluator import Evaluator, NotRemembered
+from .evaluator import Evaluator, NotRemembered, step_keys
 from .sandbox import MOST_CHARACTERS, Forbidden, Sandbox
 from .transforms import CURES, FACTORS, FROM_R, Categorical, transforms
 
@@ -59,7 +59,11 @@ class _Names(ast.NodeTransformer):
             return self._column(str(node.args[0].value))
         self.others[node.func.id] = True
         node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        for keyword in node.keywords:
+            if keyword.arg == "FUN" and isinstance(keyword.value, ast.Name):  # R's ave takes one.
+                self.others[keyword.value.id] = True
+            else:
+                self.visit(keyword)
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -112,8 +116,6 @@ class Expression:
                 raise table.missing(factor.text)
             return cls(factor, (factor.text,))
         found = _Names(factor.text, _Candidates(table, namespace))
-        if any(isinstance(node, ast.BitXor) for node in ast.walk(found.tree)):
-            raise FormulaError(f"In {factor.text!r}, write a power with **, as I(x**2), not ^.")
         used, borrowed = list(found.columns), []
         for name, called in found.others.items():
             known = transforms().get(name, getattr(builtins, name, None))
@@ -147,6 +149,25 @@ class Expression:
                 owner = node.func.value if isinstance(node.func, ast.Attribute) else node.func
                 operands += node.args[:1] if getattr(owner, "id", None) in numeric else []
         names = {node.id for node in operands if isinstance(node, ast.Name)}
+        return {name for name, alias in found.columns.items() if alias in names}
+
+    def steps(self) -> dict[str, ast.AST]:
+        """The steps of a computed factor that may learn, by their keys in its state."""
+        keys = step_keys(_Names(self.factor.text, self.columns).tree)
+        return {key: node for node, key in keys.items()}
+
+    def grouping_columns(self) -> set[str]:
+        """The columns within whose levels `ave` takes a mean."""
+        if not self.factor.computed or "ave" not in self.factor.text or "ave" in self.borrowed:
+            return set()
+        found = _Names(self.factor.text, self.columns)
+        names = {
+            key.id
+            for node in ast.walk(found.tree)
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "ave"
+            for key in node.args[1:]
+            if isinstance(key, ast.Name)
+        }
         return {name for name, alias in found.columns.items() if alias in names}
 
     def labelled_column(self) -> str | None:

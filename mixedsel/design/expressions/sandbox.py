@@ -123,10 +123,16 @@ class Sandbox:
         if name in _BASES:
             given = inspect.signature(function).bind(*args, **keywords).arguments
             self._check_basis(name, given, state)
-        elif name in ("scale", "center", "standardize", "centred", "exp10", "sd", "lag"):
+        elif name in ("scale", "center", "standardize", "centred", "exp10", "sd", "var", "lag"):
             columns = getattr(args[0], "__wrapped__", args[0])
             for column in columns.values() if isinstance(columns, dict) else [columns]:
                 self.check_operation(name, [column, *values[1:], *_leaves(state)])
+        elif name == "ave":
+            if name_of(summary := keywords.get("FUN")) not in (None, *SUMMARIES, "sd", "var"):
+                raise Forbidden(_BEYOND)
+            self.check_operation(name, args[:1])
+            self._spend(sum(map(_size, args)), 10 if summary is None else 1000)
+            self._spend(sum(map(_size, _leaves(state))) / _MOST_COLUMNS)
         elif name == "hashed":
             self.check_operation("compare", values[:1])
             self._spend(_size(values[0]), 10)

@@ -4,9 +4,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from ...core import Array
-from ...tables import as_numbers
+from ...tables import Levels, as_numbers, typed
 
 # What to write for the functions of R that have no equal here.
 CURES = {
@@ -94,6 +96,22 @@ def _natural_spline(
     return dict(enumerate((basis @ straight).T, 1))
 
 
+def _group_means(x: Any, *groups: Any, FUN: Any = np.mean, _state: Any, _context: Any) -> Array:
+    """R's `ave`. A group that the training rows had keeps its value; a new one gets its own."""
+    x = np.asarray(x, dtype=float)
+    keys = [own.data if isinstance(own, Categorical) else own for own in groups or [0.0 * x]]
+    keys = [typed(pd.Series(own)) for own in keys]
+    codes, levels = Levels.of(keys)
+    if FUN is np.mean:
+        values = np.bincount(codes, x) / np.bincount(codes)
+    else:
+        values = pd.Series(x).groupby(codes).agg(lambda own: FUN(own)).to_numpy(float)
+    if "values" not in _state:
+        _state.update(labels=list(levels.labels), codes=levels.codes, values=values)
+    known = Levels(_state["labels"], _state["codes"]).find(keys)
+    return np.where(known < 0, values[codes], _state["values"][known])
+
+
 @cache
 def transforms() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS, stateful_transform
@@ -106,13 +124,16 @@ def transforms() -> dict[str, Any]:
         "exp10": lambda x: 10.0**x,
     }
     own |= {"ns": stateful_transform(_natural_spline), "bs": stateful_transform(_b_spline)}
-    own |= {"TRUE": True, "T": True, "FALSE": False, "F": False}
+    own |= {"TRUE": True, "T": True, "FALSE": False, "F": False, "pi": np.pi}
     return {**TRANSFORMS, **common, **own}
 
+
+_group_means.__is_stateful_transform__ = True  # type: ignore[attr-defined]
 
 # These are known only where they are called, since columns have such names too.
 FROM_R: dict[str, Any] = {
     "as.factor": _factor,
+    "ave": _group_means,
     "c": lambda *values: list(values),
     "ceiling": np.ceil,
     "floor": np.floor,
@@ -123,6 +144,10 @@ FROM_R: dict[str, Any] = {
     "pmax": np.maximum,
     "pmin": np.minimum,
     "sd": lambda values: np.std(values, ddof=1),
+    "var": lambda values: np.var(values, ddof=1),
+    **{name: getattr(np, name) for name in ("expm1", "sign", "tan", "tanh", "trunc")},
+    **{"acos": np.arccos, "asin": np.arcsin, "atan": np.arctan, "atanh": np.arctanh},
+    **{"logit": special.logit, "qlogis": special.logit, "plogis": special.expit},
 }
 FACTORS = ("C", "factor", "as.factor")
 ELEMENTWISE = ("clip", "digitize", "round", "where")  # Of numpy, beside its ufuncs.

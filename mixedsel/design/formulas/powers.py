@@ -13,7 +13,7 @@ from .syntax import parse_expression
 Monomial = frozenset[tuple[Factor, int]]
 
 _MOST_DEGREE = 12
-_HINT = re.compile(r"\*|power|square")
+_HINT = re.compile(r"[*^]|power|square")
 
 
 def _power(node: ast.AST) -> tuple[str, int]:

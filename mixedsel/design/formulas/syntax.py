@@ -9,7 +9,7 @@ from collections.abc import Container
 from ...errors import FormulaError
 
 QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
-_TOKEN = re.compile(rf"{QUOTED.pattern}|(?<![\w.)\]'\"`])\.?[^\W\d][\w.]*")
+_TOKEN = re.compile(rf"{QUOTED.pattern}|\^|(?<![\w.)\]'\"`])\.?[^\W\d][\w.]*")
 _OPERATORS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
@@ -65,6 +65,8 @@ def parse_expression(text: str, columns: Container[str] = ()) -> ast.Expression:
 
     def alias(match: re.Match[str]) -> str:
         token = name = match.group()
+        if token == "^":  # Python's ** binds as R's ^ does, and Python's own ^ does not.
+            return "**"
         if token[0] != "`":
             following = text[match.end() : match.end() + 20]
             name = "" if token[0] in "'\"" else _odd_name(token, following, columns)

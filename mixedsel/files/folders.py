@@ -1,0 +1,151 @@
+"""A folder of Parquet files, read as the one table that was split into them."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+
+from ..errors import FileError, MissingDependencyError, listing
+from .parquet import frame_of
+from .spelling import check_names, clean_name
+
+_SUFFIXES = (".parq", ".parquet", ".pq")
+_UNNAMED = "__index_level_"  # How pandas stores an index that has no name.
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")  # 007 is a label.
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
+_TEXT = {"str", "string", "unicode"}  # As the versions of pandas name that type.
+_PIECE_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Some row groups of a file. `keys` has the one value that each key=value folder gives them."""
+
+    file: str
+    row_groups: Sequence[int]
+    keys: Mapping[str, Any]
+
+
+def read_folder(path: str | os.PathLike[str]) -> Any:
+    """Read the Parquet files of a folder and its subfolders as one table.
+
+    Unlike Dask's own reader, it keeps long identifiers exact, and gives a column that is stored in
+    the names of folders, as `year=2021`, the type that it would have in a single file.
+
+    Parameters
+    ----------
+    path
+        The folder. Files and folders whose names start with `.` or `_` are passed over.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+    """
+    path = os.path.expanduser(path)
+    try:
+        import dask.dataframe as dd
+        import pyarrow.parquet as pq
+    except ImportError as error:
+        raise MissingDependencyError(
+            "A folder is read through Dask; install it with pip install 'dask[dataframe]'."
+        ) from error
+    files = sorted(
+        own
+        for own in Path(path).rglob("*")
+        if own.suffix.lower() in _SUFFIXES
+        and own.is_file()
+        and not any(map(_is_aside, own.relative_to(path).parts))
+    )
+    if not files:
+        raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
+    columns, described = list[str](), dict[str, set[str]]()
+    runs, texts = dict[str, list[list[int]]](), defaultdict[str, dict[str, str | None]](dict)
+    for file in map(str, files):
+        try:
+            runs[file], schema = _row_groups(pq.read_metadata(file)), pq.read_schema(file)
+        except (OSError, ValueError) as error:
+            raise FileError(f"{file!r} is damaged, or is not Parquet; move it out.") from error
+        names = [clean_name(own) for own in schema.names if not own.startswith(_UNNAMED)]
+        check_names(names, f"the header of {file!r}")
+        for name, text in _keys(Path(file).relative_to(path)):
+            if name not in names:
+                texts[name][file] = text
+                names.append(name)
+        if differing := set(names) ^ set(columns := columns or names):
+            raise FileError(
+                f"{file!r} and {str(files[0])!r} differ in the columns "
+                f"{listing(sorted(differing))}."
+            )
+        for own in (schema.pandas_metadata or {}).get("columns", ()):
+            described[clean_name(own.get("name"))] = {own.get("pandas_type"), own.get("numpy_type")}
+    keys = {name: _typed_key(own, described.get(name, set())) for name, own in texts.items()}
+    pieces = [
+        _Piece(file, run, {name: own[[file]].array for name, own in keys.items() if file in own})
+        for file in runs
+        for run in runs[file]
+    ]
+    meta = _read_piece(replace(pieces[0], row_groups=[]))
+    return dd.from_map(_read_piece, pieces, meta=meta, enforce_metadata=False)
+
+
+def _is_aside(name: str) -> bool:
+    """Hidden, or a writer's own like Spark's _temporary; `_key=value` is a folder of data."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _keys(file: Path) -> Iterator[tuple[str, str | None]]:
+    for folder in file.parent.parts:
+        name, equals, value = folder.partition("=")
+        if equals:
+            yield clean_name(unquote(name)), None if value == _NULL_KEY else unquote(value)
+
+
+def _typed_key(texts: Mapping[str, str | None], noted: set[str]) -> pd.Series:
+    """A key's value for each file: what all its folders spell, unless pandas noted its type."""
+    values = pd.Series(texts, dtype=object)
+    present = values.dropna()
+    if noted & _TEXT or present.empty:
+        return values
+    if all(map(_NUMBER.fullmatch, present)):
+        values = pd.to_numeric(values.astype("string"))
+    elif set(present.str.lower()) <= {"true", "false"}:
+        values = values.astype("string").str.lower() == "true"
+    elif all(map(_DATE.fullmatch, present)):
+        with suppress(ValueError):
+            values = pd.to_datetime(values, format="ISO8601")
+    return values.astype("category") if "categorical" in noted else values
+
+
+def _row_groups(metadata: Any) -> list[list[int]]:
+    """The file's row groups, in runs that are each small enough for one partition."""
+    runs, size = [list[int]()], 0
+    for number in range(metadata.num_row_groups):
+        own = metadata.row_group(number).total_byte_size
+        if size and size + own > _PIECE_BYTES:
+            runs, size = [*runs, []], 0
+        runs[-1].append(number)
+        size += own
+    return runs
+
+
+def _read_piece(piece: _Piece, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """Dask passes the `columns` that it needs."""
+    import pyarrow.parquet as pq
+
+    try:
+        with pq.ParquetFile(piece.file) as file:
+            names = [own for own in file.schema_arrow.names if not own.startswith(_UNNAMED)]
+            wanted = [own for own in names if columns is None or clean_name(own) in columns]
+            frame = frame_of(file.read_row_groups(piece.row_groups, wanted), exact_from=0)
+    except (OSError, ValueError) as error:
+        raise FileError(f"{piece.file!r} is damaged; copy it again, or move it out.") from error
+    frame = frame.assign(**{name: own.repeat(len(frame)) for name, own in piece.keys.items()})
+    return frame if columns is None else frame[list(columns)]
