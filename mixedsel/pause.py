@@ -1,14 +1,17 @@
 """Pausing the garbage collector, which only slows down importing and compiling."""
 
 import gc
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    enabled = gc.isenabled()
-    gc.disable()
+    """The collector belongs to the whole process, so it is left alone if other threads run."""
+    enabled = gc.isenabled() and threading.active_count() == 1
+    if enabled:
+        gc.disable()
     try:
         yield
     finally:

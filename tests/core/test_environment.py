@@ -107,3 +107,34 @@ def test_other_joblib_backends(backend, sleep):
     with joblib.parallel_config(backend):
         draws = results.bootstrap(4, n_jobs=2)
     pd.testing.assert_frame_equal(draws, results.bootstrap(4))
+
+
+def test_compiling_changes_no_setting_that_another_thread_can_see(tmp_path):
+    code = """
+import gc, threading, numba
+from numba.core import event
+from mixedsel.core.compiled import compiler, kernel
+
+compiler._pending.clear()
+
+@kernel("f8(f8)")
+def double(x):
+    return 2 * x
+
+def settings():
+    return gc.isenabled(), {k: v for k, v in vars(numba.config).items() if k.isupper()}
+
+class Watcher(event.Listener):
+    def on_start(self, event):
+        seen.append(settings())
+
+    on_end = on_start
+
+before, seen = settings(), []
+with event.install_listener("numba:compile", Watcher()):
+    (thread := threading.Thread(target=compiler.compile_kernels)).start()
+    thread.join()
+print(len(seen) > 0, all(own == before for own in seen))
+"""
+    run = python(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path))
+    assert run.stdout == "True True\n", run.stderr

@@ -15,7 +15,7 @@ from numba.core import event
 from ...errors import MixedSelError
 from ...pause import collector_paused
 from .cache import ForgivingCache
-from .pipeline import Pipeline, link_by_name
+from .pipeline import Pipeline, VectorisingPipeline, link_by_name
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "pipeline_class": Pipeline,
 }
-_pending: list[tuple[Any, str, bool]] = []
+_pending: list[tuple[Any, str]] = []
 _lock = threading.Lock()
 
 
@@ -45,7 +45,7 @@ def kernel(
     """
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": inner}
     if long_loops:
-        options["fastmath"] = {"contract", "reassoc"}
+        options |= {"fastmath": {"contract", "reassoc"}, "pipeline_class": VectorisingPipeline}
 
     def declare(function: Callable[..., Any]) -> Any:
         # numba notices changes to a kernel's own file only, not to what it calls or reads.
@@ -53,7 +53,7 @@ def kernel(
         compiled = numba.njit(**options)(function)
         with suppress(RuntimeError, OSError):  # With no writable folder, each process compiles.
             compiled._cache = ForgivingCache(function)
-        _pending.append((compiled, signature, long_loops))
+        _pending.append((compiled, signature))
         return compiled
 
     return declare
@@ -65,10 +65,13 @@ def leaf(function: Callable[..., Any]) -> Any:
 
 
 class _Announcer(event.Listener):
-    announced = False
+    """Says once that this thread has begun to compile; numba reports those of all threads."""
+
+    def __init__(self) -> None:
+        self.announced, self._thread = False, threading.get_ident()
 
     def on_start(self, event: Any) -> None:
-        if not self.announced:
+        if not self.announced and threading.get_ident() == self._thread:
             self.announced = True
             print("mixedsel: compiling its kernels, to be cached for later runs.", file=sys.stderr)
 
@@ -87,14 +90,9 @@ def compile_kernels() -> None:
             "compiled code; unset it."
         )
     with _lock, event.install_listener("numba:compile", _Announcer()), collector_paused():
-        vectorise = settings.LOOP_VECTORIZE
-        try:
-            while _pending:
-                compiled, signature, long_loops = _pending[0]
-                settings.LOOP_VECTORIZE = vectorise and long_loops
-                compiled.compile(signature)
-                compiled.disable_compile()
-                link_by_name(compiled)
-                del _pending[0]
-        finally:
-            settings.LOOP_VECTORIZE = vectorise
+        while _pending:
+            compiled, signature = _pending[0]
+            compiled.compile(signature)
+            compiled.disable_compile()
+            link_by_name(compiled)
+            del _pending[0]

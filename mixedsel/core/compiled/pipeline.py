@@ -8,7 +8,7 @@ import copy
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba import config, types
+from numba import types
 from numba.core import cgutils, codegen, compiler, ir, lowering, typed_passes, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
@@ -79,12 +79,14 @@ class _Lower(lowering.Lower):
 class _Library(codegen.JITCodeLibrary):
     """LLVM optimises once, not three times, and unrolls only the loops that it vectorises."""
 
+    vectorise = False
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         options = llvm.create_pipeline_tuning_options(speed_level=2)
-        options.loop_vectorization = options.loop_unrolling = bool(vars(config)["LOOP_VECTORIZE"])
+        options.loop_vectorization = options.loop_unrolling = self.vectorise
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
@@ -98,12 +100,18 @@ class _Lowering(typed_passes.NativeLowering):
 
     def run_pass(self, state: Any) -> Any:
         state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.vectorise = state.vectorise
         state.library.enable_object_caching()
         return super().run_pass(state)
 
 
 class Pipeline(compiler.CompilerBase):
+    """It has its own switch for vectorising, since numba's is one for the whole process."""
+
+    vectorise = False
+
     def define_pipelines(self) -> list[Any]:
+        self.state.vectorise = self.vectorise
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         manager.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, description)
@@ -112,6 +120,10 @@ class Pipeline(compiler.CompilerBase):
         ]
         manager.finalize()
         return [manager]
+
+
+class VectorisingPipeline(Pipeline):
+    vectorise = True
 
 
 def link_by_name(kernel: Any) -> None:
