@@ -17,6 +17,7 @@ from .laplace import LaplacePoint, LaplaceProblem
 _ROUNDS, _STEPS = 25, 20  # A new seed comes after so many steps.
 _SPACING = 2e-4  # Of differences, in standard errors.
 _FLAT, _SADDLE = 1e-4, -2e-3  # Curvatures, as shares of the seed's.
+_ASYMMETRY = 0.02  # The most, as a share of the largest curvature.
 _CHEAP = 5_000  # Rows up to which doubtful fits are started again.
 
 
@@ -104,15 +105,20 @@ class LaplaceOptimum(NamedTuple):
     cov: Array
 
 
-def _curvature(here: LaplacePoint) -> tuple[Array, Array]:
-    """The Hessian by differences, as values λ and axes A with AᵀHA = diag λ; 1 is the seed's."""
+def _curvature(here: LaplacePoint) -> tuple[Array, Array, bool]:
+    """The Hessian by differences, as values λ and axes A with AᵀHA = diag λ; 1 is the seed's.
+
+    A Hessian is symmetric, so differences that are not show that rounding has spoilt them.
+    """
     basis = inverse_root(np.linalg.cholesky(seed(here, here.linearised)))
     rows = np.zeros(basis.shape)
     for row, axis in zip(rows, basis.T, strict=True):
         size = _SPACING / max(1.0, 4 * here.length(axis))
-        row[:] = (here.moved(size * axis).gradient - here.gradient) @ basis / size
+        moved = here.moved(size * axis)
+        row[:] = (moved.gradient - here.gradient) @ basis / size if moved.value < inf else np.nan
     values, axes = np.linalg.eigh(np.nan_to_num(0.5 * (rows + rows.T)))
-    return values, basis @ axes
+    sound = np.abs(rows - rows.T).max(initial=0.0) <= _ASYMMETRY * np.abs(values).max(initial=1.0)
+    return values, basis @ axes, bool(sound)
 
 
 def _finish(found: Descent[LaplacePoint]) -> LaplaceOptimum:
@@ -122,7 +128,7 @@ def _finish(found: Descent[LaplacePoint]) -> LaplaceOptimum:
     for _ in range(10):
         if here.value == inf or here.profile.value == inf:
             break
-        values, axes = _curvature(here)
+        values, axes, sound = _curvature(here)
         cov = (axes / np.where(values > _FLAT, values, 1.0)) @ axes.T
         if values.min(initial=0.0) < _SADDLE:
             step = axes[:, 0] / max(1.0, here.length(axes[:, 0]))
@@ -138,7 +144,8 @@ def _finish(found: Descent[LaplacePoint]) -> LaplaceOptimum:
         gain, here, residual = here.value - found.point.value, found.point, found.residual
         iterations += found.iterations
         if gain < 1e-5:
-            converged, tiny = residual <= NOISY_TOLERANCE, here.x**2 * hessian.diagonal() < 1e-6
+            converged = sound and residual <= NOISY_TOLERANCE
+            tiny = here.x**2 * hessian.diagonal() < 1e-6
             tiny[: problem.p] = False
             if tiny.any() and (zeroed := here.moved(-here.x * tiny)).value <= here.value + 1e-8:
                 here = zeroed

@@ -44,6 +44,9 @@ def terms(link: int, eta: float, y: float, other: float, alpha: float) -> Terms:
         value, weight = math.log(-math.expm1(-mu)), ratio * gap
         bend = ratio * (mu - weight) - weight * gap
         return y * value - rest, y * ratio - rest, y * weight + rest, y * bend + rest
+    if not alpha and y > 1e6 and abs(eta - other) < 1.0:  # y log μ and μ would cancel.
+        growth = math.expm1(eta - other)
+        return y * (eta - other - growth), -y * growth, mu, mu
     if not alpha:
         return y * (eta - other) - (mu - y), y - mu, mu, mu
     share, change = 1 / (1 + alpha * mu), alpha * (mu - y) / (1 + alpha * y)

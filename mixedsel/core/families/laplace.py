@@ -80,6 +80,7 @@ class LaplaceProblem:
         ]
         self._nodes = _nodes(quadrature, clusters.width)
         self._last: Modes | None = None
+        self.rounding = 1e-9 + 1e-15 * outcome.y.sum()  # The weights grow with the counts.
         # The constant is summed over the distinct responses.
         distinct, self._counts = np.unique(outcome.y + 1j * outcome.trials, return_counts=True)
         self._distinct, self._constants = (distinct.real, distinct.imag), (np.nan, 0.0, 0.0)
@@ -202,7 +203,7 @@ class LaplacePoint:
 
     @property
     def rounding(self) -> float:
-        return 1e-13 * (self.problem.data.nobs + abs(self.value)) + 1e-9
+        return 1e-13 * (self.problem.data.nobs + abs(self.value)) + self.problem.rounding
 
     def moved(self, step: Array) -> "LaplacePoint":
         return self.problem.at(self.x + step, self.modes)

@@ -346,6 +346,7 @@ def laplace(
     work = empty((q, q)), empty((q, q)), empty((2, q)), empty(len(nodes))
     pull_u, step_u, cov = empty((len(u), q)), zeros((len(u), q)), empty((q, q))
     pull_v, step_v, total, by_alpha = empty(len(all_v)), zeros(len(all_v)), 0.0, 0.0
+    left_u, left_v = zeros((len(u), q)), zeros(len(all_v))
     for cluster in range(len(clusters) - 1):
         span = clusters[cluster, 0], clusters[cluster + 1, 0]
         v = all_v[clusters[cluster, 1] : clusters[cluster + 1, 1]]
@@ -357,7 +358,8 @@ def laplace(
             value, log_det = _assemble(
                 link, alpha, data, tree, span, modes, system, pulls, rest, rows
             )
-            if not (value + log_det < math.inf and (value <= lowest or gain < 1e-6)):
+            fell = value <= lowest + 1e-14 * abs(value) or gain < 1e-6  # Or is lost in rounding.
+            if not (value + log_det < math.inf and fell):
                 if step == _MAX_STEPS or (step and lowest == math.inf):
                     return math.inf, 0.0
                 _move(span, modes, steps, 1.0 if step else 0.0, -0.75 * share)
@@ -381,6 +383,10 @@ def laplace(
                 share = min(1.0, 10.0 / _move(span, modes, steps, 1.0, 0.0))
             _move(span, modes, steps, 1.0, share)
 
+        # With huge counts the last, negligible step still leaves large scores, so Laplace's
+        # gradient allows for it. Quadrature's own takes in the gradient in the effects.
+        remaining = left_u, left_v[:size]
+        _move(span, remaining, steps, 0.0, 0.0 if len(nodes) else 1.0)
         _clear(tree, span, pulls, rows, slopes)
         for level in range(span[0], span[1]):
             _covariances(tree, level, system, rest, cov)
@@ -394,6 +400,7 @@ def laplace(
                 alpha, data, tree, level, cov, system[1], rest, pulls, rows, slopes
             )
         _solve(tree, span, system, rest, pulls, steps)
+        _move(span, steps, remaining, 1.0, -1.0)
         by_alpha += _through_modes(
             alpha, data, tree, span, modes, steps, not len(nodes), rows, slopes
         )
