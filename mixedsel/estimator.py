@@ -36,10 +36,13 @@ _MODEL_PARAMETERS = (
 )
 
 
+def _requested(*names: str) -> dict[str, bool]:
+    """What describes the rows is asked for by default, so that no method goes without it."""
+    return dict.fromkeys(("groups", *names), True)
+
+
 class _Selector(SelectorMixin, BaseEstimator):
-    __metadata_request__fit: ClassVar = {"groups": True}
-    __metadata_request__predict: ClassVar = {"groups": True}
-    __metadata_request__score: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = _requested("offset", "exposure", "trials")
 
     def __init__(
         self,
@@ -201,15 +204,32 @@ class MixedSelector(RegressorMixin, _Selector):
         The fixed effects and the variances of the random slopes, with zeros for those dropped.
     """
 
+    __metadata_request__predict: ClassVar = _requested("offset", "exposure")
+    __metadata_request__score: ClassVar = _requested("offset", "exposure", "trials")
+
     def predict(
         self, X: Any, groups: Any = None, offset: Any = None, exposure: Any = None
     ) -> Array:
         """Predict the mean, with the random effects of those `groups` that the fit has seen."""
         return self._mean(X, groups, offset, exposure)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
-        """The R² of `predict`."""
-        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> float:
+        """The R² of `predict`; with `trials`, that of the expected numbers of successes."""
+        expected = self.predict(X, groups, offset, exposure)
+        if trials is not None:
+            expected = expected * np.asarray(trials, dtype=float)
+        elif self.results_._spec.noise.option == "trials":
+            raise DataError("The model was fitted with trials; pass those of these rows to score.")
+        return float(r2_score(y, expected, sample_weight=sample_weight))
 
 
 class MixedClassifier(ClassifierMixin, _Selector):
@@ -221,8 +241,10 @@ class MixedClassifier(ClassifierMixin, _Selector):
         The two labels; `coef_` is for the second.
     """
 
-    __metadata_request__predict_proba: ClassVar = {"groups": True}
-    __metadata_request__decision_function: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = _requested("offset")
+    __metadata_request__predict_proba: ClassVar = _requested("offset")
+    __metadata_request__decision_function: ClassVar = _requested("offset")
+    __metadata_request__score: ClassVar = _requested("offset")
 
     def _family(self) -> Any:
         return "binomial"
@@ -252,9 +274,12 @@ class MixedClassifier(ClassifierMixin, _Selector):
         likelier = self.predict_proba(X, groups, offset).argmax(axis=1)
         return self.classes_[likelier]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> float:
         """The accuracy of `predict`."""
-        return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+        predicted = self.predict(X, groups, offset)
+        return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -2,10 +2,13 @@
 
 import pickle
 
+import numpy as np
 import oracles
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from scipy import special
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -50,3 +53,21 @@ def test_mistakes():
         mixedsel.MixedSelector().fit(X, DATA.y)
     with pytest.raises(mixedsel.OptionError, match="Did you mean 'x1'"):
         mixedsel.MixedSelector(random=["x11"]).fit(X, DATA.y, groups=DATA.g)
+
+
+@pytest.mark.parametrize("option", ["exposure", "offset", "trials"])
+def test_what_describes_the_rows_reaches_score(option):
+    data = mixedsel.datasets.load("cbpp")
+    x, y, size = data[["period"]], data.incidence, data["size"]
+    family = "binomial" if option == "trials" else "poisson"
+    given = {"groups": data.herd, option: np.log(size) if option == "offset" else size}
+    model, folds = mixedsel.MixedSelector(random=None, family=family), GroupKFold(2)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scores = cross_val_score(model, x, y, cv=folds, params=given)
+    for score, (train, test) in zip(scores, folds.split(x, y, data.herd), strict=True):
+        model.fit(x.loc[train], y[train], **{key: own[train] for key, own in given.items()})
+        eta = model.intercept_ + x.loc[test] @ model.coef_
+        rate = special.expit(eta) if option == "trials" else np.exp(eta)
+        assert score == pytest.approx(r2_score(y[test], size[test] * rate))
+    with pytest.raises(mixedsel.DataError, match=option):
+        model.score(x, y)
