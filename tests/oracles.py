@@ -98,10 +98,10 @@ def columns(data, *names):
 
 
 def real(name):
-    """A data set that mixedsel ships, or one of the reference fits'."""
+    """A data set that mixedsel ships, or one of the reference fits', real or synthetic."""
     if name in mixedsel.datasets.names():
         return mixedsel.datasets.load(name)
-    return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv.gz")
+    return pd.read_csv(next((Path(__file__).parent / "reference" / "data").glob(f"{name}.csv*")))
 
 
 def thinned(name):

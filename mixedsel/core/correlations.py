@@ -8,13 +8,25 @@ from scipy.linalg import solve_banded
 from .types import Array
 
 _STARTS = (0.1, 0.4, 0.7, 0.9)  # Correlations at the median gap.
+_MOST_STEPS = 4  # In the shortest gap. With more, the sign of a step's correlation hardly shows.
+
+
+def _common_step(gaps: Array, rounding: float) -> float | None:
+    """The longest step of which all gaps are multiples, to within the `rounding` of a time."""
+    for count in range(1, _MOST_STEPS + 1):
+        multiples = np.round(gaps * count / gaps[0])
+        step = gaps.sum() / multiples.sum()
+        if np.abs(gaps - multiples * step).max() <= min(1e-4 * step + 4 * rounding, 0.01 * step):
+            return float(step)
+    return None
 
 
 class Serial:
     """ρ^|s − t|. The parameter is atanh of the correlation at a gap of `unit`.
 
-    The unit is such that every gap's correlation is smooth in it. Only if the gaps are whole, and
-    some are odd, can ρ be negative; otherwise the likelihood is even in the parameter.
+    If the gaps are whole numbers of some step, that is the unit, and the correlation may be
+    negative. Otherwise the unit is such that every gap's correlation is smooth in the parameter,
+    and the likelihood is even in it. So neither the origin nor the unit of the times matters.
     """
 
     size = 1
@@ -27,20 +39,20 @@ class Serial:
         self.follows = self.previous != np.arange(len(order))
         every_gap = (times - times[self.previous])[self.follows]
         gaps, places = np.unique(every_gap, return_inverse=True)
+        self.gaps = gaps
         self.places = np.full(len(order), len(gaps))  # A first row's comes after all the gaps.
         self.places[self.follows] = places
-        whole = (gaps == np.round(gaps)).all() and gaps[-1] < 2**53
-        step = int(np.gcd.reduce(gaps.astype(np.int64))) if whole else 0
-        self.signed = step % 2 == 1
-        self.unit = float(step if self.signed else gaps[0] / 2)
-        self.powers, self._typical = gaps / self.unit, float(np.median(every_gap)) / self.unit
+        step = _common_step(gaps, np.spacing(np.abs(times).max()))
+        self.signed, self.unit = step is not None, float(step or gaps[0] / 2)
+        self.powers = np.round(gaps / self.unit) if self.signed else gaps / self.unit
+        self._typical = float(np.quantile(self.powers[places], 0.5, method="lower"))
 
     def at(self, parameters: Array) -> "SerialRoot":
         return SerialRoot(self, float(parameters[0]))
 
     def starts(self) -> list[Array]:
         found = np.arctanh(np.array(_STARTS) ** (1 / self._typical))
-        negative = [-found[1]] if self.signed and self.powers[0] == 1 else []
+        negative = [-found[1]] if self.signed else []
         return [np.array([own]) for own in (*found, *negative)]
 
     def at_bound(self, parameters: Array) -> bool:
@@ -48,8 +60,25 @@ class Serial:
         return bool(self.powers[0] > 1 and abs(np.tanh(parameters[0])) ** self._typical < 1e-3)
 
     def values(self, parameters: Array) -> Array:
-        rho = np.abs(np.tanh(parameters)) ** (1 / self.unit)
-        return np.copysign(rho, parameters) if self.signed else rho
+        """ρ, for one unit of time.
+
+        A negative correlation has only odd roots. Where the step is no odd number, one unit of
+        time therefore has no such correlation, and that of the step stands in.
+        """
+        at_unit = np.tanh(parameters) if self.signed else np.abs(np.tanh(parameters))
+        rho = np.copysign(np.abs(at_unit) ** (1 / self.unit), at_unit)
+        return rho if abs(self.unit % 2 - 1) < 1e-9 else np.where(at_unit < 0, at_unit, rho)
+
+    def at_usual_gap(self, parameters: Array, cov: Array) -> Array:
+        """The median gap, the correlation at it, and that correlation's standard error."""
+
+        def correlation(own: Array) -> Array:
+            return (np.tanh(own) if self.signed else np.abs(np.tanh(own))) ** self._typical
+
+        error = (
+            np.nan if self.at_bound(parameters) else delta_errors(correlation, parameters, cov)[0]
+        )
+        return np.array([self._typical * self.unit, *correlation(parameters), error])
 
     def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
         half = np.array([-1.0, 1.0]) * critical * np.sqrt(cov[0, 0])

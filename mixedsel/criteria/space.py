@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.fitting import Covariance
-from ..design import Spec, coded_against, factors_of
+from ..design import Spec, coded_against, factors_of, restating
 from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
 
@@ -262,7 +262,12 @@ class ModelSpace:
         random = [term for bar in formula.bars if bar.group in groups for term in bar.terms]
         terms = random if sides[0] else formula.fixed
         for name in names:
-            if not (matches := find_terms(str(name), terms)):
+            if matches := find_terms(str(name), terms):
+                found += [e for e in self.entries if e.side in sides and e.term in matches]
+            elif restated := {own for g in groups for own in restating(self.spec, g, str(name))}:
+                parts = self.spec.random
+                found += [e for e in self.random if (parts[e.side - 1].name, e.term) in restated]
+            else:
                 kind, hint = (
                     "random" if sides[0] else "fixed",
                     did_you_mean(name, map(term_name, terms)),
@@ -270,7 +275,6 @@ class ModelSpace:
                 raise OptionError(
                     f"{option} names {name!r}, which is no {kind} term of the formula.{hint}"
                 )
-            found += [e for e in self.entries if e.side in sides and e.term in matches]
         return found
 
     def close(self, support: int) -> int:

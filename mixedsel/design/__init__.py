@@ -3,14 +3,21 @@
 from .arrays import ArrayNames, from_arrays, new_table
 from .assembly import n_regained, on_all_rows
 from .build import ModelOptions, build_design
-from .design import Design
+from .design import Design, cells_of
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
-from .independent import Centres, IndependentForms, centres_of, factors_of, keys_for
+from .independent import Centres, IndependentForms, centres_of, factors_of, keys_for, restating
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
 from .partitioned import PartitionedDesign, build_partitioned
 from .partitions import by_partition
-from .response import check_counts, check_exposure, check_family_options, family_of, outcomes_of
+from .response import (
+    check_counts,
+    check_exposure,
+    check_family_options,
+    family_of,
+    outcomes_of,
+    trials_in,
+)
 from .source import Source
 from .spec import NewRows, Spec
 from .variable import Variable
@@ -33,6 +40,7 @@ __all__ = [
     "build_design",
     "build_partitioned",
     "by_partition",
+    "cells_of",
     "centres_of",
     "check_counts",
     "check_exposure",
@@ -49,4 +57,6 @@ __all__ = [
     "on_all_rows",
     "outcomes_of",
     "pieces_of",
+    "restating",
+    "trials_in",
 ]

@@ -148,10 +148,11 @@ def _grouping_factors(
         for key in keys:
             check_identifiers(key, cells[key])
         codes[name], levels[name] = Levels.of([cells[key] for key in keys])
-        if len(levels[name]) < 2:
+        if len(levels[name]) < 2 and any(bar.terms for bar in formula.bars if bar.group == name):
             raise DataError(
                 f"The grouping factor {name!r} has a single group, "
-                f"{label(levels[name].index()[0])!r}; a variance between groups needs at least two."
+                f"{label(levels[name].index()[0])!r}; a variance between groups needs at least "
+                f"two. For a model with no random effect, write (0 | {name})."
             )
     return codes, levels
 

@@ -6,21 +6,27 @@ from itertools import count
 from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ..errors import DataError, OptionError, check_choice
-from ..tables import Table, check_text, kind_of, typed, where
-from .assembly import assemble, complete_rows
+from ..tables import Table, check_text, kind_of, typed
+from .assembly import assemble
 from .design import Design
 from .expressions import Expression
 from .formulas import Factor, Formula, column_of, component_refusal, parse, with_noise_terms
 from .noise import NoiseSource
 from .noise_terms import check_noise_options, check_times
-from .response import check_exposure, check_family_options, family_of, outcomes_of, with_offsets
+from .response import (
+    check_exposure,
+    check_family_options,
+    family_of,
+    outcomes_of,
+    totals,
+    with_offsets,
+)
 from .source import NOISE
 from .spec import Spec
-from .variable import Variable, learn
+from .variable import Variable
 
 
 class ModelOptions(NamedTuple):
@@ -160,7 +166,7 @@ def draft_for(
         if family is None or family.name != "binomial" or source.option:
             raise OptionError("cbind(yes, no) goes with family='binomial', in place of trials.")
         source = NoiseSource("trials")
-        noise_series = _totals([resolve(own) for own in outcomes], series, context)
+        noise_series = totals([resolve(own) for own in outcomes], series, table.index, context)
     spec = Spec(parsed, {}, {}, source, context=context, family=family, offset_columns=offsets)
     obs_cov = noise_value if source.option == "obs_cov" else None
     series |= {} if noise_series is None else {NOISE: noise_series}
@@ -171,25 +177,6 @@ def draft_for(
         return _with_components(parsed, list(vc_formula), variables, group, cells[group])
 
     return Draft(spec, expressions, series, obs_cov, options.missing, with_components)
-
-
-def _totals(
-    parts: Sequence[Expression], series: Mapping[str, pd.Series], context: Mapping[str, Any]
-) -> pd.Series:
-    """The trials of cbind(yes, no), with NaN where they are not known."""
-    columns = {name: series[name] for own in parts for name in own.columns}
-    index = next(iter(columns.values())).index
-    kept, totals = complete_rows(columns, index, "drop"), np.zeros(len(index))
-    cells = {name: typed(own[kept]) for name, own in columns.items()}
-    for expression in parts:
-        for name in expression.bare_columns():
-            check_text(name, cells[name], index[kept], needs_numbers=True)
-        counts = learn(expression, cells, context, index[kept], True)[1].ravel()
-        if (negative := counts < 0).any():
-            place = where(index[kept], int(negative.argmax()))
-            raise DataError(f"{expression.factor.text!r} is negative in {place}, but is a count.")
-        totals[kept] += counts
-    return pd.Series(np.where(kept, totals, np.nan), index)
 
 
 def _column_for(table: Table, given: Any, option: str) -> Any:

@@ -147,6 +147,15 @@ class Design:
             inputs={name: own[rows] for name, own in self.inputs.items()},
         )
 
+    def some_groups(self, rows: int, factor: str) -> Self:
+        """Whole levels of a factor, evenly spread, with at least so many rows and 30 levels."""
+        codes = self.codes[factor]
+        stride = min(self.nobs // rows, len(self.spec.levels[factor]) // 30)
+        if stride < 2:
+            return self
+        sample = self.take(np.flatnonzero(codes % stride == 0))
+        return replace(sample, spec=replace(sample.spec, aliased=self.spec.aliased))
+
     def per_row(self, given: Any, option: str) -> pd.Series:
         """An option given as a column of the model, or as values for its rows or the table's."""
         if isinstance(given, str):

@@ -4,6 +4,7 @@
 a centre, `(1 + centred(x, 40.1) || g)`, and the levels of f share one variance, `(1 | g:f)`.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Container, Mapping
 from dataclasses import replace
@@ -15,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array
+from ..errors import FormulaError
 from .design import Design, cells_of
-from .formulas import Bar, Factor, Formula, Term, power_of
+from .formulas import Bar, Factor, Formula, Term, power_of, split
 from .spec import Spec
 
 _OFF_CENTRE = 0.1  # Standard deviations within which a mean is written as 0.
@@ -44,6 +46,44 @@ def keys_for(spec: Spec, bar: Bar, term: Term) -> tuple[str, ...] | None:
     """The columns that group the term's independent effects; None if a factor is computed."""
     columns = [spec.variables[f].expression.labelled_column() for f in factors_of(spec, term)]
     return None if None in columns else (*bar.keys, *map(str, columns))
+
+
+def restating(spec: Spec, group: str, name: str) -> list[tuple[str, Term]]:
+    """The grouping factors and terms of a formula that state this one in its independent form.
+
+    It is the way back from `IndependentForms.bars`, for a user who names a term as it was offered.
+    """
+    try:
+        pieces = [piece.strip("`") for piece in split(name, ":")[::2]]
+    except FormulaError:
+        pieces = [name]
+    found = []
+    for bar in spec.formula.bars:
+        counts = (n for n in range(1, len(bar.keys) + 1) if ":".join(bar.keys[:n]) == group)
+        if (count := next(counts, None)) is None:
+            continue
+        inner = set(bar.keys[count:])
+        factors = {piece for piece in pieces if _labelled(piece) in inner}
+        numbers = {_power(piece) for piece in pieces if piece not in factors}
+        if len(factors) == len(inner):
+            found += [(bar.group, t) for t in bar.terms if {_power(f.text) for f in t} == numbers]
+    return found
+
+
+def _labelled(text: str) -> str:
+    """The column that a factor's name, such as C(f, contr.sum), takes its labels from."""
+    call = re.match(r"(?:C|factor|as\.factor)\(\s*([\w.]+|`[^`]+`)\s*[,)]", text)
+    return call[1].strip("`") if call else text
+
+
+def _power(text: str) -> tuple[str, int]:
+    """The base and the degree of a number's name, whatever centre it is measured from."""
+    try:
+        base, degree = power_of(Factor(text, "(" in text))
+    except FormulaError:
+        return text, 1
+    centred = re.fullmatch(r"centred\((.*), [-+.\de]+\)", base.text)
+    return (centred[1].strip("`") if centred else base.text), degree
 
 
 class IndependentForms:

@@ -1,7 +1,8 @@
 """The options that say what the response is: its family, link, trials and offsets."""
 
+import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,25 @@ import pandas as pd
 from ..core import Array
 from ..core.families import FAMILIES, Family
 from ..errors import DataError, FormulaError, OptionError, check_choice, listing
-from ..tables import label, where
-from .formulas import Factor, Formula, bracketed, quote, split
+from ..tables import Table, check_text, is_missing, label, typed, where
+from .expressions import Expression, Sandbox
+from .formulas import Factor, Formula, bracketed, normalised, parse_expression, quote, split
 from .noise import NoiseSource
-from .variable import Variable
+from .variable import Variable, learn
+
+_EACH_ROW = "a random intercept for each row, as (1 | row) for a column of row numbers"
+# What to use for the families that other packages have.
+_INSTEAD = {
+    "quasipoisson": "it has no likelihood to compare models by. For counts that vary more than "
+    f"Poisson ones, use family='negative_binomial', or 'poisson' with {_EACH_ROW}",
+    "quasibinomial": "it has no likelihood to compare models by. For proportions that vary more "
+    f"than binomial ones, use family='binomial' with {_EACH_ROW}",
+    "quasi": "it has no likelihood to compare models by. For counts use family='negative_binomial'",
+    **dict.fromkeys(["nbinom2", "negbin", "nb"], "use family='negative_binomial'"),
+    **dict.fromkeys(["bernoulli", "binary", "logistic", "logit"], "use family='binomial'"),
+    "probit": "use family='binomial' with link='probit'",
+    "normal": "use family='gaussian'",
+}
 
 
 def _named(given: Any) -> Any:
@@ -30,6 +46,8 @@ def family_of(family: Any, link: Any) -> Family | None:
     name = _named(family)
     if link is None and name is not family and not isinstance(family, type):
         link = getattr(family, "link", None)
+    if isinstance(name, str) and name.lower() in _INSTEAD:
+        raise OptionError(f"There is no family={name!r}; {_INSTEAD[name.lower()]}.")
     check_choice("family", name, ("gaussian", *FAMILIES))
     kind, links = FAMILIES.get(name, (None, ("identity",)))
     link = links[0] if link is None else _named(link)
@@ -59,6 +77,53 @@ def outcomes_of(response: Factor) -> list[Factor]:
     if len(parts) != 2:
         raise FormulaError(f"Write cbind(successes, failures), not {response.text!r}.")
     return [Factor(part, True) for part in parts]
+
+
+def trials_in(table: Table, response: Factor, context: Mapping[str, Any], trusted: bool) -> Any:
+    """The trials of cbind(yes, no) in new rows; None if the table lacks a column for them.
+
+    Those of cbind(yes, n - yes) are n, so new rows need no outcome.
+    """
+    yes, no = outcomes_of(response)
+    parts, failures = [yes, no], parse_expression(no.text).body
+    match failures:
+        case ast.BinOp(op=ast.Sub()) if ast.unparse(failures.right) == normalised(yes.text):
+            parts = [Factor(ast.unparse(failures.left), True)]
+    try:
+        expressions = [Expression.resolve(part, table, context) for part in parts]
+    except DataError:
+        return None
+    series = {name: table.column(name) for own in expressions for name in own.columns}
+    return totals(expressions, series, table.index, context, trusted)
+
+
+def totals(
+    parts: Sequence[Expression],
+    series: Mapping[str, pd.Series],
+    index: pd.Index,
+    context: Mapping[str, Any],
+    trusted: bool = True,
+) -> pd.Series:
+    """The sum of counts in each row, with NaN where one is not known."""
+    columns = {name: series[name] for own in parts for name in own.columns}
+    kept, total = np.ones(len(index), dtype=bool), np.zeros(len(index))
+    for values in columns.values():
+        kept &= ~is_missing(values)
+    cells = {name: typed(own[kept]) for name, own in columns.items()}
+    for expression in parts if kept.any() else ():
+        for name in expression.bare_columns():
+            check_text(name, cells[name], index[kept], needs_numbers=True)
+        if expression.columns:
+            counts = learn(expression, cells, context, index[kept], trusted)[1].ravel()
+        else:  # As the 10 of cbind(yes, 10 - yes).
+            sandbox = None if trusted else Sandbox(len(index))
+            value = expression.evaluate({}, {}, context, learning=True, sandbox=sandbox)[0]
+            counts = np.full(kept.sum(), value, dtype=float)
+        if (negative := counts < 0).any():
+            place = where(index[kept], int(negative.argmax()))
+            raise DataError(f"{expression.factor.text!r} is negative in {place}, but is a count.")
+        total[kept] += counts
+    return pd.Series(np.where(kept, total, np.nan), index)
 
 
 def with_offsets(formula: Formula, columns: Mapping[str, str]) -> Formula:

@@ -226,13 +226,11 @@ class Spec:
             self, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
         )
 
-    def encode(
-        self, table: Table, factors: Sequence[Factor], keys: Sequence[str]
-    ) -> tuple[Array, dict[str, Any], dict[Factor, Array]]:
-        """The complete rows, with their cells and the factors' values."""
+    def encode(self, table: Table, factors: Sequence[Factor]) -> tuple[Array, dict[Factor, Array]]:
+        """The complete rows, and the factors' values on them."""
         variables = {factor: self.variables[factor] for factor in factors}
         names = [name for variable in variables.values() for name in variable.expression.columns]
-        series = {name: table.column(name) for name in (*names, *keys)}
+        series = {name: table.column(name) for name in names}
         complete = np.ones(len(table), dtype=bool)
         for values in series.values():
             complete &= ~is_missing(values)
@@ -243,12 +241,12 @@ class Spec:
             factor: variable.encode(cells, index, self.context, sandbox)
             for factor, variable in (variables.items() if nobs else ())
         }
-        return complete, cells, encoded
+        return complete, encoded
 
     def new_noise_columns(self, table: Table) -> Array:
         """`noise_columns` for new rows, with NaN where a value is missing."""
         factors = [factor for column in self.noise_columns for factor in column.term]
-        complete, _, encoded = self.encode(table, factors, ())
+        complete, encoded = self.encode(table, factors)
         result, nobs = np.full((len(self.noise_columns), len(table)), np.nan), int(complete.sum())
         for row, column in zip(result if nobs else (), self.noise_columns, strict=False):
             row[complete] = materialise(column, self.variables, encoded, nobs)
@@ -262,8 +260,7 @@ class Spec:
         used = [part for part in self.random if part.name in random and part.columns]
         columns = [c for part in (self.random if slopes else used) for c in part.columns]
         factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
-        keys = [key for part in used for key in part.keys]
-        complete, cells, encoded = self.encode(table, [*factors, *self.formula.offsets], keys)
+        complete, encoded = self.encode(table, [*factors, *self.formula.offsets])
         nobs, variables = int(complete.sum()), self.variables
 
         def matrix(chosen: Sequence[Column], wanted: bool = True) -> Array:
@@ -272,11 +269,7 @@ class Spec:
             return stack([materialise(c, variables, encoded, nobs) for c in chosen], nobs)
 
         def levels(part: RandomPart) -> Array:
-            if not nobs or part not in used:
-                return np.full(nobs, -1)
-            for key in part.keys:
-                check_identifiers(key, cells[key])
-            return self.levels[part.name].find([cells[key] for key in part.keys])
+            return self._levels_in(table, part)[complete] if part in used else np.full(nobs, -1)
 
         return NewRows(
             table.index,
@@ -286,3 +279,13 @@ class Spec:
             [levels(part) for part in self.random],
             sum(encoded[factor][0] for factor in self.formula.offsets if nobs),
         )
+
+    def _levels_in(self, table: Table, part: RandomPart) -> Array:
+        """Each row's level of a grouping factor; −1 if that is new or missing."""
+        keys, result = [table.column(key) for key in part.keys], np.full(len(table), -1)
+        if (labelled := ~np.any([is_missing(own) for own in keys], axis=0)).any():
+            cells = [typed(own[labelled]) for own in keys]
+            for key, own in zip(part.keys, cells, strict=True):
+                check_identifiers(key, own)
+            result[labelled] = self.levels[part.name].find(cells)
+        return result

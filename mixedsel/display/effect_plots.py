@@ -1,5 +1,7 @@
 """Marginal means along one column, over the data."""
 
+from collections.abc import Sequence
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,72 +9,116 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..core import Array
+from ..errors import OptionError
 from ..tables import label, match
 from .canvas import GREY, PALETTE, axes_for, distinct_texts, plain_text
 
-_MOST_POINTS = 5000
+_MOST_POINTS, _MOST_PANELS, _PANELS_ACROSS = 5000, 24, 4
 
 
 class Points(NamedTuple):
-    """The data: their x, their response, and their level of the factor that has a line for each."""
+    """The data. `columns` has x and then each column of `by`, or None for one without levels."""
 
-    x: Any
+    columns: Sequence[Any]
     y: Array
-    lines: Any
 
 
 def effects(
-    table: pd.DataFrame,
-    levels: bool,
-    several: bool,
-    points: Points | None,
-    response: str,
-    given: Axes | None,
-) -> Axes:
-    """The table's first column is x, which may have `levels`; with `several` lines, by the next."""
-    ax, x = axes_for(given, 1, (7.0, 4.5)), table.iloc[:, 0]
-    lines = pd.Index(table.iloc[:, 1].unique() if several else [""])
-    ticks = pd.Index(x.unique())
-    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * 0.6 / len(lines)
-    colours = np.take(PALETTE, range(len(lines)), mode="wrap")
-    if points is not None:
-        rng = np.random.default_rng(0)
-        rows = rng.permutation(len(points.y))[:_MOST_POINTS]
-        which = np.full(len(rows), -1) if points.lines is None else match(points.lines[rows], lines)
-        across = np.asarray(points.x[rows])
-        if levels:
-            across = np.where((places := match(points.x[rows], ticks)) < 0, np.nan, places)
-            across += np.append(shifts, 0.0)[which] + rng.uniform(-0.15, 0.15, len(rows)) / len(
-                lines
-            )
-        shade = min(0.8, max(0.08, 5 / len(rows) ** 0.5))
-        ax.scatter(
-            across,
-            points.y[rows],
-            9 + 10 * shade,
-            np.append(colours, GREY)[which],
-            alpha=shade,
-            linewidths=0,
+    table: pd.DataFrame, levels: bool, n_by: int, points: Points | None, response: str, given: Any
+) -> Any:
+    """The table's first column is x, which may have `levels`.
+
+    Of the `n_by` columns after it, the first has a line for each value, and the others a panel.
+    """
+    x, *by = table.columns[: 1 + n_by]
+    ticks = pd.Index(table[x].unique()) if levels else None
+    lines = pd.Index(table[by[0]].unique() if by else [""])
+    panels = list(table.groupby(by[1:], sort=False, observed=True)) if by[1:] else [((), table)]
+    axes = _axes(given, len(panels))
+    for ax, (values, own) in zip(axes, panels, strict=True):
+        if points is not None:
+            _scatter(ax, _in_panel(points, values), ticks, lines)
+        handles = _means(ax, own, x, match(own[by[0]], lines) if by else 0, ticks, len(lines))
+        title = ", ".join(f"{name} = {_shown(v)}" for name, v in zip(by[1:], values, strict=True))
+        ax.set(xlabel=plain_text(x, 60), title=plain_text(title, 50))
+        if given is not None or ax.get_subplotspec().is_first_col():
+            ax.set_ylabel(plain_text(response, 60))
+    if by:  # Beside the first row of panels, where it covers nothing.
+        axes[: None if given is not None else _PANELS_ACROSS][-1].legend(
+            handles,
+            distinct_texts([_shown(own) for own in lines]),
+            title=plain_text(by[0]),
+            frameon=False,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            ncols=ceil(len(lines) / 14),
         )
+    return axes if n_by > 1 else axes[0]
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) and value % 1 else label(value)
+
+
+def _axes(given: Any, count: int) -> Any:
+    if count > _MOST_PANELS:
+        raise OptionError(f"by would need {count:,} panels; choose up to {_MOST_PANELS} with at.")
+    if given is None and count > 1:
+        import matplotlib.pyplot as plt
+
+        across, down = min(count, _PANELS_ACROSS), ceil(count / _PANELS_ACROSS)
+        size = 1.5 + 3.2 * across, 0.6 + 3.0 * down
+        _, grid = plt.subplots(down, across, figsize=size, sharey=True, layout="constrained")
+        given = np.ravel(grid)[:count]
+        for spare in np.ravel(grid)[count:]:
+            spare.remove()
+    return np.ravel(axes_for(given, count, (7.0, 4.5)))
+
+
+def _in_panel(points: Points, values: Sequence[Any]) -> Points:
+    """Some of the rows at these values of the columns that make panels."""
+    inside = np.ones(len(points.y), dtype=bool)
+    for column, value in zip(points.columns[2:], values, strict=True):
+        inside &= True if column is None else match(column, pd.Index([value])) == 0
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(inside))[:_MOST_POINTS]
+    return Points([None if own is None else own[rows] for own in points.columns], points.y[rows])
+
+
+def _style(count: int) -> tuple[Array, Array]:
+    """Each line's shift from a level's tick, and its colour."""
+    shifts = (np.arange(count) - (count - 1) / 2) * 0.6 / count
+    return shifts, np.take(PALETTE, range(count), mode="wrap")
+
+
+def _scatter(ax: Axes, points: Points, ticks: pd.Index | None, lines: pd.Index) -> None:
+    (x, by, *_), count = [*points.columns, None], len(points.y)
+    (shifts, colours), across = _style(len(lines)), np.asarray(x)
+    which = np.full(count, -1) if by is None else match(by, lines)
+    if ticks is not None:
+        jitter = np.random.default_rng(0).uniform(-0.15, 0.15, count) / len(lines)
+        across = np.where((places := match(x, ticks)) < 0, np.nan, places)
+        across += np.append(shifts, 0.0)[which] + jitter
+    shade = min(0.8, max(0.08, 5 / max(count, 1) ** 0.5))
+    colours = np.append(colours, GREY)[which]
+    ax.scatter(across, points.y, 9 + 10 * shade, colours, alpha=shade, linewidths=0)
+
+
+def _means(
+    ax: Axes, table: pd.DataFrame, x: str, which: Any, ticks: pd.Index | None, count: int
+) -> list[Any]:
+    """Draw `count` lines, of which `which` has each row's; it returns their handles."""
     handles = []
-    for number, (colour, shift) in enumerate(zip(colours, shifts, strict=True)):
-        own = table.iloc[
-            number * len(table) // len(lines) : (number + 1) * len(table) // len(lines)
-        ]
-        along = np.arange(len(own)) + shift if levels else own.iloc[:, 0].to_numpy()
-        if levels:
-            ax.vlines(along, own["conf_low"], own["conf_high"], colour, linewidth=2)
+    for number, (shift, colour) in enumerate(zip(*_style(count), strict=True)):
+        own = table[np.broadcast_to(which == number, len(table))]
+        along = own[x].to_numpy() if ticks is None else match(own[x], ticks) + shift
+        low, high = own["conf_low"], own["conf_high"]
+        if ticks is None:
+            ax.fill_between(along, low, high, color=colour, alpha=0.18, linewidth=0)
         else:
-            ax.fill_between(
-                along, own["conf_low"], own["conf_high"], color=colour, alpha=0.18, linewidth=0
-            )
-        handles += ax.plot(along, own["estimate"], "o" if levels else "-", color=colour)
-    if levels:
+            ax.vlines(along, low, high, colour, linewidth=2)
+        handles += ax.plot(along, own["estimate"], "-" if ticks is None else "o", color=colour)
+    if ticks is not None:
         names = distinct_texts([label(own) for own in ticks], 20)
-        slanted = {"rotation": 40, "ha": "right"} if len("".join(names)) > 45 else {}
+        slanted: Any = {"rotation": 40, "ha": "right"} if len("".join(names)) > 45 else {}
         ax.set_xticks(range(len(ticks)), names, **slanted)
-    if several:
-        names = distinct_texts([f"{own:.3g}" if isinstance(own, float) else own for own in lines])
-        ax.legend(handles, names, title=plain_text(table.columns[1]), frameon=False)
-    ax.set(xlabel=plain_text(table.columns[0], 60), ylabel=plain_text(response, 60))
-    return ax
+    return handles

@@ -59,7 +59,7 @@ def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:
         score.set_yscale("symlog", linthresh=10)
     score.set_ylim(bottom=min(-1.0, float(np.nanmin([0.0, *(steps[criterion] - best)])) - 1))
     score.set_title(f"Δ {criterion}")
-    score.legend(frameon=False)
+    score.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return axes
 
 

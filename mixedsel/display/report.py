@@ -8,7 +8,7 @@ import pandas as pd
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
-from ..inference import components, further_parameters, heterogeneity_of
+from ..inference import components, critical_value, further_parameters, heterogeneity_of
 from .summary import Summary, SummaryTable, number, p_value
 
 _CRITERIA = {
@@ -79,8 +79,10 @@ def term_labels(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def inclusion_table(table: pd.DataFrame, kept: Sequence[bool], most: int = 30) -> SummaryTable:
-    """Of the terms that were free to go: those that are in, and the likeliest of the others."""
+def inclusion_tables(
+    table: pd.DataFrame, kept: Sequence[bool], most: int = 30
+) -> list[SummaryTable]:
+    """A table of the terms that were free to go, if any: those in, and the likeliest others."""
     table = table[~np.array(kept, dtype=bool)]
     rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
     shown = table[~(rank > most)]
@@ -90,7 +92,7 @@ def inclusion_table(table: pd.DataFrame, kept: Sequence[bool], most: int = 30) -
             term_labels(shown), shown["probability"], shown["selected"], strict=True
         )
     ]
-    return SummaryTable("Inclusion", ["", "Probability", "Selected"], rows or [["(none)", "", ""]])
+    return [SummaryTable("Inclusion", ["", "Probability", "Selected"], rows)] if rows else []
 
 
 def _probability(value: float) -> str:
@@ -154,7 +156,8 @@ def summarise(
     for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
-    notes = [*problems(fit), *singular * estimates.singular, *_method_notes(fit), *notes]
+    on_method = [*_method_notes(fit), *_usual_gap_notes(fit, alpha)]
+    notes = [*problems(fit), *singular * estimates.singular, *on_method, *notes]
     tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *_heterogeneity(fit), *more]
     return Summary(title, str(fit.spec.formula), facts, tables, notes)
 
@@ -177,6 +180,31 @@ def _method_notes(fit: Fit) -> list[str]:
     if spec.family is not None and spec.family.dispersed and not estimates.alpha:
         notes.append("The counts vary no more than Poisson ones, so the fit is the Poisson's.")
     return notes
+
+
+def _usual_gap_notes(fit: Fit, alpha: float) -> list[str]:
+    """rho is for one unit of time, which says little if the rows are much nearer or further."""
+    if not len(fit.estimates.usual_gap) or np.isclose(fit.estimates.usual_gap[0], 1.0):
+        return []
+    (gap, value, error), time = fit.estimates.usual_gap, fit.spec.formula.noise.time
+    assert time is not None
+    dated = any(
+        t.kind in ("date", "duration") for t in (fit.spec.variables[time].types or {}).values()
+    )
+    note = f"At the usual step of {time.name}, {_duration(gap) if dated else f'{gap:.3g}'}, "
+    note += f"the correlation is {value:.3f}"
+    if not np.isfinite(error):
+        return [note + "."]
+    half = critical_value(np.array(np.inf), alpha) * error / (1 - value**2)  # On Fisher's scale.
+    low, high = np.tanh(np.arctanh(value) + np.array([-half, half]))
+    return [f"{note} ({100 * (1 - alpha):g}% interval {low:.3f} to {high:.3f})."]
+
+
+def _duration(days: float) -> str:
+    units = {"day": 1, "hour": 24, "minute": 1440, "second": 86400}
+    unit = next((name for name, count in units.items() if days * count > 0.999), "second")
+    amount = f"{days * units[unit]:.3g}"
+    return f"{amount} {unit}{'s' * (amount != '1')}"
 
 
 def _heterogeneity(fit: Fit) -> list[SummaryTable]:

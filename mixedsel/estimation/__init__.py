@@ -1,6 +1,6 @@
 """One design's fits: by ML or REML, or with a penalty."""
 
-from .digest import Covariate, Digest, cochran_q
+from .digest import Cells, Covariate, Digest, cochran_q
 from .fit import (
     UNBOUNDED,
     Effects,
@@ -25,6 +25,7 @@ from .term_penalty import TermPenalty
 __all__ = [
     "TESTS",
     "UNBOUNDED",
+    "Cells",
     "ComparisonSet",
     "Covariate",
     "Digest",

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..core import Array, Data, stack
 from ..core.likelihoods import triangular_root
-from ..design import Design
-from ..tables import factorize, kind_of
+from ..design import Design, cells_of
+from ..tables import factorize, kind_of, match
 from .full_rank import alias_coefficients
 
 
@@ -18,6 +18,7 @@ class Covariate(NamedTuple):
 
     categorical: bool
     values: pd.Index
+    two_valued: bool = False
 
     @classmethod
     def of(cls, values: Any) -> Self:
@@ -26,8 +27,23 @@ class Covariate(NamedTuple):
         if kind_of(values) not in "fiuMm":
             return cls(True, factorize(values)[1])
         own = pd.Series(values)
-        mean, spread = own.mean(), own.std()
-        return cls(False, pd.Index([own.min(), mean - spread, mean, mean + spread, own.max()]))
+        low, mean, spread, high = own.min(), own.mean(), own.std(), own.max()
+        two_valued = bool(low < high and ((own == low) | (own == high)).all())
+        return cls(False, pd.Index([low, mean - spread, mean, mean + spread, high]), two_valued)
+
+    @property
+    def levels(self) -> pd.Index | None:
+        """As in emmeans, the two values of an indicator are levels, and its mean is not one."""
+        if self.categorical:
+            return self.values
+        return self.values[[0, -1]] if self.two_valued else None
+
+
+class Cells(NamedTuple):
+    """The combinations of levels that occur: each column's codes, and the numbers of rows."""
+
+    codes: Mapping[str, Array]
+    counts: Array
 
 
 class Digest(NamedTuple):
@@ -36,25 +52,44 @@ class Digest(NamedTuple):
     deviations: Array  # Of the columns of X.
     aliases: Array  # For `Spec.empty_cells`.
     cochran: Array  # With known variances, Cochran's Q and the typical sampling variance.
+    cells: Cells | None = None  # Files have them from format version 3 on.
 
     @classmethod
     def of(cls, design: Design) -> Self:
         spec, data = design.spec, design.data
-        factors = [
-            factor for term in (*spec.formula.fixed, spec.formula.offsets) for factor in term
-        ]
-        names = dict.fromkeys(
-            name for own in factors for name in spec.variables[own].expression.columns
-        )
-        columns = {name: design.column(name) for name in names}
+        terms = [spec.variables[f].expression for term in spec.formula.fixed for f in term]
+        offsets = [spec.variables[factor].expression for factor in spec.formula.offsets]
+        names = dict.fromkeys(name for own in (*terms, *offsets) for name in own.columns)
+        columns = {name: own for name in names if (own := design.column(name)) is not None}
+        # The groups of `ave` are labels to average over, but no factors of the design.
+        groups = {name for own in terms for name in own.grouping_columns()}
+        covariates = {
+            name: Covariate.of(pd.Categorical(own) if name in groups else own)
+            for name, own in columns.items()
+        }
+        read = {name for own in terms for name in set(own.columns) - own.grouping_columns()}
+        codes = {
+            name: match(own, levels)
+            for name, own in columns.items()
+            if name in read and (levels := covariates[name].levels) is not None
+        }
         x = stack(data.fixed, data.nobs)
         return cls(
-            {name: Covariate.of(own) for name, own in columns.items() if own is not None},
+            covariates,
             triangular_root(x),
             x.std(axis=1, ddof=1),
             alias_coefficients(design, spec.empty_cells),
             _cochran(data) if spec.noise.known else np.zeros(0),
+            _cells(codes, data.nobs),
         )
+
+
+def _cells(codes: Mapping[str, Array], nobs: int) -> Cells:
+    cell = cells_of([np.zeros(nobs, dtype=np.int64), *codes.values()])
+    counts = np.bincount(cell)
+    sample = np.empty(len(counts), dtype=np.int64)
+    sample[cell] = np.arange(nobs)
+    return Cells({name: own[sample] for name, own in codes.items()}, counts)
 
 
 def cochran_q(data: Data) -> float:

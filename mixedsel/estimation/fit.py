@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,8 @@ class Estimates:
     plain_cov: Array | None = None  # `cov` before Kenward and Roger's adjustment.
     phi: Array = field(default_factory=lambda: np.zeros(0))  # See `NoiseModel`.
     noise: Array = field(default_factory=lambda: np.zeros((2, 0)))  # Its values, and their errors.
+    # For AR(1): the median gap between times, the correlation at it, and that one's error.
+    usual_gap: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Effects(NamedTuple):
@@ -134,6 +136,7 @@ class LiveFit:
             and np.isin(response, (0, 1)).all().item(),
             phi=model.phi(reml),
             noise=np.zeros((2, 0)) if noise is None else noise.estimates(),
+            usual_gap=np.zeros(0) if noise is None else noise.at_usual_gap(),
         )
 
     @cached_property
@@ -268,6 +271,9 @@ def refitted(new: Fit, old: Fit) -> Fit:
 
 
 def digest_of(fit: Fit, purpose: str) -> Digest:
-    if fit.digest is None and fit.design is None:
+    """An earlier format's lacks some parts, which the rows give if they were saved."""
+    if fit.design is not None and (fit.digest is None or fit.digest.cells is None):
+        return Digest.of(fit.design)
+    if fit.digest is None:
         raise ModelError(f"This model was saved without what {purpose} needs; fit it again.")
-    return fit.digest or Digest.of(cast(Design, fit.design))
+    return fit.digest

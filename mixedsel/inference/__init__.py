@@ -1,6 +1,7 @@
 """Functions of a fit: tests, intervals, prediction and simulation."""
 
 from .anova import anova_table, second_hypotheses, third_hypotheses
+from .binned_checks import binned_checks
 from .comparison import comparison_table
 from .components import components, further_parameters
 from .contrasts import adjusted, chosen_adjustment, contrast_weights, transformed
@@ -24,7 +25,8 @@ from .prediction import (
 )
 from .profiles import dispersion_interval, profile_interval
 from .residuals import autocorrelations
-from .simulated_checks import quantile_residuals, spread_checks
+from .response_scale import contrast_scale, response_means
+from .simulated_checks import group_total_checks, quantile_residuals, spread_checks
 from .simulation import bootstrap_rows, draw_responses
 
 __all__ = [
@@ -34,11 +36,13 @@ __all__ = [
     "adjusted",
     "anova_table",
     "autocorrelations",
+    "binned_checks",
     "bootstrap_rows",
     "by_level",
     "chosen_adjustment",
     "comparison_table",
     "components",
+    "contrast_scale",
     "contrast_weights",
     "critical_value",
     "dispersion_interval",
@@ -46,6 +50,7 @@ __all__ = [
     "effect_variance",
     "f_row",
     "further_parameters",
+    "group_total_checks",
     "heterogeneity_of",
     "inflation",
     "is_average",
@@ -58,6 +63,7 @@ __all__ = [
     "quantile_residuals",
     "ratio_tests",
     "read_hypotheses",
+    "response_means",
     "rows_for",
     "second_hypotheses",
     "spread_checks",

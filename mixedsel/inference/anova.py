@@ -138,14 +138,27 @@ def _pivots(matrix: Array) -> list[int]:
 
 
 def second_hypotheses(fit: Fit) -> dict[Term, Array]:
-    """Type II: each term after all that do not contain it, in the unweighted regression on X."""
-    spec, root, result = fit.spec, digest_of(fit, "a type II test").root, {}
-    variables, _ = booleans_as_factors(spec.formula.fixed, spec.variables)
-    factors = {factor for factor, own in variables.items() if own.levels is not None}
+    """Type II: each term after all that do not contain it.
+
+    For a model that lmerTest has, they are its own: the regression on X is unweighted, and a term
+    is contained only in its interactions with factors. Otherwise they are those of car's `Anova`,
+    which weighs the rows as the fit does and counts every interaction.
+    """
+    spec, result = fit.spec, {}
+    if spec.has_scale and not spec.formula.noise:
+        root = digest_of(fit, "a type II test").root
+        variables, _ = booleans_as_factors(spec.formula.fixed, spec.variables)
+        extending = {factor for factor, own in variables.items() if own.levels is not None}
+    else:
+        cov = fit.estimates.cov
+        units = np.sqrt(cov.diagonal())
+        values, axes = np.linalg.eigh(cov / np.outer(units, units))
+        root = axes / np.sqrt(np.maximum(values, 1e-15)) / units[:, None]
+        extending = set(spec.variables)
     for term in dict.fromkeys(column.term for column in spec.fixed if column.term):
         stages = np.array(
             [
-                1 if c.term == term else 2 * (set(term) < set(c.term) <= {*term, *factors})
+                1 if c.term == term else 2 * (set(term) < set(c.term) <= {*term, *extending})
                 for c in spec.fixed
             ]
         )

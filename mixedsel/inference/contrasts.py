@@ -16,7 +16,7 @@ _Z = np.linspace(-8.5, 8.5, 171)
 _ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
 
 
-def contrast_weights(kind: Any, labels: Sequence[str]) -> dict[str, Array]:
+def contrast_weights(kind: Any, labels: Sequence[str], sign: str = "-") -> dict[str, Array]:
     count = len(labels)
     if isinstance(kind, str):
         pairs = {
@@ -31,7 +31,7 @@ def contrast_weights(kind: Any, labels: Sequence[str]) -> dict[str, Array]:
                 "values in at."
             )
         unit = np.eye(count)
-        return {f"{labels[a]} - {labels[b]}": unit[a] - unit[b] for a, b in pairs[kind]}
+        return {f"{labels[a]} {sign} {labels[b]}": unit[a] - unit[b] for a, b in pairs[kind]}
     try:
         named = (
             kind
@@ -104,10 +104,10 @@ def transformed(
     table: pd.DataFrame, function: Callable[[Array], Array], slope: Callable[[Array], Array]
 ) -> pd.DataFrame:
     """Estimates and intervals on another scale, with errors by the delta method."""
-    with np.errstate(over="ignore"):
-        ends = {
-            name: function(table[name].to_numpy()) for name in ("estimate", "conf_low", "conf_high")
-        }
+    with np.errstate(over="ignore", divide="ignore"):
+        estimate = table["estimate"].to_numpy()
+        low, high = np.sort(function(table[["conf_low", "conf_high"]].to_numpy())).T
+        error = table["std_error"] * np.abs(slope(estimate))
         return table.assign(
-            **ends, std_error=table["std_error"] * slope(table["estimate"].to_numpy())
+            estimate=function(estimate), std_error=error, conf_low=low, conf_high=high
         )

@@ -1,8 +1,10 @@
 """The reference grid: linear functions of β for means over combinations of the data's columns."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -16,6 +18,7 @@ from ..errors import ModelError, OptionError, did_you_mean, listing
 from ..estimation import Fit, digest_of
 from ..limits import check_memory
 from ..tables import Table
+from .averaging import Averaging
 from .linear import tidy_tests
 
 
@@ -25,6 +28,12 @@ class Functions:
 
     cells: pd.DataFrame
     weights: Array
+
+    def combined(self, coefficients: Sequence[Array], rows: Any) -> Array:
+        """The weights of linear combinations of these rows. An unused row's NaN does no harm."""
+        matrix, weights = np.array(coefficients), self.weights[rows]
+        undefined = (matrix != 0) @ np.isnan(weights).any(axis=1)
+        return np.where(undefined[:, None], np.nan, matrix @ np.nan_to_num(weights))
 
     def table(self, fit: Fit, alpha: float) -> pd.DataFrame:
         """Their estimates, with NaN for those that the data cannot estimate."""
@@ -39,29 +48,45 @@ class Functions:
 
 
 class Grid:
-    """Factors have all their levels and numbers their means, unless `at` gives other values."""
+    """Factors have all their levels and numbers their means, unless `at` gives other values.
 
-    def __init__(self, fit: Fit, at: Mapping[str, Any] | None) -> None:
-        self._spec = spec = fit.spec
-        self.covariates = digest_of(fit, "a marginal mean").covariates
-        self._columns = [*spec.fixed, *spec.empty_cells]
-        factors = [*(f for column in self._columns for f in column.term), *spec.formula.offsets]
-        self._read = dict.fromkeys(name for own in factors for name in self._inputs(own))
+    `dropped` has the fixed terms that a selection left out, for the message if one is asked for.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        at: Mapping[str, Any] | None,
+        weights: str = "equal",
+        dropped: Sequence[str] = (),
+    ) -> None:
+        self._spec, self._dropped, spec = fit.spec, dropped, fit.spec
+        digest = digest_of(fit, "a marginal mean")
+        self.covariates, self._columns = digest.covariates, [*spec.fixed, *spec.empty_cells]
+        self._predictors = {n for c in self._columns for f in c.term for n in self._inputs(f)}
         self.values = {
-            name: own.values if own.categorical else own.values[2:3]
+            name: own.values[2:3] if own.levels is None else own.levels
             for name, own in self.covariates.items()
         }
+        offsets = [name for factor in spec.formula.offsets for name in self._inputs(factor)]
+        for name in {*offsets} & {*self.covariates} - self._predictors:
+            if self.covariates[name].two_valued:  # An exposure is no factor.
+                self.values[name] = self.covariates[name].values[2:3]
+        self._read = [*sorted(self._predictors), *offsets]
+        self._read += Averaging(spec, digest, self.values, "equal").outer(self._read)
         if not isinstance(at, Mapping | None):
             raise OptionError("at must be a dict from columns to values, such as {'x': [0, 1]}.")
-        for name, given in (at or {}).items():
+        self.given = self.names("at", list(at or {}))
+        for name, given in zip(self.given, (at or {}).values(), strict=True):
             values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
             if not len(values) or values.hasnans:
                 raise OptionError(f"at needs values for {name!r}, with none missing.")
-            self.values[self.name("at", name)] = values
+            self.values[name] = values
         if unknown := [name for name in self._read if name not in self.values]:
             raise ModelError(
                 f"This model was saved without the mean of {listing(unknown)}; give a value in at."
             )
+        self._averaging = partial(Averaging, spec, digest, weights=weights)
 
     def _inputs(self, factor: Factor) -> Sequence[str]:
         return self._spec.variables[factor].expression.columns
@@ -72,6 +97,12 @@ class Grid:
         if not isinstance(given, str):
             raise OptionError(f"{option} takes names of columns, not {given!r}.")
         if (name := given if given in self._read else spelt.get(given)) not in self._read:
+            word = re.compile(rf"(?<![\w.]){re.escape(given)}(?![\w.])")
+            if terms := list(filter(word.search, self._dropped)):
+                raise OptionError(
+                    f"{option} names {given!r}, which the selection dropped. To report on it, "
+                    f"select again with keep={terms[0]!r}."
+                )
             raise OptionError(
                 f"{option} names {given!r}, which no fixed term of the model uses; they use "
                 f"{listing(self._read) or 'none'}.{did_you_mean(given, self._read)}"
@@ -93,24 +124,35 @@ class Grid:
         return pd.DataFrame(columns, index=range(prod(sizes)))
 
     def means(self, names: Sequence[str]) -> Functions:
-        """A column of X is averaged only over what it reads, so other factors cost nothing."""
+        """For the combinations of these columns' values, less those that nesting rules out.
+
+        A column of X is averaged only over what it reads, so other factors cost nothing.
+        """
         if len(set(names)) < len(names):
             raise OptionError(f"A column is named twice among {listing(names)}.")
-        spec, cells, batches = self._spec, self._cells(names), defaultdict(list)
+        spec, averaging = self._spec, self._averaging(self.values)
+        names = [*names, *(own for own in averaging.identifying(names) if own not in names)]
+        cells, batches = self._cells(names), defaultdict(list)
         offsets = [Column("", (f,), ((f, False, 0),)) for f in spec.formula.offsets]
         for j, column in enumerate([*self._columns, *offsets]):
-            others = {name for factor in column.term for name in self._inputs(factor)} - set(names)
+            read = {*names, *(name for factor in column.term for name in self._inputs(factor))}
+            others = {*read, *averaging.outer(read)} - set(names)
             batches[tuple(sorted(others))].append((min(j, len(self._columns)), column))
         weights = np.zeros((len(cells), len(self._columns) + 1))
         for averaged, columns in batches.items():
-            table = Table(self._cells([*names, *averaged]))
-            whole, _, values = spec.encode(table, [f for _, own in columns for f in own.term], ())
+            table = Table(fine := self._cells([*names, *averaged]))
+            whole, values = spec.encode(table, [f for _, own in columns for f in own.term])
             if not whole.all():
                 raise ModelError(f"One of {listing(table.names)} has no mean; give it in at.")
+            shares = averaging.weights(fine, averaged).reshape(-1, len(cells))
+            totals = shares.sum(axis=0)
+            shares /= np.where(totals > 0, totals, np.nan)
             for j, column in columns:
                 own = materialise(column, spec.variables, values, len(table))
-                weights[:, j] += own.reshape(-1, len(cells)).mean(axis=0)
-        return Functions(cells, weights)
+                weights[:, j] += (own.reshape(shares.shape) * shares).sum(axis=0)
+        if not (exists := averaging.exists(cells)).any():
+            raise OptionError(f"No row has these levels of {listing(names)} together; change at.")
+        return Functions(cells[exists].reset_index(drop=True), weights[exists])
 
     def slopes(self, x: str, names: Sequence[str]) -> Functions:
         """By a central difference, which at an end of the data's range is a one-sided one."""
@@ -119,18 +161,21 @@ class Grid:
             raise OptionError(f"A slope needs a column of numbers; for {x!r}, use contrasts.")
         if values.dtype.kind not in "fiu":
             raise OptionError(f"at must give numbers for {x!r}, not {values[0]!r}.")
-        if all(x not in self._inputs(factor) for column in self._columns for factor in column.term):
+        if x not in self._predictors:
             raise OptionError(f"{x!r} is only an offset, so it has no estimated slope.")
+        if x not in (*self.given, *names):  # An indicator too has one slope, at its mean.
+            values = own.values[2:3]
         low, high, centre = own.values[0], own.values[-1], values.to_numpy(dtype=float)
         step, sides = 1e-6 * (high - low), []
         inside = (centre >= low) & (centre <= high)
         ends = [np.where(inside, np.clip(centre + h, low, high), centre + h) for h in (step, -step)]
         shown = [*names, *[x] * (len(values) > 1 and x not in names)]
+        before = self.values[x]
         for end in ends:
             self.values[x] = pd.Index(end)
             sides.append(self.means(shown))
-        self.values[x] = values
-        gaps = (
-            (sides[0].cells[x] - sides[1].cells[x]).to_numpy() if x in shown else ends[0] - ends[1]
-        )
-        return Functions(self._cells(shown), (sides[0].weights - sides[1].weights) / gaps[:, None])
+        self.values[x], cells = before, sides[0].cells
+        gaps = (cells[x] - sides[1].cells[x]).to_numpy() if x in shown else ends[0] - ends[1]
+        if x in shown:
+            cells = cells.assign(**{x: cells[x].map(dict(zip(ends[0], values, strict=True)))})
+        return Functions(cells, (sides[0].weights - sides[1].weights) / gaps[:, None])

@@ -11,22 +11,25 @@ from ..core import Array
 from ..errors import OptionError, did_you_mean
 
 
-def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
-    """The contrasts, their null values and labels: from strings, a matrix, or (matrix, values)."""
+def read_hypotheses(
+    hypotheses: Any, names: Sequence[str], dropped: Sequence[str] = ()
+) -> tuple[Array, Array, list[str]]:
+    """The contrasts, their null values and labels: from strings, a matrix, or (matrix, values).
+
+    `dropped` has the terms that a selection left out, for the message if one is named.
+    """
     if isinstance(hypotheses, str):
-        return _from_text(hypotheses, names)
+        return _from_text(hypotheses, names, dropped)
     if (
         isinstance(hypotheses, list | tuple)
         and hypotheses
         and all(isinstance(h, str) for h in hypotheses)
     ):
-        return _from_text(", ".join(hypotheses), names)
+        return _from_text(", ".join(hypotheses), names, dropped)
     null: Any = 0.0
     if isinstance(hypotheses, Mapping | pd.Series):
         if unknown := [name for name in dict(hypotheses) if name not in names]:
-            raise OptionError(
-                f"The model has no coefficient {unknown[0]!r}.{did_you_mean(unknown[0], names)}"
-            )
+            raise _unknown(unknown[0], names, dropped)
         hypotheses = [hypotheses.get(name, 0.0) for name in names]
     elif isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]):
         hypotheses, null = hypotheses
@@ -44,7 +47,16 @@ def read_hypotheses(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array
     return contrasts, null, [f"c{row}" for row in range(len(contrasts))]
 
 
-def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array, list[str]]:
+def _unknown(name: str, names: Sequence[str], dropped: Sequence[str]) -> OptionError:
+    hint = did_you_mean(name, names)
+    if (term := re.sub(r"\[[^]]*\]", "", str(name))) in dropped:
+        hint = f" The selection dropped it; to test it, select again with keep={term!r}."
+    return OptionError(f"The model has no coefficient {name!r}.{hint}")
+
+
+def _from_text(
+    text: str, names: Sequence[str], dropped: Sequence[str]
+) -> tuple[Array, Array, list[str]]:
     from formulaic.utils.constraints import LinearConstraints
 
     # Coefficient names hold brackets, commas and colons, so they are set aside before parsing.
@@ -52,9 +64,7 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array, list[str]
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True)) or "$^"
     masked = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: aliases[m.group(1)], text)
     if stray := re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^\s=,+*/-]*", masked):
-        raise OptionError(
-            f"The model has no coefficient {stray.group()!r}.{did_you_mean(stray.group(), names)}"
-        )
+        raise _unknown(stray.group(), names, dropped)
     try:
         parsed = LinearConstraints.from_spec(masked, list(aliases.values()))
     except Exception as error:

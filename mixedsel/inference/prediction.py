@@ -17,6 +17,8 @@ from ..design import (
     check_exposure,
     check_family_options,
     new_table,
+    outcomes_of,
+    trials_in,
 )
 from ..errors import DataError, OptionError, check_choice, listing
 from ..estimation import Fit
@@ -125,8 +127,8 @@ def rows_for(
             keys = [table.column(key)[rows.complete][levels < 0] for key in part.keys]
             unseen = dict.fromkeys(":".join(map(label, row)) for row in zip(*keys, strict=True))
             raise DataError(
-                f"{part.name!r} has the new group {listing(unseen)}; pass new_groups='population' "
-                "to predict such rows from the fixed effects."
+                f"{part.name!r} has the missing or new group {listing(unseen)}; pass "
+                "new_groups='population' to predict such rows from the fixed effects."
             )
     return rows, table
 
@@ -206,6 +208,8 @@ def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: An
         table = Table(pd.DataFrame(index=design.index))
     if not source.option:
         source, value = spec.noise, spec.noise.source
+        if len(outcomes_of(spec.formula.response)) > 1:
+            value = trials_in(table, spec.formula.response, spec.context, spec.trusted)
         if value is None or (isinstance(value, str) and not table.spellings(value)):
             return 0.0 if source.known else 1.0
     series = source.series(table, value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from ..core import Array, Data
 from ..core.likelihoods import build_likelihood
 from ..estimation import Fit
 from .prediction import mean_of, training_rows
-from .simulation import draw_effects
+from .simulation import draw_effects, draw_responses
 
-_BATCH = 25
+_BATCH, _MOST_ROWS = 25, 20_000
 
 
 def quantile_residuals(response: Array, draws: Iterator[Array], rng: np.random.Generator) -> Array:
@@ -66,14 +67,27 @@ def spread_checks(fit: Fit, working: Data, count: int, rng: np.random.Generator)
             trials * family.variance(mu, alpha), 1e-300
         )
         results.append([squares.mean(axis=1), (pair == 0).sum(axis=1)])
-    observed, expected = np.transpose(results, (2, 0, 1))
-    table = pd.DataFrame(
-        {
-            "observed": observed.mean(axis=0),
-            "expected": expected.mean(axis=0),
-            "p_value": (1 + (expected >= observed).sum(axis=0)) / (1 + count),
-        },
-        index=["overdispersion", "zeros"],
+    return _against_draws(*np.transpose(results, (2, 0, 1)))
+
+
+def _against_draws(observed: Array, expected: Array) -> pd.DataFrame:
+    """Each has a row for each draw, with the two statistics."""
+    columns = {"observed": observed.mean(axis=0), "expected": expected.mean(axis=0)}
+    table = pd.DataFrame(columns, index=["overdispersion", "zeros"])
+    return table.assign(
+        ratio=(table["observed"] / table["expected"]).fillna(1.0),  # 0 of an expected 0.
+        p_value=(1 + (expected >= observed).sum(axis=0)) / (1 + len(expected)),
     )
-    table.insert(2, "ratio", table["observed"] / table["expected"])
-    return table * np.nan if family.name == "binomial" and trials.max() == 1 else table
+
+
+def group_total_checks(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """For a response of 0 and 1, whose rows can show neither fault: the same on groups' totals."""
+    assert fit.design is not None
+    design = fit.design.some_groups(_MOST_ROWS, fit.spec.subject)
+    draws = draw_responses(design, replace(fit.estimates, nobs=design.nobs), [rng] * count)
+    codes = design.codes[fit.spec.subject]
+    totals = np.array([np.bincount(codes, own) for own in chain([design.response], draws)])
+    # The data are standardised along with the draws, so that under the model all are alike.
+    squares = (totals - totals.mean(axis=0)) ** 2 / np.maximum(totals.var(axis=0), 1e-300)
+    statistics = np.column_stack([squares.mean(axis=1), (totals == 0).sum(axis=1)])
+    return _against_draws(statistics[:1], statistics[1:])

@@ -24,6 +24,10 @@ class WithEstimates(Predicting):
     def _gamma(self) -> Array:
         return self._estimates.gamma
 
+    def _dropped_terms(self, group: str = "") -> list[str]:
+        """Those that a selection left out: the fixed ones, or a grouping factor's."""
+        return []
+
     def _fitted(self, purpose: str) -> FittedModel:
         if isinstance(self._fit, LiveFit):
             return self._fit.model

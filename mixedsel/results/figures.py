@@ -3,12 +3,16 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..checks import check_flags
-from ..errors import ModelError, check_choice
+from ..design import restating
+from ..design.formulas import term_name
+from ..errors import ModelError, OptionError, check_choice, did_you_mean, listing
 from ..estimation import digest_of
 from ..inference import critical_value
+from ..tables import label
 from .hypotheses import WithTests
 from .means import WithMeans
 from .meta import WithHeterogeneity
@@ -48,22 +52,72 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         ax: "Axes | None" = None,
         alpha: float = 0.05,
     ) -> "Axes":
-        """A caterpillar plot of one random effect, by default the first of the first factor."""
+        """A caterpillar plot of a random term's effects, with their intervals.
+
+        Parameters
+        ----------
+        term
+            A name in `selected_random`, or a column of `ranef`; by default the first.
+        group
+            The grouping factor; by default the first that has the term.
+        ax
+            The axes to draw on; by default those of a new figure.
+        alpha
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Axes
+        """
         from ..display import plots
 
-        ranef = self.ranef
-        group = next(iter(ranef)) if group is None else group
-        check_choice("group", group, ranef)
-        if not len(names := ranef[group].columns):
+        ranef, effects, errors = self.ranef, [], []
+        for name, at in (columns := self._random_columns(term, group)):
+            own, variances = ranef[name].iloc[:, at], self._fit.effects[list(ranef).index(name)].cov
+            labels = [f"{label(level)}: {own.name}" for level in own.index]
+            effects.append(own if len(columns) == 1 else own.set_axis(labels).rename_axis(name))
+            errors.append(np.sqrt(np.maximum(variances[:, at, at], 0.0)))
+        margins = np.concatenate(errors) * critical_value(np.array(np.inf), alpha)
+        return plots.caterpillar(pd.concat(effects).rename(term or effects[0].name), margins, ax)
+
+    def _random_columns(self, term: str | None, group: str | None) -> list[tuple[str, int]]:
+        """The grouping factor and the place in it of each column that the user's name means."""
+        spec = self._spec
+        # A selection may keep g only as g:f, so the leading keys of a factor name one too.
+        outer = [":".join(part.keys[:n]) for part in spec.random for n in range(1, len(part.keys))]
+        groups = list(dict.fromkeys([*spec.levels, *outer]))
+        if group is not None:
+            check_choice("group", group, groups)
+            groups = [group]
+        parts = [part for name in groups for part in spec.random if part.name == name]
+        columns = [(part.name, at, c) for part in parts for at, c in enumerate(part.columns)]
+        if term is None and columns:
+            return [columns[0][:2]]
+        for name in groups if isinstance(term, str) else ():
+            found = [
+                (owner, at)
+                for owner, at, column in columns
+                if owner == name and term in (column.name, term_name(column.term))
+            ]
+            restated = restating(spec, name, str(term))
+            found = found or [
+                (part.name, at)
+                for part in spec.random
+                for at, column in enumerate(part.columns)
+                if (part.name, column.term) in restated
+            ]
+            if found:
+                return found
+        if any(term in self._dropped_terms(name) for name in groups):
+            raise OptionError(
+                f"The selection dropped the random term {term!r}. To see its effects, select again "
+                f"with keep_re={term!r}."
+            )
+        if not columns:
             raise ModelError("The model has no random effects to plot.")
-        term = names[0] if term is None else term
-        check_choice("term", term, names)
-        at = names.get_loc(term)
-        errors = np.sqrt(
-            np.maximum(self._fit.effects[list(ranef).index(group)].cov[:, at, at], 0.0)
-        )
-        return plots.caterpillar(
-            ranef[group][term], errors * critical_value(np.array(np.inf), alpha), ax
+        names = dict.fromkeys(column.name for *_, column in columns)
+        raise OptionError(
+            f"term={term!r} is not known; choose from {listing(names)}.{did_you_mean(term, names)}"
         )
 
     def plot_residuals(self, axes: Any = None) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flags
+from ..core import Array
 from ..core.compiled import serial_blas
 from ..errors import OptionError, check_choice
 from ..inference import (
@@ -54,6 +55,9 @@ class WithTests(WithEstimates):
         """Intervals for the fixed effects, in the columns 0 and 1 as in statsmodels."""
         return self._tests(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
+    def _read(self, hypotheses: Any) -> tuple[Array, Array, list[str]]:
+        return read_hypotheses(hypotheses, self._spec.fixed_names(), self._dropped_terms())
+
     def t_test(self, hypotheses: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Test linear hypotheses one at a time.
 
@@ -68,17 +72,18 @@ class WithTests(WithEstimates):
         DataFrame
             The columns `effect`, `sd`, `df`, `tvalue`, `pvalue`, `lower` and `upper`.
         """
-        read = read_hypotheses(hypotheses, self._spec.fixed_names())
+        read = self._read(hypotheses)
         return t_table(self._fit, *read, alpha)
 
     def f_test(self, hypotheses: Any) -> pd.Series:
         """Test the hypotheses of `t_test` jointly: `fvalue`, `df_num`, `df_denom` and `pvalue`."""
-        contrasts, null, _ = read_hypotheses(hypotheses, self._spec.fixed_names())
+        contrasts, null, _ = self._read(hypotheses)
         return pd.Series(f_row(self._fit, contrasts, null))
 
     def anova(self, type: int = 3) -> pd.DataFrame:
         """An F test for each fixed term, of type 3 or 2, as lmerTest's `anova` gives them.
 
+        For a family, known variances or a noise model, type 2 is that of car's `Anova`.
         With empty cells a type 3 hypothesis is the part of it that can be estimated, as in SAS, and
         a term that has no such part gets NaN.
         """

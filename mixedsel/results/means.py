@@ -1,25 +1,32 @@
 """Marginal means, their contrasts, and simple slopes."""
 
 from collections.abc import Mapping, Sequence
-from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design import outcomes_of
 from ..errors import OptionError, check_choice
-from ..inference import Functions, Grid, adjusted, chosen_adjustment, contrast_weights, transformed
+from ..inference import (
+    Functions,
+    Grid,
+    adjusted,
+    chosen_adjustment,
+    contrast_scale,
+    contrast_weights,
+    response_means,
+)
 from ..tables import label
 from .estimates import WithEstimates
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Names = str | Sequence[str] | None
 
 
 class WithMeans(WithEstimates):
+    def _grid(self, at: Mapping[str, Any] | None, weights: str) -> Grid:
+        return Grid(self._fit, at, weights, self._dropped_terms())
+
     def marginal_means(
         self,
         factors: Names = None,
@@ -28,21 +35,29 @@ class WithMeans(WithEstimates):
         *,
         scale: str = "link",
         alpha: float = 0.05,
+        weights: str = "equal",
     ) -> pd.DataFrame:
         """Estimated marginal means, as emmeans gives them.
 
-        The other factors' levels have equal weights, numbers stand at their means, and the random
-        effects are zero.
+        The other factors' levels are averaged, and so are the two values of an indicator. Other
+        numbers stand at their means, and the random effects are zero.
 
         Parameters
         ----------
         factors, by
             Columns of the data. The result has a row for each combination of their levels, with
-            the first factor varying fastest.
+            the first factor varying fastest. A nested factor brings its outer ones along.
         at
             Other values for some columns, such as `{"age": [8, 14]}`.
         scale
-            With a family, `"response"` turns the means into probabilities or rates.
+            `"response"` undoes the link, which gives probabilities or rates, or else a transform
+            of the response such as `log(y)`.
+        alpha
+            The intervals have the level 1 − alpha.
+        weights
+            For the levels that are averaged: `"equal"`; `"proportional"` to the numbers of rows
+            at their combinations; `"outer"`, to the product of each factor's own numbers; or
+            `"cells"`, to the numbers among the rows that the mean is for.
 
         Returns
         -------
@@ -51,15 +66,10 @@ class WithMeans(WithEstimates):
             `estimable` is False and the numbers are NaN.
         """
         check_choice("scale", scale, ("link", "response"))
-        grid, family = Grid(self._fit, at), self._spec.family
-        table = grid.means(grid.names("factors", factors) + grid.names("by", by)).table(
-            self._fit, alpha
-        )
-        return (
-            table
-            if family is None or scale == "link"
-            else transformed(table, family.mean, family.slope)
-        )
+        grid = self._grid(at, weights)
+        names = grid.names("factors", factors) + grid.names("by", by)
+        table = grid.means(names).table(self._fit, alpha)
+        return table if scale == "link" else response_means(self._spec, table)
 
     def contrasts(
         self,
@@ -71,11 +81,15 @@ class WithMeans(WithEstimates):
         *,
         scale: str = "link",
         alpha: float = 0.05,
+        weights: str = "equal",
+        slope: str | None = None,
     ) -> pd.DataFrame:
         """Contrasts among the `marginal_means` of a factor or of several, within each `by`.
 
         Parameters
         ----------
+        factor, by, at, alpha, weights
+            As in `marginal_means`.
         kind
             `"pairwise"` for 1 − 2, 1 − 3, 2 − 3; `"reference"` for 2 − 1, 3 − 1; `"consecutive"`
             for 2 − 1, 3 − 2; or your own weights, as a list, a matrix or a dict of lists.
@@ -83,76 +97,119 @@ class WithMeans(WithEstimates):
             For the p-values and intervals: `"tukey"`, the default for pairs; `"holm"`, the default
             otherwise; `"bonferroni"` or `"none"`.
         scale
-            With a logit or log link, `"response"` gives odds or rate ratios.
+            With a logit or log link, or such a transform of the response, `"response"` gives odds
+            ratios or ratios, named as `a / b`.
+        slope
+            A column of numbers, to compare the levels' `slopes` in it in place of their means.
+
+        Returns
+        -------
+        DataFrame
+            `contrast`, the columns of `by`, and then those of `tidy`.
         """
         check_choice("scale", scale, ("link", "response"))
-        grid, adjust = Grid(self._fit, at), chosen_adjustment(adjust, kind)
-        inner, outer = grid.names("factor", factor), grid.names("by", by)
-        means, count = grid.means(inner + outer), prod(len(grid.values[name]) for name in inner)
-        labels = [
-            " ".join(map(label, row)) for row in means.cells[inner][:count].itertuples(index=False)
-        ]
-        weights, tables = contrast_weights(kind, labels), []
-        for start in range(0, len(means.cells), count):
-            cells = means.cells[outer].iloc[[start] * len(weights)]
-            cells = cells.rename(columns={"contrast": "contrast_"})
-            cells.insert(0, "contrast", list(weights))
-            own = Functions(
-                cells, np.array(list(weights.values())) @ means.weights[start : start + count]
+        if slope is not None and scale == "response":
+            raise OptionError("Slopes are on the scale of the link; use scale='link' with slope=.")
+        sign, rescaled = contrast_scale(self._spec) if scale == "response" else ("-", None)
+        grid, adjust = self._grid(at, weights), chosen_adjustment(adjust, kind)
+        outer = grid.names("by", by)
+        names = grid.names("factor", factor) + outer
+        means = (
+            grid.means(names) if slope is None else grid.slopes(grid.name("slope", slope), names)
+        )
+        inner, tables = [name for name in means.cells if name not in outer], []
+        families = means.cells.groupby(
+            outer or np.zeros(len(means.cells)), sort=False, observed=True
+        )
+        # A level of `by` may have only one of a nested factor's, which leaves nothing to compare.
+        for cells in [own for _, own in families if len(own) > 1] or [means.cells[:1]]:
+            labels = [" ".join(map(label, row)) for row in cells[inner].itertuples(index=False)]
+            contrasts = contrast_weights(kind, labels, sign)
+            shown = (
+                cells[outer].iloc[[0] * len(contrasts)].rename(columns={"contrast": "contrast_"})
             )
+            shown.insert(0, "contrast", list(contrasts))
+            own = Functions(shown, means.combined(list(contrasts.values()), cells.index))
             tables.append(adjusted(own.table(self._fit, alpha), adjust, alpha))
         table = pd.concat(tables, ignore_index=True)
-        if scale == "link" or self.link == "identity":
-            return table
-        if self.link not in ("logit", "log"):
-            raise OptionError(f"A contrast on the {self.link} scale is no ratio; use scale='link'.")
-        return transformed(table, np.exp, np.exp)
+        return table if rescaled is None else rescaled(table)
 
     def slopes(
-        self, x: str, by: Names = None, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05
+        self,
+        x: str,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        alpha: float = 0.05,
+        weights: str = "equal",
     ) -> pd.DataFrame:
-        """The slope in the column `x` of the `marginal_means` of `by`, on the link's scale."""
-        grid = Grid(self._fit, at)
+        """The slope of the `marginal_means` in a column of numbers, on the link's scale.
+
+        `contrasts(..., slope=x)` tests whether the slopes differ.
+
+        Parameters
+        ----------
+        x
+            The column.
+        by, at, alpha, weights
+            As in `marginal_means`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `by`, and then those of `tidy`.
+        """
+        grid = self._grid(at, weights)
         return grid.slopes(grid.name("x", x), grid.names("by", by)).table(self._fit, alpha)
 
     def plot_effects(
         self,
         x: str,
-        by: str | None = None,
+        by: Names = None,
         at: Mapping[str, Any] | None = None,
-        ax: "Axes | None" = None,
+        ax: Any = None,
         alpha: float = 0.05,
-    ) -> "Axes":
+        *,
+        weights: str = "equal",
+    ) -> Any:
         """The `marginal_means` along `x` with their intervals, over the data if they are at hand.
 
-        A number as `by` gets a line at its mean and one standard deviation to each side.
+        Parameters
+        ----------
+        x
+            The column on the horizontal axis.
+        by
+            A column with a line for each level, and any others with a panel for each. A number
+            stands at its mean and one standard deviation to each side.
+        at, alpha, weights
+            As in `marginal_means`.
+        ax
+            The axes to draw on, one for each panel; by default those of a new figure.
+
+        Returns
+        -------
+        Axes
+            With panels, an array of them.
         """
         from ..display import effect_plots
 
-        grid, design = Grid(self._fit, at), self._rows
-        x, by, given = (
-            grid.name("x", x),
-            by and grid.name("by", by),
-            grid.names("at", list(at or {})),
-        )
-        numbers = {name for name, own in grid.covariates.items() if not own.categorical}
-        if x in numbers and x not in given:
-            low, *_, high = grid.covariates[x].values
-            grid.values[x] = pd.Index(
-                [*(low + (high - low) * own for own in np.arange(80) / 80), high]
-            )
-        if by in numbers and by not in given:
-            low, *middle, high = grid.covariates[by].values
-            grid.values[by] = pd.Index([min(max(own, low), high) for own in middle])
-        table = grid.means([x, *([by] if by else [])]).table(self._fit, alpha)
-        if (family := self._spec.family) is not None:
-            table = transformed(table, family.mean, family.slope)
+        grid, design, family = self._grid(at, weights), self._rows, self._spec.family
+        x, by = grid.name("x", x), grid.names("by", by)
+        numbers = {name for name, own in grid.covariates.items() if own.levels is None}
+        for name in {x, *by} & numbers - set(grid.given):
+            low, *middle, high = grid.covariates[name].values
+            along = [*(low + (high - low) * own for own in np.arange(80) / 80), high]
+            apart = [min(max(own, low), high) for own in middle]
+            grid.values[name] = pd.Index(along if name == x else apart)
+        levels = x not in numbers and (x not in grid.given or grid.covariates[x].categorical)
+        table = grid.means([x, *by]).table(self._fit, alpha)
+        table = table if family is None else response_means(self._spec, table)
         points = None
-        if design is not None and (values := design.column(x)) is not None:
-            lines = design.column(by) if by and by not in numbers else None
+        if design is not None and design.column(x) is not None:
             points = effect_plots.Points(
-                values, design.response / (design.trials if family else 1.0), lines
+                [None if name in numbers - {x} else design.column(name) for name in (x, *by)],
+                design.response / (design.trials if family else 1.0),
             )
         response = outcomes_of(self._spec.formula.response)[0].name
         shown = f"Probability of {response}" if self.family == "binomial" else response
-        return effect_plots.effects(table, x not in numbers, by is not None, points, shown, ax)
+        return effect_plots.effects(table, levels, len(by), points, shown, ax)

@@ -83,7 +83,7 @@ class Predicting(ABC):
         offset: Any = None,
         exposure: Any = None,
     ) -> pd.Series:
-        """Predict the response, on the index of `data`; rows with missing values give NaN.
+        """Predict the response, on the index of `data`; rows that lack a predictor give NaN.
 
         Parameters
         ----------
@@ -95,7 +95,7 @@ class Predicting(ABC):
             effects to add. False sets them to zero, and `"average"` integrates over them, which
             gives the population's mean.
         new_groups
-            `"population"` gives an unseen group no random effect; `"raise"` refuses it.
+            `"population"` gives an unseen or missing group no random effect; `"raise"` refuses it.
         groups, exog_re
             The new rows' groups and random design, if `data` does not hold them.
         scale

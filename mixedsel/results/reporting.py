@@ -30,7 +30,7 @@ def effect_parts(results: WithPlots) -> Iterator[str]:
         names = [name for factor in term for name in spec.variables[factor].expression.columns]
         names = sorted(
             dict.fromkeys(n for n in names if n in covariates),
-            key=lambda n: covariates[n].categorical,
+            key=lambda n: covariates[n].levels is not None,
         )
         if names and not {*names} <= {*shown, *shown.values()}:
             few = len(names) > 1 and len(covariates[names[1]].values) <= 8
@@ -64,10 +64,8 @@ def check_parts(results: WithPlots) -> Iterator[str]:
                 "What correlation the noise model leaves.",
                 partial(results.plot_autocorrelation, 10, None),
             ).as_html()
-        if results._spec.family is not None and (checks := results.check_residuals()).notna().any(
-            axis=None
-        ):
-            yield table_html("Against draws from the model", checks)
+        if results._spec.family is not None:
+            yield table_html("Tests of the residuals", results.check_residuals())
     for group, effects in results.ranef.items():
         for term in effects.columns[:2]:
             size = (5.6, tall(len(effects))[1] if len(effects) <= 45 else 3.8)

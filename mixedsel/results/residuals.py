@@ -12,7 +12,9 @@ from ..estimation import LaplaceModel
 from ..inference import (
     Influence,
     autocorrelations,
+    binned_checks,
     draw_responses,
+    group_total_checks,
     inflation,
     quantile_residuals,
     spread_checks,
@@ -65,7 +67,10 @@ class WithResiduals(WithEstimates):
         """Test for `overdispersion`, by the mean squared Pearson residual, and for excess `zeros`.
 
         Each is compared with draws from the model, with the random effects drawn given the data.
-        A response of 0 and 1 can show neither, and gets NaN.
+
+        Single responses of 0 and 1 can show neither fault, so there both tests are on the totals
+        of the innermost groups. Such a response also gets χ² tests of binned residuals:
+        `calibration` along the fixed effects' predictor, and `linearity` along each number.
 
         Returns
         -------
@@ -78,7 +83,10 @@ class WithResiduals(WithEstimates):
                     "check_residuals is for binomial and count models; see plot_residuals."
                 )
             count, rng = check_count("nsim", nsim, 1), generator(random_state)
-            return spread_checks(self._fit, model.working_data(), count, rng)
+            if not self._spec.binomial or model.design.trials.max() > 1:
+                return spread_checks(self._fit, model.working_data(), count, rng)
+            totals = group_total_checks(self._fit, count, rng)
+            return pd.concat([totals, binned_checks(self._fit, model.working_data())])
 
     def influence(self, level: str | None = None, *, max_refits: int | None = None) -> pd.DataFrame:
         """How much each row, or each level of the grouping factor `level`, moves the fit.

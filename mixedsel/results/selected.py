@@ -10,7 +10,7 @@ import pandas as pd
 from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
 from ..design import on_all_rows
-from ..design.formulas import term_name
+from ..design.formulas import INTERCEPT_NAME, term_name
 from ..display import Picture, Summary, report, table_html
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
 from ..estimation import Fit, FullRankModel, fit_for, model_for, refitted, run_all
@@ -36,6 +36,11 @@ class SelectionResults(MixedResults):
     @property
     def _terms(self) -> CandidateTerms:
         return self._selection.offer
+
+    def _dropped_terms(self, group: str = "") -> list[str]:
+        offered = self._terms.random.get(group, ()) if group else self._terms.fixed
+        chosen = self.selected_random.get(group, ()) if group else self.selected_fixed
+        return [term for term in offered if term not in chosen]
 
     @property
     def selected_fixed(self) -> list[str]:
@@ -260,20 +265,29 @@ class SelectionResults(MixedResults):
             ax,
         )
 
+    def _bare_slope_notes(self) -> list[str]:
+        dropped = {frozenset(term.split(":")) for term in self._dropped_terms()}
+        slopes = dict.fromkeys(term for own in self.selected_random.values() for term in own)
+        bare = [
+            own for own in slopes if own != INTERCEPT_NAME and frozenset(own.split(":")) in dropped
+        ]
+        return [
+            f"The effect of {report.named(bare)} varies between groups, but its average was "
+            "dropped, and so is taken as 0. To keep the fixed effect of every slope, use "
+            "random_needs_fixed=True."
+        ] * bool(bare)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """As `MixedResults.summary`, with what was dropped and how far the p-values hold."""
-        offer, notes = self._terms, []
-        sides = [("fixed effects", offer.fixed, self.selected_fixed)]
-        sides += [
-            (f"random effects ({g})", offer.random[g], chosen)
-            for g, chosen in self.selected_random.items()
-        ]
-        sides.append(("noise terms", offer.noise, self.selected_noise))
-        for side, terms, chosen in sides:
-            if dropped := [term for term in terms if term not in chosen]:
-                notes.append(f"Dropped {side}: {report.named(dropped)}.")
+        offer = self._terms
+        dropped = {
+            "fixed effects": self._dropped_terms(),
+            **{f"random effects ({group})": self._dropped_terms(group) for group in offer.random},
+            "noise terms": [term for term in offer.noise if term not in self.selected_noise],
+        }
+        notes = [f"Dropped {side}: {report.named(own)}." for side, own in dropped.items() if own]
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
-        notes += self._selection.tables.advice
+        notes += [*self._selection.tables.advice, *self._bare_slope_notes()]
         if offer.refitted:
             notes.append("The rows fitted include some that the selection could not use.")
         elif offer.n_regained:
@@ -300,7 +314,7 @@ class SelectionResults(MixedResults):
                 f"The largest model expected to have a share of false terms up to {offer.fdr:g}.",
             )
         inclusion = self._selection.tables.inclusion
-        more = [] if inclusion is None else [report.inclusion_table(inclusion, offer.kept)]
+        more = [] if inclusion is None else report.inclusion_tables(inclusion, offer.kept)
         title = f"{report.kind(self._spec)}, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
         return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)

@@ -10,6 +10,7 @@ from ..design import Design, PartitionedDesign
 from ..design.formulas import NoiseTerms, Term, term_name
 from ..errors import MixedSelError
 from ..estimation import FittedModel, FullRankModel
+from .choice import Choice
 from .select import SelectedModel
 
 _MARGIN = 4.0  # In deviance, for a model with no more parameters.
@@ -18,24 +19,37 @@ _MOST_SLOPES = 6
 
 
 def noise_advice(outcome: SelectedModel) -> list[str]:
-    """Each slope in turn gives way to a correlation over its variable, or a variance in it."""
+    """Each slope in turn gives way to a correlation over its variable, or a variance in it.
+
+    The slope is in doubt if that model beats the chosen one, and the slope would then not earn its
+    place beside the noise model.
+    """
     searched, choice = outcome.searched, replace(outcome.choice, more=())
-    space, design = searched.scorer.space, searched.scorer.models.design
+    scorer = searched.scorer
+    space, design = scorer.space, scorer.models.design
     slopes = [e for e in space.random if e.term and e.bit & choice.support & ~space.kept]
     if space.noise or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
         return []
     if isinstance(design, PartitionedDesign):
         return []
-    design = _sample(design)
-    chosen, notes = _deviance(choice.design(choice.formula(), design)), []
+    nobs = design.nobs
+    design = design.some_groups(_MOST_ROWS, min(design.codes, key=lambda g: design.codes[g].max()))
+
+    def deviance(model: Choice, noise: NoiseTerms) -> float:
+        return _deviance(model.design(replace(model.formula(), noise=noise), design))
+
+    chosen, notes = deviance(choice, NoiseTerms()), []
     for entry in slopes:
         smaller = replace(choice, support=space.canonical(space.without(choice.support, entry.bit)))
-        formula = smaller.formula()
-        gains = {
-            option: chosen - _deviance(smaller.design(replace(formula, noise=noise), design))
-            for option, noise in _alternatives(design, entry.term)
-        }
-        if gains[best := max(gains, key=gains.__getitem__)] > _MARGIN:
+        price = scorer.penalty(choice.support) - scorer.penalty(smaller.support)
+        alternatives = dict(_alternatives(design, entry.term))
+        without = {option: deviance(smaller, noise) for option, noise in alternatives.items()}
+        best = min(without, key=without.__getitem__)
+        if not chosen - without[best] > _MARGIN:
+            continue
+        # A useless slope gains about 1. What it gains beyond that grows with the rows.
+        gain = without[best] - deviance(choice, alternatives[best])
+        if 1 + (gain - 1) * nobs / design.nobs < price:
             notes.append(
                 f"The random slope of {term_name(entry.term)} may be noise: a model with {best} "
                 "in its place fits better. Select again with that option."
@@ -49,13 +63,6 @@ def _alternatives(design: Design, term: Term) -> Iterator[tuple[str, NoiseTerms]
     factor, variable = term[0], design.spec.variables[term[0]]
     if len(term) == 1 and not factor.computed and variable.levels is None:
         yield f'correlation="ar1", time="{factor.text}"', NoiseTerms("ar1", factor)
-
-
-def _sample(design: Design) -> Design:
-    """Whole groups, evenly spread, if the rows are many."""
-    codes = min(design.codes.values(), key=np.max)
-    stride = min(len(codes) // _MOST_ROWS, (int(codes.max()) + 1) // 30)
-    return design if stride < 2 else design.take(np.flatnonzero(codes % stride == 0))
 
 
 def _deviance(design: Design) -> float:

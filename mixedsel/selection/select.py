@@ -189,6 +189,11 @@ def select(
 
 def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
     space = ModelSpace(design.spec, options.rules)
+    if not space.entries:
+        raise ModelError(
+            "The formula has no fixed or random term, not even an intercept, so there is nothing "
+            "to select. Offer some terms, or use fit()."
+        )
     if options.criterion == "cv" and (space.noise or design.spec.family):
         raise OptionError(
             "criterion='cv' cannot go with family, correlation or noise_formula; use another."

@@ -17,7 +17,7 @@ from ..errors import FileError
 from ..limits import memory_limit
 from .plain import MOST_DEPTH, NUMBERS, Decoder, Encoder
 
-FORMAT, VERSION = "mixedsel", 2
+FORMAT, VERSION = "mixedsel", 3
 _DOCUMENT = "model.json"
 _MEGABYTE = 2**20
 
@@ -109,8 +109,8 @@ class _Unpacker:
         return np.load(io.BytesIO(content), allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -> Any:
-    """`build` applied to the saved state; whatever goes wrong in either is the file's fault."""
+def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], int], Any]) -> Any:
+    """`build` applied to the saved state and its version; any fault in either is the file's."""
     name = repr(os.fspath(path))
     try:
         file = Path(path).expanduser().open("rb")
@@ -127,7 +127,8 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Any]) -
                     f"{name} has format version {document['version']}, which is newer than this "
                     f"mixedsel reads (up to {VERSION}); upgrade mixedsel."
                 )
-            return build(Decoder(unpacker.array, unpacker.spend)(document["model"]))
+            state = Decoder(unpacker.array, unpacker.spend)(document["model"])
+            return build(state, document["version"])
     except FileError:
         raise
     except MemoryError:

@@ -12,6 +12,7 @@ from ..errors import FileError
 from ..estimation import Fit, PenalisedFit, StoredFit
 from ..selection import Selection
 from . import archive
+from .migrations import upgraded_fit, upgraded_phi
 from .plain import Decoder, Encoder, Foreign, can_store
 from .state import State, design_of, fields_of, fit_of, fit_state, rows_state, spec_state
 
@@ -71,7 +72,8 @@ def pickled_fit(fit: Fit, selection: Selection | None) -> State:
 
 
 def unpickled_fit(packed: State) -> tuple[StoredFit, Selection | None]:
-    return fit_of(*_unpacked(packed))
+    fit, selection = fit_of(*_unpacked(packed))
+    return upgraded_fit(fit, packed["version"]), selection
 
 
 def pickled_penalised(fit: PenalisedFit) -> State:
@@ -86,4 +88,5 @@ def unpickled_penalised(packed: State, design: Design) -> PenalisedFit:
         state["penalised"],
         replace(design, spec=replace(design.spec, aliased=state["aliased"])),
     )
-    return PenalisedFit(**{**parts, "rules": Rules(**parts["rules"]), "design": design})
+    fit = PenalisedFit(**{**parts, "rules": Rules(**parts["rules"]), "design": design})
+    return replace(fit, phi=upgraded_phi(fit.phi, design, packed.get("version", 1)))

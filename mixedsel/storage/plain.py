@@ -6,6 +6,7 @@ What JSON lacks becomes {"$": kind, "value": parts}.
 import datetime
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..errors import FileError
 from ..tables import zone, zone_name
 
 MOST_DEPTH = 40
+_MOST_COLLISIONS = 16
 NUMBERS = "biufMm"  # The kinds of array that are stored.
 
 
@@ -103,6 +105,48 @@ def can_store(value: Any) -> bool:
     return True
 
 
+def _distinct_hashes(values: list[Any]) -> list[Any]:
+    """Refuse values that were chosen to share a hash, with which a set takes quadratic time."""
+    buckets: dict[int, list[Any]] = {}
+    for value in values:
+        if isinstance(value, tuple) or (isinstance(value, int) and abs(value) >= 2**64):
+            with suppress(TypeError):  # What has no hash gets into no set.
+                bucket = buckets.setdefault(hash(value), [])
+                bucket += [value] * (value not in bucket)
+                if len(bucket) > _MOST_COLLISIONS:
+                    raise ValueError("too many values share a hash")
+    return values
+
+
+def _mapping(pairs: list[Any]) -> dict[Any, Any]:
+    if not all(isinstance(pair, list) for pair in pairs):
+        raise ValueError("not a mapping")
+    _distinct_hashes([key for key, _ in pairs])
+    return dict(pairs)
+
+
+def _objects(parts: list[Any]) -> Any:
+    """numpy would make an object of every entry of a range, at many times its cost."""
+    if ranges_length(parts):
+        raise MemoryError
+    return np.array(parts, dtype=object)
+
+
+def ranges_length(value: Any) -> int:
+    """The total length of the ranges in a decoded value. They cost a file next to nothing."""
+    if isinstance(value, pd.DataFrame | pd.Categorical):
+        return ranges_length(value.axes if isinstance(value, pd.DataFrame) else value.categories)
+    if isinstance(value, Mapping | list | tuple):
+        return sum(map(ranges_length, value.values() if isinstance(value, Mapping) else value))
+    return len(value) if isinstance(value, pd.RangeIndex) else 0
+
+
+def _column(index: pd.Index) -> Any:
+    if isinstance(index, pd.RangeIndex):
+        raise ValueError("not a column")
+    return index.array
+
+
 def _index(values: Any, names: list[Any]) -> pd.Index:
     if len(names) == 1 and isinstance(values, list | np.ndarray):
         if isinstance(values, list):
@@ -125,15 +169,15 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any]]] = {
     "range": (list, lambda parts: pd.RangeIndex(*parts[:3], name=parts[3])),
     "zoned": (list, lambda parts: parts[0].tz_localize("UTC").tz_convert(zone(parts[1]))),
     "categorical": (list, lambda parts: pd.Categorical.from_codes(*parts)),
-    "column": (list, lambda parts: parts[0].array),
+    "column": (list, lambda parts: _column(*parts)),
     "index": (list, lambda parts: _index(*parts)),
     "interval": (list, lambda parts: pd.Interval(*parts)),
     "period": (list, lambda parts: pd.Period(*parts)),
     "time": (str, pd.Timestamp),
     "duration": (int, pd.Timedelta),
-    "mapping": (list, dict),
+    "mapping": (list, _mapping),
     "tuple": (list, tuple),
-    "objects": (list, lambda parts: np.array(parts, dtype=object)),
+    "objects": (list, _objects),
     "float": (str, float),
     "numpy": (type(None), lambda _: np),
 }
@@ -153,7 +197,7 @@ class Decoder:
         if depth > MOST_DEPTH:
             raise RecursionError
         if isinstance(item, list):
-            return [self(part, depth + 1) for part in item]
+            return _distinct_hashes([self(part, depth + 1) for part in item])
         if "$" not in item:
             return {key: self(part, depth + 1) for key, part in item.items()}
         kind, parts = item["$"], self(item["value"], depth + 1)

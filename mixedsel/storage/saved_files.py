@@ -7,6 +7,7 @@ from typing import Any
 from ..estimation import Fit, StoredFit
 from ..selection import Selection
 from . import archive, validation
+from .migrations import upgraded_fit
 from .plain import can_store
 from .state import State, fit_of, fit_state
 
@@ -16,7 +17,8 @@ def save_fit(
 ) -> None:
     spec = fit.spec
     used = {name for variable in spec.variables.values() for name in variable.expression.borrowed}
-    used |= set(spec.context) if include_data else set()  # The response's, to fit it again.
+    # The response's are needed to fit it again, and for the trials of cbind in new rows.
+    used |= {name for name in spec.context if include_data or name in spec.formula.response.text}
     constants = {name: own for name, own in spec.context.items() if name in used and can_store(own)}
     archive.write(path, {**fit_state(fit, selection, include_data), "constants": constants})
 
@@ -24,7 +26,8 @@ def save_fit(
 def load_fit(
     path: str | os.PathLike[str], context: Mapping[str, Any]
 ) -> tuple[StoredFit, Selection | None]:
-    def build(state: State) -> tuple[StoredFit, Selection | None]:
+    def build(state: State, version: int) -> tuple[StoredFit, Selection | None]:
+        validation.check_constants(state["constants"])
         estimates, chosen = state["estimates"], state["selection"]
         validation.check_spec(state["spec"], estimates["beta"].size + len(estimates["gamma"]))
         if chosen is not None:
@@ -35,6 +38,6 @@ def load_fit(
         validation.check_fit(fit)
         if selection is not None and selection.design is not None:
             validation.check_design(selection.design)
-        return fit, selection
+        return upgraded_fit(fit, version), selection
 
     return archive.read(path, build)

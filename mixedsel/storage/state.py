@@ -11,6 +11,7 @@ from ..design import ArrayNames, Design, NoiseSource, Source, Spec, Variable, fa
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
 from ..estimation import (
+    Cells,
     Covariate,
     Digest,
     Effects,
@@ -166,6 +167,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
         and {
             **fit.digest._asdict(),
             "covariates": {name: own._asdict() for name, own in fit.digest.covariates.items()},
+            "cells": fit.digest.cells and fit.digest.cells._asdict(),
         },
         "rows": rows_state(fit.design) if rows and fit.design else None,
         "selection": None,
@@ -196,7 +198,8 @@ def _digest(state: State | None) -> Digest | None:
     if state is None:
         return None
     covariates = {name: Covariate(**own) for name, own in state["covariates"].items()}
-    return Digest(**{**state, "covariates": covariates})
+    cells = Cells(**state["cells"]) if state.get("cells") else None
+    return Digest(**{**state, "covariates": covariates, "cells": cells})
 
 
 def fit_of(

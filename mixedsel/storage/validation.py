@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..core import Array
 from ..core.families import FAMILIES
 from ..criteria import CRITERIA
 from ..design import MOST_VISITS, Design, Spec
 from ..estimation import TESTS, StoredFit
+from .plain import ranges_length
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
 _MOST_NAMES = 2**26  # Characters in the names of all columns.
@@ -47,8 +47,13 @@ def _check(value: Any, form: Any) -> None:
         require(isinstance(value, form))
 
 
-def _numbers(value: Any, *shape: int) -> None:
+def _floats(value: Any, *shape: int) -> None:
     require(isinstance(value, np.ndarray) and value.dtype == float and value.shape == shape)
+
+
+def _numbers(value: Any, *shape: int) -> None:
+    _floats(value, *shape)
+    require(np.isfinite(value).all())
 
 
 def _codes(value: Any, count: int, *shape: int) -> None:
@@ -60,6 +65,12 @@ def _labels(value: Any, used: int = 0) -> None:
     """A range costs a file nothing, so it may not go far beyond the labels that are `used`."""
     require(isinstance(value, pd.Index) and value.is_unique and len(value))
     require(not isinstance(value, pd.RangeIndex) or len(value) <= _MOST_RANGE + 4 * used)
+
+
+def check_constants(value: Any) -> None:
+    """Those that a formula will compute with: the caller's, or what a transform learnt."""
+    if ranges_length(value) > _MOST_RANGE:
+        raise MemoryError
 
 
 def check_spec(state: Mapping[str, Any], columns: int) -> None:
@@ -86,6 +97,7 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
         _check(state["arrays"], {"fixed": [str | None], "random": [str | None]})
     variables = state["variables"]
     require(len({(own["text"], own["computed"]) for own in variables}) == len(variables))
+    check_constants([own["state"] for own in variables])
     for own in variables:
         _check_variable(own)
     for levels in state["levels"].values():
@@ -157,7 +169,6 @@ def check_design(design: Design) -> None:
             _numbers(design.values[factor], len(variable.names), nobs)
         else:
             _codes(design.values[factor], len(variable.levels), nobs)
-    require(all(np.isfinite(own).all() for own in (design.response, *design.values.values())))
     require(list(design.codes) == list(spec.levels))
     for name, levels in spec.levels.items():
         _codes(design.codes[name], len(levels), nobs)
@@ -178,7 +189,7 @@ def check_design(design: Design) -> None:
     require(noise.known is spec.noise.known)
     if noise.variances is not None:
         _numbers(noise.variances, nobs)
-        require(np.isfinite(noise.variances).all() and noise.variances.min() > 0)
+        require(noise.variances.min() > 0)
     if noise.blocks is not None:
         (codes,) = design.codes.values()
         for block, size in zip(noise.blocks, np.bincount(codes), strict=True):
@@ -203,31 +214,36 @@ def check_fit(fit: StoredFit) -> None:
     require(0 <= estimates.alpha < np.inf and estimates.quadrature > 0)
     _numbers(estimates.beta, p)
     _numbers(estimates.phi, count := len(spec.noise_names()))
-    _numbers(estimates.noise, 2, count)
-    require(np.isfinite([estimates.phi, estimates.noise[0]]).all())
+    _floats(estimates.noise, 2, count)  # An error is NaN on a boundary.
+    require(np.isfinite([*estimates.noise[0], estimates.llf, estimates.scale, *fit.shares]).all())
+    _floats(gap := estimates.usual_gap, 3 * bool(len(gap)))
+    require(not len(gap) or (spec.formula.noise.time and 0 < gap[0] < np.inf and abs(gap[1]) <= 1))
     _numbers(estimates.cov, p, p)
     _numbers(estimates.gamma, q, q)
     _numbers(fit.sensitivity, len(fit.sensitivity), p, p)
-    require(all(np.isfinite(own).all() for own in (estimates.cov, estimates.gamma)))
-    require((estimates.cov.diagonal() > 0).all())
+    require((estimates.cov.diagonal() > 0).all() and np.isfinite(fit.ml_llf))
     if fit.aliases is not None:
         _numbers(fit.aliases, len(spec.half_aliased), p)
-        require(np.isfinite(fit.aliases).all())
     require(
         estimates.tests in TESTS and (estimates.tests != "cr2" or len(fit.sensitivity) % 2 == 0)
     )
     if estimates.tests == "kenward-roger":
         _numbers(estimates.plain_cov, p, p)
-        require(np.isfinite(cast(Array, estimates.plain_cov)).all())
     require((estimates.plain_cov is None) == (estimates.tests != "kenward-roger"))
     if (digest := fit.digest) is not None:
         _numbers(digest.root, p, p)
-        _numbers(digest.deviations, p)
+        _floats(digest.deviations, p)
         _numbers(digest.aliases, len(spec.empty_cells), p)
         _numbers(digest.cochran, 2 * spec.noise.known)
         for own in digest.covariates.values():
             require(isinstance(own.values, pd.Index) and isinstance(own.categorical, bool))
             require(0 < len(own.values) <= _MOST_RANGE if own.categorical else len(own.values) == 5)
+            require(isinstance(own.two_valued, bool))
+        if (cells := digest.cells) is not None:
+            _codes(cells.counts, estimates.nobs + 1, len(cells.counts))
+            for name, codes in cells.codes.items():
+                _labels(levels := digest.covariates[name].levels)
+                _codes(codes, len(cast(pd.Index, levels)), len(cells.counts))
     for part, effects in zip(spec.random, fit.effects, strict=True):
         shape = len(spec.levels[part.name]), len(part.columns)
         _numbers(effects.mean, *shape)

@@ -163,6 +163,31 @@ def test_checks_of_the_residuals(response, family, flagged):
     assert uniform == (not flagged)
 
 
+def binary_checks(seed, fault):
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(100), 12)
+    x, z = rng.standard_normal((2, 1200))
+    eta = x + 0.5 * z + 0.7 * rng.standard_normal(100)[g] + (fault == "bend") * 0.6 * (z**2 - 1)
+    eta[g < 25 * (fault == "never")] = -30
+    data = {"y": rng.random(1200) < 1 / (1 + np.exp(-eta - 1)), "x": x, "z": z, "g": g}
+    bar = "(0 | g)" if fault == "groups" else "(1 | g)"
+    return fit(f"y ~ x + z + {bar}", data, "binomial").check_residuals(99)
+
+
+@pytest.mark.parametrize(
+    ("fault", "check"), [("bend", "linearity: z"), ("never", "zeros"), ("groups", "overdispersion")]
+)
+def test_checks_of_a_binary_response_find_its_faults(fault, check):
+    table = binary_checks(0, fault)
+    assert table.notna().all(axis=None)
+    assert table.p_value[check] <= 0.02
+
+
+def test_checks_of_a_sound_binary_model_seldom_object():
+    values = pd.DataFrame([binary_checks(seed, None).p_value for seed in range(30)])
+    assert ((values < 0.05).sum() <= 4).all()
+    assert stats.kstest(values["calibration"], "uniform").pvalue > 0.01
+
+
 def test_no_overdispersion_gives_the_poisson_fit():
     data = simulated().assign(
         c=lambda own: np.random.default_rng(0).binomial(6, special.expit(own.x))
@@ -241,3 +266,29 @@ def test_saving(tmp_path, rows):
         )
     assert loaded.fit(quadrature=1).llf == pytest.approx(herds().llf)
     assert len(loaded.plot_residuals()) == 2
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("size", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize("factors", ["a", "ab"])
+def test_huge_counts_leave_the_intercept_with_the_error_of_the_levels_mean(family, size, factors):
+    rng, x = np.random.default_rng(2), np.tile([-1.0, 0.0, 1.0], 100)
+    codes = dict(zip("ab", np.divmod(np.arange(300), 15), strict=True))
+    eta = 0.3 * x + sum(rng.standard_normal(20)[codes[name]] for name in factors)
+    if family == "poisson":
+        y, options = rng.poisson(size * np.exp(eta)), {}
+    else:
+        y, options = rng.binomial(int(size), 1 / (1 + np.exp(-eta))), {"trials": size}
+    formula = "y ~ x + " + " + ".join(f"(1 | {name})" for name in factors)
+    data = {"x": x, "y": y, **codes}
+    results = MixedModel.from_formula(formula, data, family=family, **options).fit()
+    variance = sum(own.iloc[0, 0] / len(results.ranef[n]) for n, own in results.varcorr.items())
+    assert results.converged
+    assert results.bse["Intercept"] == pytest.approx(np.sqrt(variance), rel=2e-3)
+
+
+def test_huge_counts_as_in_glmmtmb():
+    model = MixedModel.from_formula(
+        "y ~ x + (1 | a) + (1 | b)", real("huge_counts"), family="poisson"
+    )
+    assert model.fit().bse["Intercept"] == pytest.approx(0.3584, rel=1e-3)

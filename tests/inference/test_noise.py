@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -162,7 +163,8 @@ def test_units_of_time_do_not_matter():
 
 def test_a_correlation_that_cannot_be_negative_stops_at_zero():
     data, formula = table("orthodont"), "distance ~ Sex + age + (age | Subject)"
-    results = MixedModel.from_formula(formula, data, correlation="ar1", time="age").fit()
+    uneven = {"correlation": "ar1", "time": np.sqrt(data.age)}
+    results = MixedModel.from_formula(formula, data, **uneven).fit()
     assert results.converged
     assert results.llf == pytest.approx(MixedModel.from_formula(formula, data).fit().llf, abs=1e-6)
 
@@ -231,3 +233,56 @@ def test_crossed_factors_take_variances_but_no_correlation():
             results.llf - MixedModel.from_formula(formula, SLEEP, weights=weights**factor).fit().llf
         )
         assert np.sign(round(loss, 6)) == sign
+
+
+def alternating(rho=-0.6):
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((25, 10))
+    for step in range(1, 10):
+        noise[:, step] = rho * noise[:, step - 1] + (1 - rho**2) ** 0.5 * noise[:, step]
+    g, step = np.divmod(np.arange(250), 10)
+    data = pd.DataFrame({"g": g, "step": step, "y": noise.ravel() + rng.standard_normal(25)[g]})
+    return data.drop(range(3, 250, 7))
+
+
+CLOCKS = {
+    "even": lambda step: 2 * step,
+    "tenths": lambda step: 1990 + step / 10,
+    "hours": lambda step: pd.Timestamp("2024-05-01 09:10") + pd.to_timedelta(step, "h"),
+    "seconds": lambda step: pd.Timestamp("2024-05-01 09:10") + pd.to_timedelta(step, "s"),
+    "float32": lambda step: (step / 12).astype("float32"),
+}
+
+
+@pytest.mark.parametrize("rho", [-0.6, 0.6])
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_the_unit_and_origin_of_time_do_not_matter(clock, rho):
+    data = alternating(rho).assign(t=lambda d: CLOCKS[clock](d.step))
+    expected, results = (
+        mixedsel.from_formula("y ~ 1 + (1 | g)", data, correlation="ar1", time=time)
+        for time in ("step", "t")
+    )
+    (at_step,), bounds = expected.noise_params, expected.conf_int_re().loc["noise: rho"]
+    assert at_step == pytest.approx(rho, abs=0.15)
+    assert_allclose([results.llf, *results.bse], [expected.llf, *expected.bse], rtol=1e-6)
+    assert results.ic["bayes"] == pytest.approx(expected.ic["bayes"], abs=1e-3)
+    assert rho > 0 or results.noise_params["rho"] == pytest.approx(at_step, abs=1e-5)
+    shown = f"correlation is {at_step:.3f} (95% interval {bounds.lower:.3f} to {bounds.upper:.3f})"
+    (note,) = [own for own in results.summary().notes if shown in own]
+    assert clock != "hours" or "of t, 1 hour," in note
+    assert not any("usual step" in own for own in expected.summary().notes)
+
+
+def test_one_series():
+    data = alternating(0.6).assign(one=1, t=lambda d: d.index)
+    results = MixedModel.from_formula("y ~ 1 + (0 | one)", data, correlation="ar1", time="t").fit()
+    lags, ones = np.abs(np.subtract.outer(*[data.t.to_numpy()] * 2)), np.ones((len(data), 1))
+
+    def restricted(rho):
+        return oracles.log_likelihood(data.y, ones, results.scale * rho**lags, reml=True)
+
+    (rho,) = results.noise_params
+    assert results.llf == pytest.approx(restricted(rho))
+    assert results.llf > max(restricted(rho - 0.01), restricted(rho + 0.01))
+    with pytest.raises(mixedsel.DataError, match=r"write \(0 \| one\)"):
+        MixedModel.from_formula("y ~ 1 + (1 | one)", data)

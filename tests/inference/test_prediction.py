@@ -9,6 +9,7 @@ from scipy import stats
 from small_study import DATA, GROUPS, X, Z, fit
 
 import mixedsel
+from mixedsel import MixedModel
 
 
 def test_prediction_of_few_rows_uses_the_training_state(rich):
@@ -21,13 +22,13 @@ def test_prediction_of_few_rows_uses_the_training_state(rich):
 def test_prediction_with_gaps_and_new_groups(rich):
     new = DATA[:4].assign(x1=[np.nan, 0, 0, 0], g=[0, np.nan, 99, 1])
     predicted, fixed = rich.predict(new), rich.predict(new.drop(columns="g"), random=False)
-    assert list(predicted.isna()) == [True, True, False, False]
+    assert list(predicted.isna()) == [True, False, False, False]
     assert list(fixed.isna()) == [True, False, False, False]
     assert predicted[2] == fixed[2]
     assert predicted[3] != fixed[3]
     assert list(rich.get_prediction(new)["mean"].isna()) == list(predicted.isna())
     assert rich.predict(new[:1]).isna().all()
-    with pytest.raises(mixedsel.DataError, match="new group '99'"):
+    with pytest.raises(mixedsel.DataError, match="new group 'nan', '99'"):
         rich.predict(new, new_groups="raise")
     with pytest.raises(mixedsel.DataError, match="random=False"):
         rich.predict(new.drop(columns="g"))
@@ -74,3 +75,28 @@ def test_intervals_with_several_factors_survive_a_shift():
         for own in (data, data.eval("x1 = x1 + 1e5"))
     )
     assert_allclose(new.mean_se, old.mean_se, rtol=1e-3)
+
+
+def test_a_missing_group_is_a_new_one(d):
+    results = MixedModel.from_formula("y ~ x + (1 | g/a)", d).fit()
+    gaps = pd.DataFrame({"x": 1.0, "g": [None, 3, 3], "a": ["p", None, "p"]})
+    new = gaps.fillna({"g": 99, "a": "new"})
+    pd.testing.assert_frame_equal(results.get_prediction(gaps), results.get_prediction(new))
+    assert results.predict(gaps).nunique() == 3
+    with pytest.raises(mixedsel.DataError, match="missing or new group"):
+        results.predict(gaps, new_groups="raise")
+
+
+@pytest.mark.parametrize("failures", ["size - incidence", "healthy"])
+def test_new_rows_have_the_trials_of_cbind(failures, tmp_path):
+    data = mixedsel.datasets.load("cbpp").eval("healthy = size - incidence")
+    right, options = "C(period) + (1 | herd)", {"data": data, "family": "binomial"}
+    expected = MixedModel.from_formula(f"incidence ~ {right}", trials="size", **options).fit()
+    MixedModel.from_formula(f"cbind(incidence, {failures}) ~ {right}", **options).fit().save(
+        tmp_path / "model"
+    )
+    results, new = mixedsel.load(tmp_path / "model"), data.assign(incidence=np.nan)
+    rows = data if failures == "healthy" else new
+    assert_allclose(results.get_prediction(rows), expected.get_prediction(data), atol=1e-8)
+    single = results.get_prediction(data[["period", "herd"]])
+    assert_allclose(single, expected.get_prediction(data, trials=1), atol=1e-8)

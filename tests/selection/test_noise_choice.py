@@ -66,6 +66,13 @@ def test_the_summary_names_the_option_to_pass():
     assert "may be noise" not in notes("normal", 0.2)
 
 
+def test_a_slope_that_holds_beside_the_noise_model_is_not_doubted():
+    milk, formula = mixedsel.datasets.load("milk"), "protein ~ bs(Time, df=5) + (Time | Cow)"
+    beside = mixedsel.from_formula(formula, milk, correlation="ar1", time="Time")
+    assert (beside.selected_noise, beside.selected_random["Cow"][1:]) == (["ar1"], ["Time"])
+    assert "may be noise" not in str(mixedsel.from_formula(formula, milk).summary())
+
+
 def test_unstructured_noise_against_random_effects():
     data, options = study("ar1").query("t < 4"), {"correlation": "unstructured", "time": "t"}
     kept = mixedsel.from_formula(FORMULA, data, keep_noise=True, **options)

@@ -1,10 +1,12 @@
 """A saved file runs no code and takes no more than its share."""
 
 import io
+import json
 import subprocess
 import sys
 import tracemalloc
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -181,3 +183,44 @@ def test_a_short_run_of_the_fuzzer(tmp_path):
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
     assert run.stdout.count("60 cases") == 4
+
+
+LONG_RANGE = {"$": "range", "value": [0, 15_000_000, 1, None]}
+COLLIDING = [j * (2**61 - 1) for j in range(20_000)]
+
+
+@pytest.mark.parametrize(
+    "constant",
+    [
+        {"$": "objects", "value": [LONG_RANGE]},
+        {"$": "objects", "value": [[LONG_RANGE]]},
+        {"$": "mapping", "value": [LONG_RANGE]},
+        {"$": "column", "value": [LONG_RANGE]},
+        [LONG_RANGE],
+        {"$": "mapping", "value": [[key, 0] for key in COLLIDING]},
+        {"$": "mapping", "value": [[{"$": "tuple", "value": [key]}, 0] for key in COLLIDING]},
+        {"$": "index", "value": [COLLIDING, [None]]},
+    ],
+    ids=lambda constant: str(constant)[:50],
+)
+def test_constants_that_cost_far_more_than_their_text(constant, path, sleep):
+    alter(path, lambda model: model.update(constants={"K": constant}))
+    refused(path, sleep, "damaged|unpack")
+
+
+def test_every_estimate_must_be_a_number(path, sleep):
+    whole = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        model = json.loads(archive.read("model.json"))["model"]
+    arrays = [model["estimates"]["beta"], model["sensitivity"], *model["effects"][0].values()]
+
+    def spoil(members, name):
+        np.save(file := io.BytesIO(), np.nan * np.load(io.BytesIO(members[name])))
+        members[name] = file.getvalue()
+
+    for array in arrays:
+        rewrite(path, partial(spoil, name=array["value"]))
+        refused(path, sleep, "damaged")
+        path.write_bytes(whole)
+    alter(path, lambda model: model["estimates"].update(llf={"$": "float", "value": "nan"}))
+    refused(path, sleep, "damaged")

@@ -81,7 +81,7 @@ def test_round_trip(name, route, tmp_path):
 def test_a_file_holds_no_rows_and_no_pickle(tmp_path):
     MAKERS["selected"]().save(tmp_path / "model")
     with zipfile.ZipFile(tmp_path / "model") as archive:
-        assert json.loads(archive.read("model.json"))["version"] == 2
+        assert json.loads(archive.read("model.json"))["version"] == 3
         arrays = [
             np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             for name in archive.namelist()[1:]
@@ -147,7 +147,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(mixedsel.FileError, match="truncated or damaged"):
             mixedsel.load(path)
     for old, new, message in [
-        ('"version": 2', '"version": 3', "newer"),
+        ('"version": 3', '"version": 4', "newer"),
         ('"fixed": [[], [0]]', '"fixed": [[0]]', "damaged"),
     ]:
         path.write_bytes(whole)

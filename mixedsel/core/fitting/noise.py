@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..correlations import delta_errors
+from ..correlations import Serial, delta_errors
 from ..likelihoods import build_likelihood
 from ..noise_model import NoiseModel
 from ..types import Array, Data
@@ -136,6 +136,13 @@ class NoisePoint:
         errors = delta_errors(model.values, self.phi, self.cov())
         errors[0] = np.nan if model.at_bound(self.phi) else errors[0]
         return np.array([model.values(self.phi), errors if self.identified() else np.nan * errors])
+
+    def at_usual_gap(self) -> Array:
+        """`Serial.at_usual_gap`; nothing for any other correlation."""
+        if not isinstance(serial := self.problem.model.correlation, Serial):
+            return np.zeros(0)
+        cov = self.cov()[:1, :1] * (1.0 if self.identified() else np.nan)
+        return serial.at_usual_gap(self.phi[:1], cov)
 
 
 class NoiseCurvature(NamedTuple):

@@ -1,0 +1,158 @@
+"""The way back from a linear predictor to the response: through a link, or a transform of y."""
+
+import ast
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import e, log
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core import Array
+from ..design import Spec
+from ..design.formulas import parse_expression
+from ..errors import OptionError
+from .contrasts import transformed
+
+
+class Step(NamedTuple):
+    """The inverse of one operation on the response, and that inverse's derivative.
+
+    `kind` is "linear", "ratio" for a logarithm or logit, or "other". A difference d on the
+    operation's scale is the difference `rate` d, or the ratio exp(`rate` d), before it.
+    """
+
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    kind: str = "other"
+    rate: float = 1.0
+
+
+def _linear(factor: float, shift: float) -> Step:
+    return Step(lambda v: (v - shift) / factor, lambda v: 0 * v + 1 / factor, "linear", 1 / factor)
+
+
+def _logarithm(base: float) -> Step:
+    return Step(lambda v: base**v, lambda v: log(base) * base**v, "ratio", log(base))
+
+
+def _power(degree: float) -> Step:
+    """A power of a positive number is positive, so an interval is cut off at zero."""
+    return Step(
+        lambda v: np.maximum(v, 0.0) ** (1 / degree),
+        lambda v: np.maximum(v, 0.0) ** (1 / degree - 1) / degree,
+    )
+
+
+_LOGIT = Step(special.expit, lambda v: special.expit(v) * special.expit(-v), "ratio")
+_ARCSINE = Step(lambda v: np.sin(np.clip(v, -np.pi / 2, np.pi / 2)), np.cos)
+_FUNCTIONS = {
+    "I": [],
+    "log": [_logarithm(e)],
+    "log2": [_logarithm(2.0)],
+    "log10": [_logarithm(10.0)],
+    "log1p": [_logarithm(e), _linear(1.0, 1.0)],
+    "sqrt": [_power(0.5)],
+    **{name: [_LOGIT] for name in ("logit", "qlogis")},
+    **{name: [_ARCSINE] for name in ("asin", "arcsin")},
+}
+
+
+def _constant(node: ast.AST, context: Mapping[str, Any]) -> float | None:
+    match node:
+        case ast.Constant(value=value) if isinstance(value, Real):
+            return float(value)
+        case ast.Name(id=name) if isinstance(context.get(name), Real):
+            return float(context[name])
+        case ast.UnaryOp(op=ast.USub(), operand=inner):
+            return (value := _constant(inner, context)) and -value
+        case ast.BinOp(left=left, op=ast.Div(), right=right):
+            above, below = _constant(left, context), _constant(right, context)
+            return above / below if above is not None and below else None
+    return None
+
+
+def _arithmetic(node: ast.BinOp, context: Mapping[str, Any]) -> tuple[list[Step], ast.AST] | None:
+    """The steps of an operation with a constant, and its other operand."""
+    left, right = _constant(node.left, context), _constant(node.right, context)
+    match node.op:
+        case ast.Add() | ast.Sub() if right is not None:
+            return [_linear(1.0, right if isinstance(node.op, ast.Add) else -right)], node.left
+        case ast.Add() | ast.Sub() if left is not None:
+            return [_linear(1.0 if isinstance(node.op, ast.Add) else -1.0, left)], node.right
+        case ast.Mult() if factor := left or right:
+            return [_linear(factor, 0.0)], node.right if left else node.left
+        case ast.Div() if right:
+            return [_linear(1 / right, 0.0)], node.left
+        case ast.Div() if left:
+            return [_linear(left, 0.0), _power(-1.0)], node.right
+        case ast.Pow() if right:
+            return [_power(right)], node.left
+    return None
+
+
+def _outermost(node: ast.AST, context: Mapping[str, Any]) -> tuple[list[Step], ast.AST] | None:
+    """The steps that undo the expression's last operation, and what that was applied to."""
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=[inner], keywords=[]):
+            match inner:  # log(p / (c - p)) is the logit of p / c.
+                case ast.BinOp(part, ast.Div(), ast.BinOp(whole, ast.Sub(), again)) if (
+                    name == "log"
+                    and ast.dump(part) == ast.dump(again)
+                    and (total := _constant(whole, context))
+                ):
+                    return [_LOGIT, _linear(1 / total, 0.0)], part
+            return (_FUNCTIONS[name], inner) if name in _FUNCTIONS else None
+        case ast.UnaryOp(op=ast.USub(), operand=inner):
+            return [_linear(-1.0, 0.0)], inner
+        case ast.BinOp():
+            return _arithmetic(node, context)
+    return None
+
+
+def _steps(spec: Spec) -> list[Step]:
+    """In the order in which they are taken, starting from the linear predictor."""
+    if (family := spec.family) is not None:
+        ratio = family.link in ("logit", "log")
+        return [Step(family.mean, family.slope, "ratio" if ratio else "other")]
+    response, steps = spec.formula.response, list[Step]()
+    node: ast.AST = parse_expression(response.text).body if response.computed else ast.Name("y")
+    while found := _outermost(node, spec.context):
+        steps, node = steps + found[0], found[1]
+    # What is left must be plain arithmetic on columns, as in log(y / baseline).
+    if any(isinstance(part, ast.Call | ast.Pow) for part in ast.walk(node)):
+        raise OptionError(
+            f"scale='response' cannot undo {response.text!r}; it knows logarithms, logits, roots, "
+            "powers and arcsines. Use scale='link', and transform the ends of the intervals."
+        )
+    return steps
+
+
+def response_means(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
+    """Means on the scale of the linear predictor, as means of the response."""
+    for step in _steps(spec):
+        table = transformed(table, step.inverse, step.slope)
+    return table
+
+
+def _ratios(rate: float, table: pd.DataFrame) -> pd.DataFrame:
+    return transformed(table, lambda d: np.exp(rate * d), lambda d: rate * np.exp(rate * d))
+
+
+def contrast_scale(spec: Spec) -> tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]:
+    """The sign in the name of a contrast of responses, and what makes a table of those."""
+    rate = 1.0
+    for step in _steps(spec):
+        rate *= step.rate
+        if step.kind == "ratio":
+            return "/", partial(_ratios, rate)
+        if step.kind != "linear":
+            name = spec.formula.response.text if spec.family is None else spec.family.link
+            raise OptionError(
+                f"A contrast on the scale of {name} is no ratio or difference of responses; use "
+                "scale='link', or compare marginal_means(scale='response')."
+            )
+    return "-", partial(transformed, function=lambda d: rate * d, slope=lambda d: 0 * d + rate)

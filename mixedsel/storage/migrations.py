@@ -1,0 +1,46 @@
+"""What a value from an earlier format version must become. Keys that it lacks have defaults."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core import Array, Serial
+from ..design import Design
+from ..estimation import Covariate, StoredFit
+
+
+def upgraded_fit(fit: StoredFit, version: int) -> StoredFit:
+    estimates, digest = fit.estimates, fit.digest
+    if version < 3 and digest is not None:
+        covariates = {
+            name: own._replace(two_valued=_is_two_valued(own, estimates.nobs))
+            for name, own in digest.covariates.items()
+        }
+        fit = replace(fit, digest=digest._replace(covariates=covariates))
+    phi = upgraded_phi(estimates.phi, fit.design, version)
+    return replace(fit, estimates=replace(estimates, phi=phi))
+
+
+def _is_two_valued(covariate: Covariate, nobs: int) -> bool:
+    """Only then is the variance (max − mean)(mean − min), the largest that it can be."""
+    if covariate.categorical or covariate.values.dtype.kind != "f":
+        return False
+    low, below, mean, above, high = covariate.values
+    variance = ((above - below) / 2) ** 2 * (nobs - 1) / nobs
+    return bool(low < high and np.isclose(variance, (high - mean) * (mean - low), 1e-9, 0.0))
+
+
+def upgraded_phi(phi: Array, design: Design | None, version: int) -> Array:
+    """Before version 3, AR(1) took the gaps' common step as its unit only if that was odd.
+
+    Without the rows nothing reads φ.
+    """
+    if version >= 3 or design is None or design.spec.formula.noise.correlation != "ar1":
+        return phi
+    serial = design.noise_model.correlation
+    assert isinstance(serial, Serial)
+    gaps = serial.gaps
+    whole = (gaps == np.round(gaps)).all() and gaps[-1] < 2**53
+    step = int(np.gcd.reduce(gaps.astype(np.int64))) if whole else 0
+    unit, sign = (step, np.sign(phi[0])) if step % 2 else (gaps[0] / 2, 1.0)
+    return np.append(sign * np.arctanh(abs(np.tanh(phi[0])) ** (serial.unit / unit)), phi[1:])
