@@ -224,8 +224,9 @@ class MixedModel(ModelData):
         )
         with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
             split, rng = inference == "split", generator(random_state)
-            plain = self._independent_columns
-            whole = FullRankModel.for_selection(self._design, rules, plain)
+            whole = FullRankModel.for_selection(
+                self._design, rules, lambda: self._independent_columns
+            )
             self._warn_of_aliased(whole.design)
             if collinear := whole.collinear():
                 warn(report.collinear_note(collinear))
@@ -237,7 +238,9 @@ class MixedModel(ModelData):
                 model = model_for(model.full_rank, model.place, quadrature)
             fit = fit_for(model, reml, tests)
         report.warn_of_problems(fit)
-        selection = Selection.of(outcome, whole.design, options, n_jobs, collinear)
+        selection = Selection.of(
+            outcome, whole.design.spec, self._design, options, n_jobs, collinear
+        )
         return SelectionResults(fit, type(self), selection)
 
     def fit_regularized(

@@ -2,6 +2,7 @@
 
 from .candidates import CandidateFit, CandidateModels
 from .information import (
+    COUNTING_TERMS,
     CRITERIA,
     REPORTED,
     SIZE_PENALTIES,
@@ -17,6 +18,7 @@ from .scaling import termwise_coordinates
 from .space import BarChoice, Candidate, ModelSpace, Rules, Shape, bits, columns_of
 
 __all__ = [
+    "COUNTING_TERMS",
     "CRITERIA",
     "REPORTED",
     "SIZE_PENALTIES",

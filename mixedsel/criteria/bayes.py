@@ -4,11 +4,12 @@ A real effect is taken to be a few of its own standard errors from zero. How man
 the model's terms, for the coefficients and the variances apart; see docs/method.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import pi
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..core import Array
 from ..core.compiled import least_squares, occam_factor
@@ -26,13 +27,30 @@ _FIXED_SCALES, _VARIANCE_SCALES = (
     (_SMALLEST_FIXED * _STEPS) ** 2,
     (_SMALLEST_VARIANCE * _STEPS) ** 2,
 )
+_FURTHEST_BELOW = 5.0  # In standard errors; `occam_factor` follows the tail only so far.
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
 
-def fixed_penalty(gram: Array, owners: Array) -> float:
-    """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay."""
-    beta = least_squares(gram)[0][:-1]
-    return signed_penalty(np.ascontiguousarray(gram[:-1, :-1]), beta, owners)
+def fixed_penalty(gram: Array, owners: Array, flat: Mapping[int, float]) -> float:
+    """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay.
+
+    `flat` has the likelihood-ratio statistic of each term for which the curvature at the maximum
+    says nothing. The root of that statistic is then the term's size in standard errors.
+    """
+    beta, information = least_squares(gram)[0][:-1], np.ascontiguousarray(gram[:-1, :-1])
+    return signed_penalty(*_with_flat_terms(information, beta, owners, flat))
+
+
+def _with_flat_terms(
+    information: Array, estimates: Array, owners: Array, flat: Mapping[int, float]
+) -> tuple[Array, Array, Array]:
+    """Each flat term gives up its prior to a stand-in, independent and with unit information."""
+    for term, statistic in flat.items():
+        width = int(np.count_nonzero(own := owners == term))
+        information = block_diag(information, np.eye(width))
+        estimates = np.append(estimates, np.full(width, np.sqrt(statistic / width)))
+        owners = np.append(np.where(own, -1, owners), np.full(width, term))
+    return information, estimates, owners
 
 
 def signed_penalty(information: Array, estimates: Array, owners: Array) -> float:
@@ -53,17 +71,19 @@ class VarianceSizes:
         self.levels = np.maximum(0.5 * (fit.trace / self._units[:q]) ** 2, 1e-9)
         self.reliability = np.minimum(fit.theta * fit.trace / self.levels, 1 - 1e-12)
 
-    def penalty(self, owners: Array) -> float:
+    def penalty(self, owners: Array, flat: Mapping[int, float]) -> float:
+        """`owners` and `flat` are as for `fixed_penalty`, with a term for each variance."""
         fit, q = self._fit, len(owners)
         sizes, all_owners = np.zeros(len(self._units)), np.full(len(self._units), -1)
         sizes[:q], all_owners[:q] = -np.sqrt(self.levels / 2) * np.log1p(-self.reliability), owners
         beyond = 0.0
         if not fit.theta.all():  # There the likelihood peaks below zero, where no fit can go.
-            (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0))
-            sizes[zero] = -np.abs(fit.gradient[zero]) / self._units[zero]
+            (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0) & ~np.isin(owners, list(flat)))
+            sizes[zero] = -np.clip(fit.gradient[zero] / self._units[zero], 0.0, _FURTHEST_BELOW)
             beyond = float(sizes[zero] @ sizes[zero])
         prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, True
-        return occam_factor(fit.fisher, sizes / self._units, all_owners, *prior) - beyond
+        parts = _with_flat_terms(fit.fisher, sizes / self._units, all_owners, flat)
+        return occam_factor(*parts, *prior) - beyond
 
 
 class Correlated(NamedTuple):

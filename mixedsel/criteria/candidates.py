@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import inf, log
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..core import Array, Data
 from ..core.compiled import compile_kernels
 from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
 from ..core.likelihoods import Likelihood, overparameterised
-from ..design import Design, PartitionedDesign, centres_of, factors_of, keys_for
+from ..design import Design, PartitionedDesign, Rounding, centres_of, factors_of, keys_for
+from .absorption import Absorption
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
 from .information import CriterionInputs, Fold, criterion, effective_size
 from .laplace_fits import LaplaceFits
@@ -62,11 +64,15 @@ class CandidateModels:
     """
 
     def __init__(
-        self, design: Design, likelihood: Likelihood, space: ModelSpace, exact: bool = True
+        self,
+        design: Design,
+        likelihood: Likelihood,
+        space: ModelSpace,
+        rounding: Rounding = Rounding.NONE,
     ) -> None:
         compile_kernels()
         self.design, self.space, self.source = design, space, likelihood
-        self.centres = centres_of(design, exact) if space.bars else {}
+        self.centres = centres_of(design, rounding) if space.bars else {}
         self.slopes = Slopes.of(design, likelihood, space, self.centres)
         termwise = termwise_coordinates(likelihood, space, search=True)
         length = np.linalg.norm(termwise.fixed[:, [-1]].T @ likelihood.columns())  # The response's.
@@ -86,18 +92,20 @@ class CandidateModels:
         self._kept = kept[len(space.fixed) :]
         self._free_owners = np.where(kept[self.owners], -1, self.owners)
         self._independent: dict[int, CandidateFit] = {}
+        self._deviances: dict[int, float] = {}  # For `_ratio_statistic`, converged or not.
         self._must_correlate = sum(e.bit for e in space.random if not self._statable(e))
         self._plain = self.likelihood  # With independent noise.
-        absorbed = set(design.absorbed() if space.noise else ())
-        self._absorbed = sum(e.bit for e in space.random if absorbed.issuperset(e.columns))
+        self.absorption = Absorption(design, space)
         self.generalised = design.spec.family is not None
         self._reweighting: Reweighting
         if space.noise or self.generalised:
             data = self.coordinates.apply(design.data)
+        self._laplace: LaplaceFits | None = None
         if self.generalised:
-            self._reweighting = LaplaceFits(
-                data, design.outcome.shifted(design.data, data), self._plain
-            )
+            free = np.array([bool(entry.term) for entry in space.random], dtype=bool) & ~self._kept
+            outcome = design.outcome.shifted(design.data, data)
+            self._laplace = LaplaceFits(data, outcome, self._plain, free[self.random_owners])
+            self._reweighting = self._laplace
         elif space.noise:
             self._reweighting = NoiseFits(data, design.noise_model, space)
             self.likelihood = self._pilot_likelihood()
@@ -114,10 +122,6 @@ class CandidateModels:
         return (
             self._plain if fit.state is None else self._reweighting.likelihood(fit.shape, fit.state)
         )
-
-    def _absorbed_in(self, support: int) -> int:
-        """The random terms that the support's unstructured noise leaves nothing to explain."""
-        return self._absorbed if self._absorbed and support & self.space.all_noise else 0
 
     def _statable(self, entry: Candidate) -> bool:
         """Whether a formula can state the term's independent effects, and tell them from noise."""
@@ -140,14 +144,17 @@ class CandidateModels:
         """The support as the one that stands for its model."""
         if support & self.overlaps.mask:
             support = self.overlaps.resolved(support)
-        if absorbed := self._absorbed_in(support) & ~self.space.kept:
+        if absorbed := self.absorption.by_noise(support) & ~self.space.kept:
             support = self.space.without(support, absorbed)
         if forced := support & self._must_correlate:
             support |= sum(bar.bit for bar in self.space.bars if bar.terms & forced)
-        return self.space.canonical(support)
+        support = self.space.canonical(support)
+        if absorbed := self.absorption.by_fixed(support) & ~self.space.kept:
+            support = self.space.close(support & ~absorbed)  # A slope may still need its bit.
+        return support
 
     def n_parameters(self, support: int) -> int:
-        count = self.space.n_parameters(support & ~self._absorbed_in(support))
+        count = self.space.n_parameters(self.absorption.remaining(support))
         count += (family := self.design.spec.family) is not None and family.dispersed
         return (
             count - len(self.overlaps.redundant_columns(support)) if self.overlaps.mask else count
@@ -155,7 +162,7 @@ class CandidateModels:
 
     def shape(self, support: int) -> Shape:
         space, slopes = self.space, self.slopes
-        members, places = space.members(support & ~self._absorbed_in(support))
+        members, places = space.members(self.absorption.remaining(support))
         fixed = columns_of(space.fixed, members)
         if self.overlaps.mask:
             fixed = np.setdiff1d(fixed, self.overlaps.redundant_columns(support))
@@ -191,13 +198,35 @@ class CandidateModels:
             theta = start[random]
         else:
             gamma = np.diag(start[random]) if start.ndim == 1 else start[np.ix_(random, random)]
-            if not covariance.diagonal:  # A covariance cannot grow from a variance of zero.
-                gamma = gamma + np.diag(1e-2 * (gamma.diagonal() <= 0))
+            if not covariance.diagonal:
+                gamma = self._off_zero(gamma, shape)
             theta = covariance.parameters(gamma)
         fit = self._fit_from(support, shape, theta, (needed - self.shift) / 2)
         if fit.refit.converged and covariance.diagonal and not support & self.space.correlations:
             self._independent[support] = fit
         return fit
+
+    def _off_zero(self, gamma: Array, shape: Shape) -> Array:
+        """A covariance cannot grow from a variance of zero, so such a block gets a little more.
+
+        It is the same in every direction of the block's columns, however collinear they are.
+        """
+        gamma, linked = gamma.copy(), shape.covariance.matrix(np.ones(shape.covariance.size)) > 0
+        for block in shape.covariance.blocks:
+            if (zero := gamma.diagonal()[block] <= 0).any():
+                gram = self._random_gram[np.ix_(*[shape.random[block]] * 2)]
+                spread = np.linalg.pinv(gram / gram.diagonal().mean(), 1e-8, hermitian=True)
+                gamma[block, block] += 1e-2 * (
+                    spread if linked[block, block].all() else np.diag(zero)
+                )
+        return gamma
+
+    @cached_property
+    def _random_gram(self) -> Array:
+        return block_diag(*(own @ own.T for own in self._plain.random_columns()))
+
+    def slopes_separate(self, fit: CandidateFit) -> bool:
+        return self._laplace is not None and self._laplace.separate(fit.shape, fit.refit.theta)
 
     def _fit_from(self, support: int, shape: Shape, theta: Array, needed: float) -> CandidateFit:
         if support & self.space.all_noise or self.generalised:
@@ -218,6 +247,15 @@ class CandidateModels:
             return self._fit_from(support, fit.shape, other.profile.theta, inf)
         return fit
 
+    def without_zeros(self, fit: CandidateFit) -> int:
+        """The support less the terms whose variances came out as zero, where they can go."""
+        if fit.refit.theta.all():
+            return fit.support
+        space, gamma = self.space, self.gamma(fit)
+        variances = np.bincount(self.random_owners, gamma if gamma.ndim == 1 else gamma.diagonal())
+        zeros = sum([e.bit for e, own in zip(space.random, variances, strict=True) if not own])
+        return space.close(fit.support & ~zeros | space.kept)
+
     def independent_fit(self, fit: CandidateFit) -> CandidateFit:
         """That of the same terms with no correlations."""
         support = fit.support & ~self.space.correlations
@@ -231,8 +269,16 @@ class CandidateModels:
             return inf
         found, (fixed, random, covariance) = plain.refit, plain.shape
         terms, sizes = self.random_owners[random[covariance.firsts]], VarianceSizes(found)
-        penalty = fixed_penalty(found.gram, self._free_owners[fixed])
-        penalty += sizes.penalty(np.where(self._kept[terms], -1, np.arange(len(terms))))
+        free = np.where(self._kept[terms], -1, np.arange(len(terms)))
+        flat_fixed, flat_random = dict[int, float](), dict[int, float]()
+        if self._laplace is not None:
+            for j in self._laplace.flat_terms(fixed, found.gram, self._free_owners):
+                flat_fixed[j] = self._ratio_statistic(plain, space.fixed[j].bit)
+            for j in free[self._laplace.flat_variances(plain.shape, found) & (free >= 0)].tolist():
+                statistic = self._ratio_statistic(plain, space.random[terms[j]].bit)
+                flat_random[j] = statistic / np.count_nonzero(terms == terms[j])
+        penalty = fixed_penalty(found.gram, self._free_owners[fixed], flat_fixed)
+        penalty += sizes.penalty(free, flat_random)
         if plain.state is not None:
             penalty += self._reweighting.penalty(plain.state)
         bars = [
@@ -246,6 +292,35 @@ class CandidateModels:
         ]
         return penalty + (
             correlation_penalty(sizes, bars, plain.deviance - deviance) if bars else 0
+        )
+
+    def _ratio_statistic(self, fit: CandidateFit, bit: int) -> float:
+        """A term's likelihood-ratio statistic, among the fit's terms that do not need it.
+
+        A slope with no variance is left out, or it would stand in for its fixed effect.
+        """
+        if not bit & (whole := self.without_zeros(fit)):
+            return 0.0
+        without = self.space.without(whole, bit)
+        self._deviances.setdefault(whole, fit.deviance)
+        for support in {without, without | bit} - self._deviances.keys():
+            self._deviances[support] = self.fit(support, self.gamma(fit)).deviance
+        return max(self._deviances[without] - self._deviances[without | bit], 0.0)
+
+    def needed_deviance(self, support: int, start: Array, to_beat: float) -> float:
+        """What a model with correlations must reach for `bayes` to be below `to_beat`.
+
+        That criterion is the independent model's, plus a price, less a share of the gain.
+        """
+        plain = self.fit(support & ~self.space.correlations, start)
+        level, lower = (
+            deviance + self.occam_penalty(support, deviance, start) - 2 * self.prior(support)
+            for deviance in (plain.deviance, plain.deviance - 1.0)
+        )
+        if level < to_beat:
+            return inf
+        return (
+            plain.deviance - (level - to_beat) / share if (share := level - lower) > 1e-9 else -inf
         )
 
     def criteria(self, fit: CandidateFit, names: Sequence[str]) -> list[float]:

@@ -25,6 +25,7 @@ SIZE_PENALTIES: dict[str, Callable[[int, int, ModelSpace, int], float]] = {
     "ebic": lambda k, n, space, support: k * log(n) + 2.0 * log_choices(space, support),
 }
 REPORTED = ("aic", "aicc", "bic", "ebic", "jones_bic", "caic", "adaptive_bic", "bayes")
+COUNTING_TERMS = ("bayes", "adaptive_bic", "ebic")  # The others see only the parameters.
 CRITERIA = ("bayes", *SIZE_PENALTIES, "jones_bic", "caic", "cv")
 
 Fold = tuple[Likelihood, Likelihood]  # To train on, and to test on.

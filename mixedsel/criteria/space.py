@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.fitting import Covariance
-from ..design import Spec, coded_against, factors_of, restating
+from ..design import Spec, coded_against, common_part, factors_of, restating
 from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
 
@@ -100,7 +100,7 @@ class ModelSpace:
 
         self.needs = self._requirements()
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
-        self._uncounted = 0 if rules.select_intercepts else intercepts
+        self._uncounted = 0 if rules.select_intercepts else intercepts | self._fixed_baselines()
         self.kept = self.close(self._uncounted | self._named_to_keep())
         self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
         self.correlations = sum(bar.bit for bar in self.bars)
@@ -110,6 +110,7 @@ class ModelSpace:
         self.as_written = self.canonical(self.full | self.correlations | self.all_noise)
         self._extra += [(own.bit, len(own.places)) for own in self.noise]
         self._extra += [(e.bit, n - 1) for e in self.random if (n := self.n_variances(e)) > 1]
+        self._carriers = dict(self._implied_terms())
         if not self.within_caps(self.kept):
             raise OptionError(
                 "max_fixed or max_random is below the number of terms that must stay."
@@ -128,6 +129,21 @@ class ModelSpace:
     def _bit(self, side: int, term: Any) -> int:
         place = self._place.get(frozenset(term))
         return 0 if place is None else 1 << (side * self._stride + place)
+
+    def _fixed_baselines(self) -> int:
+        """The fixed terms that are a grouping factor itself, and so stand for its intercepts.
+
+        Whoever makes blocks or studies fixed wants comparisons within them. A random intercept in
+        their place would mix in those between them.
+        """
+        keys = {self.spec.random[entry.side - 1].keys for entry in self.random if not entry.term}
+        return sum(
+            entry.bit
+            for entry in self.fixed
+            if len(entry.term) == 1
+            and factors_of(self.spec, entry.term)
+            and (self.spec.variables[entry.term[0]].expression.labelled_column(),) in keys
+        )
 
     def bar_of(self, entry: Candidate) -> int:
         """The number of a random term's bar."""
@@ -161,6 +177,29 @@ class ModelSpace:
             NoiseChoice(own[name], name, [j for j, owner in enumerate(owners) if owner == name])
             for name in names
         ]
+
+    def _implied_terms(self) -> Iterator[tuple[int, tuple[int, int]]]:
+        """Each one's bit, with those of the terms that hold it and of its bar's correlations."""
+        groups = ["", *(part.name for part in self.spec.random)]
+        for entry in self.entries if self.spec.implied else ():
+            if (groups[entry.side], entry.term) in self.spec.implied:
+                bar = next((bar for bar in self.bars if bar.terms & entry.bit), None)
+                beside = self._fixed_mask if not entry.side else bar.terms if bar else 0
+                holders = (
+                    own.bit
+                    for own in self.entries
+                    if own.bit & beside & ~entry.bit
+                    and set(common_part(self.spec, own.term)) == set(entry.term)
+                )
+                yield entry.bit, (sum(holders), bar.bit if bar else 0)
+
+    def unwritten(self, support: int) -> int:
+        """The implied terms that others in the support still hold, which need no naming."""
+        return sum(
+            bit & support
+            for bit, (holders, correlated) in self._carriers.items()
+            if support & holders and support & correlated == correlated
+        )
 
     def noise_names(self, support: int) -> list[str]:
         return [own.name for own in self.noise if own.bit & support]
@@ -306,7 +345,9 @@ class ModelSpace:
         most_fixed, most_random = self.rules.max_fixed, self.rules.max_random
         if most_fixed is None and most_random is None:
             return True
-        fixed, random = self.counts(support & ~self._uncounted)
+        fixed, random = self.counts(
+            support & ~self._uncounted & ~self.unwritten(support | self.correlations)
+        )
         return (most_fixed is None or fixed <= most_fixed) and (
             most_random is None or random <= most_random
         )

@@ -5,7 +5,16 @@ from .assembly import n_regained, on_all_rows
 from .build import ModelOptions, build_design
 from .design import Design, cells_of
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
-from .independent import Centres, IndependentForms, centres_of, factors_of, keys_for, restating
+from .implied import as_written, common_part, recoding, with_implied_terms
+from .independent import (
+    Centres,
+    IndependentForms,
+    Rounding,
+    centres_of,
+    factors_of,
+    keys_for,
+    restating,
+)
 from .noise import NoiseSource
 from .noise_terms import MOST_VISITS
 from .partitioned import PartitionedDesign, build_partitioned
@@ -33,9 +42,11 @@ __all__ = [
     "NewRows",
     "NoiseSource",
     "PartitionedDesign",
+    "Rounding",
     "Source",
     "Spec",
     "Variable",
+    "as_written",
     "booleans_as_factors",
     "build_design",
     "build_partitioned",
@@ -46,6 +57,7 @@ __all__ = [
     "check_exposure",
     "check_family_options",
     "coded_against",
+    "common_part",
     "factors_of",
     "family_of",
     "from_arrays",
@@ -57,6 +69,8 @@ __all__ = [
     "on_all_rows",
     "outcomes_of",
     "pieces_of",
+    "recoding",
     "restating",
     "trials_in",
+    "with_implied_terms",
 ]

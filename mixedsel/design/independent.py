@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Container, Mapping
 from dataclasses import replace
+from enum import Enum
 from functools import reduce
 from itertools import product
 from math import floor, log10
@@ -21,20 +22,30 @@ from .design import Design, cells_of
 from .formulas import Bar, Factor, Formula, Term, power_of, split
 from .spec import Spec
 
-_OFF_CENTRE = 0.1  # Standard deviations within which a mean is written as 0.
-
 Centres = Mapping[Factor, float]
 
 
-def centres_of(design: Design, exact: bool) -> dict[Factor, float]:
-    """The means of the slopes' numbers: in full, or rounded as a person would write them."""
-    centres = {}
+class Rounding(Enum):
+    """How a slope's mean is written, from the easiest to read to the most exact.
+
+    The value says within how many standard deviations it is written as 0, and with how many digits
+    beyond the first of the standard deviation otherwise.
+    """
+
+    PLAIN = 0.1, 2
+    SHORT = 1e-3, 3
+    NONE = 1e-9, 8
+
+
+def centres_of(design: Design, rounding: Rounding) -> dict[Factor, float]:
+    """The means of the slopes' numbers."""
+    centres, (nearest, digits) = {}, rounding.value
     for factor in {factor for bar in design.spec.formula.bars for t in bar.terms for factor in t}:
         variable = design.spec.variables[factor]
         if variable.levels is None and len(variable.names) == 1:
             mean, spread = design.spread_of(factor)
-            if abs(mean) > (1e-9 if exact else _OFF_CENTRE) * spread > 0:
-                centres[factor] = round(mean, (8 if exact else 2) - floor(log10(spread)))
+            if abs(mean) > nearest * spread > 0:
+                centres[factor] = round(mean, digits - floor(log10(spread)))
     return centres
 
 
@@ -150,7 +161,5 @@ class IndependentForms:
                         codes[name], levels[name] = levels[name].crossed(codes[name], *inner)
         variables = {factor: own._variables[factor] for factor in formula.factors()}
         levels = {bar.group: levels[bar.group] for bar in formula.bars}
-        spec = replace(
-            spec, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
-        )
+        spec = spec.submodel(formula, variables, levels)
         return whole.with_sample(replace(design, values=own._values, codes=codes).with_spec(spec))

@@ -61,6 +61,7 @@ class Spec:
     family: Family | None = None  # None is the Gaussian.
     outcomes: tuple[str, ...] = ()  # The labels of failure and success, if the response has any.
     offset_columns: Mapping[str, str] = field(default_factory=dict)  # By option.
+    implied: tuple[tuple[str, Term], ...] = ()  # What a selection added; see `with_implied_terms`.
 
     @property
     def binomial(self) -> bool:
@@ -222,9 +223,14 @@ class Spec:
         formula = replace(self.formula, fixed=terms, bars=tuple(bars))
         variables = {factor: self.variables[factor] for factor in formula.factors()}
         levels = {bar.group: self.levels[bar.group] for bar in bars}
-        return replace(
-            self, formula=formula, variables=variables, levels=levels, aliased=(), overlapping=False
-        )
+        return self.submodel(formula, variables, levels)
+
+    def submodel(
+        self, formula: Formula, variables: Mapping[Factor, Variable], levels: Mapping[str, Levels]
+    ) -> Self:
+        """Another formula, without what was found out about this one's columns."""
+        parts: Any = {"formula": formula, "variables": variables, "levels": levels}
+        return replace(self, **parts, aliased=(), overlapping=False, implied=())
 
     def encode(self, table: Table, factors: Sequence[Factor]) -> tuple[Array, dict[Factor, Array]]:
         """The complete rows, and the factors' values on them."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..core.families import SEPARATING
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
@@ -27,7 +28,6 @@ _TESTS = {
     "cr2": "robust to any covariance within the outermost groups (CR2)",
     "knapp-hartung": "Knapp and Hartung's",
 }
-_SEPARATING = 50.0  # The random effects' variance on the latent scale, over the family's.
 _NOISE = {None: "estimated", "weights": "estimated, weighted"}
 
 
@@ -115,7 +115,7 @@ def problems(fit: Fit) -> list[str]:
             f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
         ]
-    if fit.spec.binomial and fit.shares.random > _SEPARATING * fit.shares.noise:
+    if fit.spec.binomial and fit.shares.random > SEPARATING * fit.shares.noise:
         return [
             "The random effects are so large that they predict nearly every response by "
             "themselves. Laplace's approximation fails there; use fewer random effects, or "

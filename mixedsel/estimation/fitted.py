@@ -21,6 +21,7 @@ from ..core.fitting import (
 )
 from ..core.likelihoods import Likelihood, build_likelihood, fits_exactly, overparameterised
 from ..criteria import (
+    COUNTING_TERMS,
     CandidateModels,
     CriterionInputs,
     Fold,
@@ -31,7 +32,7 @@ from ..criteria import (
     effective_size,
     termwise_coordinates,
 )
-from ..design import Design, PartitionedDesign
+from ..design import Design, PartitionedDesign, with_implied_terms
 from ..errors import ModelError, listing
 from ..limits import check_memory
 from .full_rank import FullRankModel
@@ -84,12 +85,12 @@ class FittedModel:
 
     @property
     def place(self) -> ComparisonSet:
-        if self._place is None:
-            space = ModelSpace(self.design.spec, Rules())
-            self._place = ComparisonSet(
-                space, space.as_written, overparameterised(self.full_rank.likelihood)
-            )
-        return self._place
+        return self._place or self._alone
+
+    @cached_property
+    def _alone(self) -> ComparisonSet:
+        space = ModelSpace(self.design.spec, Rules())
+        return ComparisonSet(space, space.as_written, overparameterised(self.full_rank.likelihood))
 
     def optimum(self, reml: bool) -> Optimum:
         if reml not in self._optima:
@@ -137,6 +138,10 @@ class FittedModel:
         """Of the ML fit."""
         return 2 * float(self.optimum(False).profile.value)
 
+    def standard_errors(self) -> Array:
+        """Those of the ML fit's coefficients, with the variances taken as known."""
+        return np.sqrt(self.orthonormal.beta_cov(self.optimum(False).profile).diagonal())
+
     def rows(self, reml: bool) -> Data:
         """The data that the optimum's likelihood was built from."""
         if (noise := self.noise(reml)) is not None:
@@ -159,8 +164,20 @@ class FittedModel:
 
     def criterion(self, name: str) -> float:
         if name not in self._criteria:
-            self._criteria[name] = self._judge(name, self.optimum(False).profile)
+            if name in COUNTING_TERMS and (explicit := self._explicit) is not None:
+                value = explicit.criterion(name) - explicit.deviance() + self.deviance()
+            else:
+                value = self._judge(name, self.optimum(False).profile)
+            self._criteria[name] = value
         return self._criteria[name]
+
+    @cached_property
+    def _explicit(self) -> "FittedModel | None":
+        """The model with any implied terms written out, as a selection counts them."""
+        whole = self.design.with_spec(replace(self.design.spec, aliased=()))
+        if (design := with_implied_terms(whole)) is whole:
+            return None
+        return type(self)(FullRankModel.of(design), self._place)
 
     def _judge(self, name: str, profile: Profile) -> float:
         place, scale, family = self.place, self.scale(False), self.design.spec.family

@@ -1,7 +1,7 @@
 """A design reduced to its likelihood, less its redundant columns."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..core import Array, stack
 from ..core.likelihoods import Likelihood, lengths, redundant, repeated, triangular_root
 from ..criteria import ModelSpace, Rules, columns_of, overlapping
-from ..design import Column, Design, materialise
+from ..design import Column, Design, materialise, with_implied_terms
 from ..limits import check_memory
 
 
@@ -66,13 +66,19 @@ class FullRankModel:
         return cls(design, likelihood, wide)
 
     @classmethod
-    def for_selection(cls, design: Design, rules: Rules, model: Self | None = None) -> Self:
+    def for_selection(
+        cls, design: Design, rules: Rules, plain: Callable[[], Self] | None = None
+    ) -> Self:
         """A column goes only if it repeats another, or no allowed model can estimate it.
 
-        `model` is `of(design)`, if that is at hand.
+        The terms that the formula implies are written out. `plain` gives `of(design)`, if that
+        may be at hand.
         """
-        if model is None or design.absorbed():
+        written, design = design, with_implied_terms(design)
+        if plain is None or design is not written or design.absorbed():
             model = cls.of(design, absorb=False)
+        else:
+            model = plain()
         spec = design.spec
         if model.wide or len(model.design.spec.fixed) == len(spec.fixed):
             return model

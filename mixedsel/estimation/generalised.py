@@ -27,7 +27,7 @@ class LaplaceModel(FittedModel):
     """Its `optimum` is that of the working linear model. There is no REML."""
 
     def __init__(
-        self, full_rank: FullRankModel, place: ComparisonSet | None, quadrature: int
+        self, full_rank: FullRankModel, place: ComparisonSet | None, quadrature: int = 1
     ) -> None:
         super().__init__(full_rank, place)
         self.quadrature, design, coordinates = quadrature, self.design, self.orthonormal.coordinates

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..criteria import Candidate, CandidateModels
-from ..design import Design, IndependentForms, centres_of
+from ..design import Design, IndependentForms, Rounding, centres_of
 from ..design.formulas import Bar, Formula, Term
 from ..estimation import FullRankModel
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`exact` is whether the centres are written in full, and not as a person would round them."""
+    """A support, and how the centres of its independent slopes are written."""
 
     models: CandidateModels
     support: int
-    exact: bool = False
+    rounding: Rounding = Rounding.PLAIN
     more: Sequence[Candidate] = ()  # Terms to keep that the search's rows could not estimate.
 
     def terms(self, side: int) -> list[Term]:
@@ -25,14 +25,18 @@ class Choice:
 
     @cached_property
     def _inside(self) -> list[Candidate]:
-        return [e for e in self.models.space.entries if e.bit & self.support] + list(self.more)
+        return [e for e in self.models.space.entries if e.bit & self.stated] + list(self.more)
+
+    @cached_property
+    def stated(self) -> int:
+        """The support less the terms that others hold or absorb, which its formula leaves out."""
+        models, support = self.models, self.support
+        return support & ~models.space.unwritten(support) & ~models.absorption.by_fixed(support)
 
     @cached_property
     def _forms(self) -> IndependentForms:
         models = self.models
-        centres = (
-            models.centres if self.exact or not models.centres else centres_of(models.design, False)
-        )
+        centres = models.centres and centres_of(models.design, self.rounding)
         return IndependentForms(models.design, centres)
 
     def formula(self) -> Formula:

@@ -71,13 +71,18 @@ def _best_swaps(changes: Array, leaving: Array, coming: Array) -> list[tuple[flo
 class Forecaster:
     def __init__(self, scorer: Scorer) -> None:
         self._scorer, space = scorer, scorer.space
-        self._owners = scorer.models.owners
+        self._owners, self._known = scorer.models.owners, dict[int, Forecast]()
         self._covariance = diagonal_covariance(tuple(scorer.models.widths))
         free = np.array([not entry.bit & space.kept for entry in space.entries], dtype=bool)
         self._movable = np.where(free, np.arange(len(free)), -1)
         self._wide_terms = [j for j, entry in enumerate(space.fixed) if len(entry.columns) > 1]
 
     def __call__(self, model: ScoredModel) -> Forecast:
+        if model.support not in self._known:
+            self._known[model.support] = self._forecast(model)
+        return self._known[model.support]
+
+    def _forecast(self, model: ScoredModel) -> Forecast:
         """For the variances, from the fit of the terms as independent, one variance for each."""
         space, models = self._scorer.space, self._scorer.models
         assert model.fit is not None

@@ -1,6 +1,5 @@
 """Each term's probability of belonging, and the model that keeps a false discovery rate."""
 
-from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
 from math import exp, inf
 
@@ -27,8 +26,9 @@ class Posterior:
     the rest of that model. That is exact once all are, and nearly so long before.
     """
 
-    def __init__(self, scorer: Scorer, ranked: Sequence[ScoredModel]) -> None:
-        self._scorer, self._space, self._search = scorer, scorer.space, Search(scorer, lambda: None)
+    def __init__(self, search: Search) -> None:
+        scorer, ranked = search.scorer, search.scorer.ranked()
+        self._scorer, self._space, self._search = scorer, scorer.space, search
         self._known = {model.support: model for model in ranked}
         self._best = ranked[0].score
         quick = scorer.likelihood.small_form() is not None
@@ -38,13 +38,14 @@ class Posterior:
         self._slow = _SLOW if self._budget == _SMALL_FITS else 1
         self._errors: dict[tuple[int, int], float] = {}  # Of each move's first forecast.
         self._waiting = [(model.score, model.support) for model in ranked]
+        self._found = sum(self._weight(model.score) for model in ranked)
 
     def _weight(self, score: float) -> float:
         return exp(min(0.5 * (self._best - score), 300.0))
 
     def _score(self, support: int, parent: ScoredModel) -> float:
         if support not in self._known:
-            model = self._known[support] = self._scorer.as_it_is(support, parent.gamma)
+            model = self._known[support] = self._scorer.exactly(support, parent.gamma)
             self._budget -= (
                 self._slow
                 if support & ~self._space.full
@@ -54,13 +55,15 @@ class Posterior:
             )
             if model.score < inf:
                 heappush(self._waiting, (model.score, support))
+                self._found += self._weight(model.score)
         return self._known[support].score
 
     def _conditionals(self, model: ScoredModel, mass: float) -> Array:
         """Each term's probability, given the others. `mass` is the weight expanded so far."""
         space, scorer, old = self._space, self._scorer, model.support
         forecast, allowed = self._search.forecast(model), scorer.models.allowed
-        inside = np.array([bool(entry.bit & old) for entry in space.entries])
+        present = old & ~scorer.models.absorption.by_fixed(old)
+        inside = np.array([bool(entry.bit & present) for entry in space.entries])
         changes, moves, base = np.full(len(inside), inf), {}, scorer.penalty(old)
         for place, (bit, *_) in enumerate(space.entries):
             new = space.toggled(old, bit)
@@ -75,13 +78,16 @@ class Posterior:
             changes[place] += self._errors.get((bit, bit & old), 0.0)
             if (
                 new in self._known
+                or model.score + changes[place] < self._best
                 or (place in nearest and abs(guess) < _FAR)
                 or (mass and self._weight(model.score + changes[place]) > _SLIGHT * mass)
             ):
                 changes[place] = self._score(new, model) - model.score
                 if new ^ old == bit and changes[place] < inf:
                     self._errors.setdefault((bit, bit & old), changes[place] - guess)
-            if new ^ old != bit:  # A move that takes other terms along only leads on.
+            if (
+                new ^ old != bit or bit & old & ~present
+            ):  # A move that takes other terms along only leads on.
                 changes[place] = inf
         if self._weight(model.score) > _LEADING * mass:
             for support in self._search.other_moves(model, forecast):
@@ -99,8 +105,9 @@ class Posterior:
         heapify(self._waiting)
         total, mass = np.zeros(len(self._space.entries) + len(self._space.noise)), 0.0
         while self._waiting and (not mass or self._budget > 0):
-            if sum([self._weight(score) for score, _ in self._waiting]) < _UNEXPLORED * mass:
+            if self._found - mass < _UNEXPLORED * mass:
                 break
+            self._search.tick()
             score, support = heappop(self._waiting)
             self._budget -= 2 + len(total) // 20
             total += self._weight(score) * self._conditionals(self._known[support], mass)

@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import nan
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..core.compiled import serial_blas
 from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
-from ..design import Design, n_regained
+from ..design import Design, Spec, as_written, n_regained, recoding
 from ..design.formulas import term_name
 from .advice import noise_advice
 from .options import SelectionOptions
@@ -74,11 +75,11 @@ def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bo
     groups = ["", *(part.name for part in space.spec.random)]
 
     def state(place: int, bit: int) -> tuple[int, bool, bool]:
-        return place, place < 0 or bool(bit & choice.support), place < 0 or bool(bit & space.kept)
+        return place, place < 0 or bool(bit & choice.stated), place < 0 or bool(bit & space.kept)
 
-    terms = sorted(
-        [*enumerate(space.entries), *((-1, e) for e in choice.more)], key=lambda own: own[1].side
-    )
+    unwritten = space.unwritten(choice.support)
+    terms = [(j, entry) for j, entry in enumerate(space.entries) if not entry.bit & unwritten]
+    terms = sorted([*terms, *((-1, e) for e in choice.more)], key=lambda own: own[1].side)
     rows = [
         (term_name(e.term), "random" if e.side else "fixed", groups[e.side], *state(j, e.bit))
         for j, e in terms
@@ -95,7 +96,15 @@ class LiveTables:
     def __init__(self, outcome: SelectedModel) -> None:
         self._outcome, self._searched = outcome, outcome.searched
         self._scorer, self._models = self._searched.scorer, self._searched.scorer.models
-        self._spec = self._models.design.spec
+        self._spec = as_written(self._models.design.spec)
+
+    @cached_property
+    def _recodings(self) -> tuple[Any, Any]:
+        """From the search's fixed and random columns to those of the formula as it was written."""
+        design = self._models.design
+        parts = zip(design.spec.random, self._spec.random, strict=True)
+        random = [recoding(design, explicit.columns, own.columns) for explicit, own in parts]
+        return recoding(design, design.spec.fixed, self._spec.fixed), sparse.block_diag(random)
 
     @cached_property
     def steps(self) -> pd.DataFrame:
@@ -145,13 +154,15 @@ class LiveTables:
         beta = self._models.coordinates.beta(
             np.array([s.estimates.beta for s in self._searched.steps])
         )
-        return pd.DataFrame(beta, columns=self._spec.fixed_names()).rename_axis("step")
+        return pd.DataFrame(
+            beta @ self._recodings[0].T, columns=self._spec.fixed_names()
+        ).rename_axis("step")
 
     @cached_property
     def gamma(self) -> pd.DataFrame:
         models = self._models
         variances = np.array([step.estimates.variances for step in self._searched.steps])
-        mixing = (models.coordinates.random * models.coordinates.y_unit) ** 2
+        mixing = (self._recodings[1] @ models.coordinates.random * models.coordinates.y_unit) ** 2
         rows = variances[:, models.random_owners] @ mixing.T
         return pd.DataFrame(rows, columns=self._spec.random_names()).rename_axis("step")
 
@@ -177,14 +188,19 @@ class LiveTables:
     @cached_property
     def columns(self) -> pd.DataFrame:
         coordinates, space = self._models.coordinates, self._scorer.space
-        p, mixing = self._scorer.likelihood.n_fixed, np.abs(coordinates.random)
+        mixing = np.abs(coordinates.random)
         own = np.zeros(len(mixing))
         for place, entry in enumerate(space.random):
             own[entry.columns] = mixing[entry.columns][:, self._models.random_owners == place].max()
-        units = 1.0 / (np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit)
-        support = self._searched.chosen.support
-        chosen = [bool(entry.bit & support) for entry in space.entries for _ in entry.columns]
-        fixed = np.arange(len(units)) < p
+        recode = abs(sparse.block_diag(self._recodings))
+        units = 1.0 / (
+            recode @ np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit
+        )
+        support, sides = self._searched.chosen.support, [self._spec.fixed]
+        sides += [part.columns for part in self._spec.random]
+        inside = {(entry.side, entry.term) for entry in space.entries if entry.bit & support}
+        chosen = [(side, c.term) in inside for side, columns in enumerate(sides) for c in columns]
+        fixed = np.arange(len(units)) < len(self._spec.fixed)
         effects = np.where(fixed, "fixed", "random")
         return pd.DataFrame(
             {"effect": effects, "chosen": chosen, "unit": np.where(fixed, units, units**2)}
@@ -205,16 +221,24 @@ class Selection:
     def of(
         cls,
         outcome: SelectedModel,
+        spec: Spec,
         design: Design,
         options: SelectionOptions,
         n_jobs: int | None,
         collinear: Sequence[str],
     ) -> Self:
-        spec = design.spec
+        """`spec` is that of all the candidates, and `design` that of the formula as written."""
+        rows = _inclusion_rows(outcome)
+        listed = {(group, term) for term, effect, group, *_ in rows if effect != "noise"}
+        unlisted = {(group, term_name(term)) for group, term in spec.implied} - listed
+
+        def offered(group: str, terms: Sequence[str]) -> list[str]:
+            return [term for term in terms if (group, term) not in unlisted]
+
         random = {part.name: outcome.choice.terms(side) for side, part in enumerate(spec.random, 1)}
         offer = CandidateTerms(
-            fixed=spec.fixed_terms(),
-            random=spec.random_terms(),
+            fixed=offered("", spec.fixed_terms()),
+            random={group: offered(group, own) for group, own in spec.random_terms().items()},
             chosen_random=spec.with_terms((), random).random_terms(),
             aliased=spec.aliased_names(),
             criterion=options.criterion,
@@ -223,7 +247,7 @@ class Selection:
             fdr=options.fdr,
             collinear=collinear,
             noise=spec.formula.noise.names(),
-            kept=[kept for *_, kept in _inclusion_rows(outcome)],
+            kept=[kept for *_, kept in rows],
             n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
         return cls(offer, LiveTables(outcome), design, options, n_jobs)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ..criteria import CandidateModels
+from ..design import Rounding
 from ..estimation import folds_of
 from .choice import Choice
 from .scoring import ScoredModel, Scorer
@@ -20,7 +21,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
     scorer, chosen = searched.scorer, searched.chosen
     exact, name = scorer.models, scorer.name
     rounded = (
-        CandidateModels(exact.design, exact.source, exact.space, exact=False)
+        CandidateModels(exact.design, exact.source, exact.space, Rounding.PLAIN)
         if exact.centres
         else exact
     )
@@ -28,21 +29,24 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
     first = reported.criterion(name), reported.deviance()
 
     def stated(model: ScoredModel) -> tuple[float, float, Choice]:
-        """With rounded centres, unless it would then seem to beat the chosen model."""
-        for models in (rounded, exact):
+        """With rounded centres, and fitted from several starts as its formula would be.
+
+        Either could make it seem to beat the chosen model, and is then left undone.
+        """
+        for models, rounding in ((rounded, Rounding.PLAIN), (exact, Rounding.NONE)):
             fit = models.thorough_fit(model.support, model.gamma)
             score = model.score + fit.deviance - model.deviance
             if name != "bayes":
                 score = Scorer(models, name).judge(fit)
             if fit.refit.converged and (score >= first[0] or model.score < chosen.score):
-                break
-        return score, fit.deviance, Choice(exact, model.support, models is exact)
+                return score, fit.deviance, Choice(exact, model.support, rounding)
+        return model.score, model.deviance, Choice(exact, model.support, Rounding.NONE)
 
     others = [model for model in searched.ranked if model.support != chosen.support][: _MOST - 1]
     rows = sorted(map(stated, others), key=lambda row: round(row[0], 6))
     scores, deviances, choices = zip((*first, replace(outcome.choice, more=())), *rows, strict=True)
     deltas = np.array(scores) - min(scores)
-    counts = np.array([exact.space.counts(choice.support) for choice in choices])
+    counts = np.array([exact.space.counts(choice.stated) for choice in choices])
     columns = {
         "formula": [str(choice.formula()) for choice in choices],
         "n_fixed": counts[:, 0],

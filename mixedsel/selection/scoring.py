@@ -44,7 +44,8 @@ class Scorer:
     def __init__(self, models: CandidateModels, name: str) -> None:
         self.models, self.name = models, name
         self.space = models.space
-        self.visited: dict[int, ScoredModel] = {}
+        self.visited: dict[int, ScoredModel] = {}  # What `score` gave, perhaps a smaller model.
+        self._weighed: dict[int, ScoredModel] = {}  # What `exactly` gave.
         self.lowest = inf
         self.unsettled = inf  # The lowest score that a fit had reached when it failed to converge.
         self._integrated = models.overparameterised and name == "adaptive_bic"
@@ -111,6 +112,35 @@ class Scorer:
                 return ScoredModel(support, start)
         return self.score(support | space.all_noise, start, to_beat)
 
+    def exactly(self, support: int, start: Array) -> ScoredModel:
+        """The score of this very support. It joins the ranking unless a variance of it is zero."""
+        known = self.visited.get(support)
+        if known is not None and known.support == support and known.abandoned == inf:
+            return known
+        if support not in self._weighed:
+            model = self._weighed[support] = self.as_it_is(support, start)
+            if model.fit is not None and self.models.without_zeros(model.fit) == support:
+                self.visited[support], self.lowest = model, min(self.lowest, model.score)
+        return self._weighed[support]
+
+    def could_beat(self, support: int, start: Array, to_beat: float) -> bool:
+        """False if a rough fit shows that a model with correlations cannot score so low."""
+        if self.name != "bayes" or not support & self.space.correlations:
+            return True
+        if self._unbounded(support, self.models.shape(support & ~self.space.correlations)):
+            return False
+        needed = self.models.needed_deviance(support, start, to_beat)
+        if abs(needed) == inf:
+            return needed > 0
+        return self.models.fit(support, start, needed).deviance < needed
+
+    def restart(self, model: ScoredModel) -> None:
+        """Fit the model from other starts too, and keep any better optimum."""
+        fit = self.models.thorough_fit(model.support, model.gamma)
+        if fit.refit.converged and fit.deviance < model.deviance - 1e-4:
+            better = ScoredModel(model.support, self.models.gamma(fit), self.judge(fit), fit)
+            self.visited[model.support], self.lowest = better, min(self.lowest, better.score)
+
     def as_it_is(
         self, support: int, start: Array, to_beat: float = inf, smaller: bool = False
     ) -> ScoredModel:
@@ -122,6 +152,8 @@ class Scorer:
         needed = to_beat - self._least_penalty(support, shape)
         fit = models.fit(support, start, needed if needed == needed else inf, shape)
         found, gamma = fit.refit, models.gamma(fit)
+        if models.slopes_separate(fit):
+            return ScoredModel(support, start)
         if not found.converged:
             if fit.deviance - 2 * found.residual > needed:
                 return ScoredModel(support, gamma, abandoned=to_beat)
@@ -131,13 +163,8 @@ class Scorer:
                     self.unsettled, fit.deviance + self.penalty(support) if known else inf
                 )
             return ScoredModel(support, start)
-        if smaller and not found.theta.all():
-            variances = np.bincount(
-                models.random_owners, gamma if gamma.ndim == 1 else gamma.diagonal()
-            )
-            zeros = sum([e.bit for e, own in zip(space.random, variances, strict=True) if not own])
-            if (less := space.close(support & ~zeros | space.kept)) != support:
-                return self.score(less, gamma)
+        if smaller and (less := self.models.without_zeros(fit)) != support:
+            return self.score(less, gamma)
         return ScoredModel(
             support, gamma, self.judge(fit) if space.within_caps(support) else inf, fit
         )

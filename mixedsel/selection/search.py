@@ -6,25 +6,29 @@ from math import inf
 
 import numpy as np
 
+from ..core.fitting import scant
 from ..criteria import bits
 from .forecast import Forecast, Forecaster
 from .scoring import ScoredModel, Scorer
+from .together import best_by_elimination, best_pair, best_slope_pairs
 
-_STARTS, _CLOSE = 3, 2.0
+_STARTS, _LEADERS, _CLOSE = 3, 20, 2.0
 _SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
 _REFITS = 25  # or this many with better forecasts have already failed.
 _RIVALS = 6.0  # Fits this close to the current one are finished, to be listed as candidates.
 _OTHERS = 6
 _FEW_CORRELATIONS = 10  # So few are tried on the best model, whatever their forecast.
+_MOST_CORRELATED = 30  # Columns of a bar, beyond which its fit as offered would take minutes.
 _ADDITIONS = 30  # Of the terms that are out, how many are considered at each step.
 
 
 class Search:
     def __init__(self, scorer: Scorer, tick: Callable[[], object]) -> None:
-        self._scorer, self._space, self._tick = scorer, scorer.space, tick
+        self.scorer, self._space, self.tick = scorer, scorer.space, tick
         self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
-        space = self._space
+        self._restarted: set[int] = set()
+        self._offered, space = False, self._space
         self._random = sum(entry.bit for entry in space.random) | space.correlations
         self._families = [[entry.bit for entry in family] for family in space.families.values()]
         self._family_of = np.full(len(space.entries), len(self._families))
@@ -33,19 +37,80 @@ class Search:
 
     def run(self) -> None:
         """Descend from the best few models, and then from any close rival of the best."""
-        starts = self._scorer.ranked()[:_STARTS]
+        starts = self.scorer.ranked()[:_STARTS]
         while starts:
             for start in starts:
                 self._descend(start)
             self._try_correlations()
             self.try_noise(descend=True)
-            best, *rivals = self._scorer.ranked()[:_STARTS]
-            close = (model for model in [best, *rivals] if model.score <= best.score + _CLOSE)
-            starts = [model for model in close if model.support not in self._left]
+            if not (starts := self._close_rivals()):
+                self._try_every_fixed_term()
+                self._try_slope_pairs()
+                self._try_as_offered()
+                self._restart_leaders()
+                starts = self._close_rivals()
+
+    def _close_rivals(self) -> list[ScoredModel]:
+        """The best model and those near it, unless a descent has been through them."""
+        leading = self.scorer.ranked()[:_STARTS]
+        close = (model for model in leading if model.score <= leading[0].score + _CLOSE)
+        return [model for model in close if model.support not in self._left]
+
+    def _try_every_fixed_term(self) -> None:
+        """Under the best model's random part; and then the most promising part of them."""
+        scorer, space, best = self.scorer, self._space, self.scorer.ranked()[0]
+        support = space.close(best.support | sum(entry.bit for entry in space.fixed))
+        ample = 2 * scorer.likelihood.n_fixed < scorer.likelihood.nobs
+        whole = scorer.score(support, best.gamma, inf if ample else best.score + _CLOSE)
+        if whole.fit is not None:
+            self._try(best_by_elimination(scorer, whole.fit), whole, best)
+        if not ample or whole.fit is None:
+            assert best.fit is not None
+            self._try_if_promising(*best_pair(scorer, best.fit), best)
+
+    def _try_slope_pairs(self) -> None:
+        best = self.scorer.ranked()[0]
+        assert best.fit is not None
+        for support, change in best_slope_pairs(self.scorer, best.fit):
+            self._try_if_promising(self.scorer.models.allowed(support), change, best)
+
+    def _try_if_promising(self, support: int, change: float, best: ScoredModel) -> None:
+        if change + self.scorer.penalty(support) - self.scorer.penalty(best.support) < _CLOSE:
+            self._try(support, best, best)
+
+    def _try(self, support: int, near: ScoredModel, best: ScoredModel) -> None:
+        """A model far from the best may lead somewhere else, so it need not win at once."""
+        if self._space.within_caps(support):
+            model = self.scorer.score(support, near.gamma, best.score + _SLACK)
+            if model.score < best.score + _SLACK:
+                self._descend(model)
+
+    def _try_as_offered(self) -> None:
+        scorer, space, best = self.scorer, self._space, self.scorer.ranked()[0]
+        support = scorer.models.allowed(space.as_written)
+        widest = max([space.n_columns(bar.terms) for bar in space.bars], default=0)
+        if self._offered or widest > _MOST_CORRELATED or not space.within_caps(support):
+            return
+        self._offered = True  # The best only gets better.
+        if scorer.could_beat(support, best.gamma, best.score + _RIVALS):
+            scorer.score(support, best.gamma, best.score + _RIVALS)
+
+    def _restart_leaders(self) -> None:
+        """With few groups, correlated effects often have several optima."""
+        scorer = self.scorer
+        leaders = scorer.ranked()[:_LEADERS]
+        for model in leaders:
+            assert model.fit is not None
+            correlated = model.support & self._space.correlations
+            near = model.score < leaders[0].score + _RIVALS
+            if correlated and near and model.support not in self._restarted:
+                self._restarted.add(model.support)
+                if scant(scorer.likelihood.restrict(*model.fit.shape[:2])):
+                    scorer.restart(model)
 
     def try_noise(self, descend: bool) -> None:
         """Switch each part of the noise model; a slope may have to come or go with it."""
-        scorer, space, tried = self._scorer, self._space, None
+        scorer, space, tried = self.scorer, self._space, None
         while space.all_noise & ~space.kept and (best := scorer.ranked()[0]) is not tried:
             for bit in bits(space.all_noise & ~space.kept):
                 other = scorer.score(space.toggled(best.support, bit), best.gamma)
@@ -56,7 +121,7 @@ class Search:
 
     def _try_correlations(self) -> None:
         """A score test sees too little of a large correlation, or of a factor's covariances."""
-        space, scorer = self._space, self._scorer
+        space, scorer = self._space, self.scorer
         best = scorer.ranked()[0]
         others = [best.support ^ bar.bit for bar in space.bars]
         for bar, entry in product(space.bars, space.random):
@@ -64,8 +129,6 @@ class Search:
                 len(entry.columns) > 1 or best.support & bar.bit
             ):
                 others.append(space.close(best.support | entry.bit) | bar.bit)
-        if (best.support ^ space.as_written).bit_count() < 6:
-            others.append(space.as_written)
         for support in map(scorer.models.allowed, others):
             count = sum(space.n_correlations(support, bar) for bar in space.bars)
             if count <= _FEW_CORRELATIONS and space.within_caps(support):
@@ -74,18 +137,18 @@ class Search:
     def _descend(self, current: ScoredModel) -> None:
         while current.support not in self._left:
             self._left.add(current.support)
-            self._tick()
+            self.tick()
             for forecast, support in self._ranked_moves(current)[:_REFITS]:
                 if forecast > _SLACK:
                     break
-                model = self._scorer.score(support, current.gamma, current.score + _RIVALS)
+                model = self.scorer.score(support, current.gamma, current.score + _RIVALS)
                 if model.score < current.score - 1e-7:
                     current = model
                     break
 
     def _ranked_moves(self, current: ScoredModel) -> list[tuple[float, int]]:
         """The neighbouring supports with their forecast change of the criterion, best first."""
-        scorer, old = self._scorer, current.support
+        scorer, old = self.scorer, current.support
         best = self._neighbours(current, self.forecast(current))
         base = scorer.penalty(old)
         ranked = []
@@ -110,7 +173,7 @@ class Search:
 
     def other_moves(self, current: ScoredModel, forecast: Forecast) -> list[int]:
         """The few most promising neighbours that are more than one term away."""
-        old, penalty = current.support, self._scorer.penalty
+        old, penalty = current.support, self.scorer.penalty
         changes = [
             (change + penalty(new) - penalty(old), new)
             for new, change in self._neighbours(current, forecast).items()
@@ -129,9 +192,9 @@ class Search:
         self, current: ScoredModel, changes: dict[int, float], forecast: Forecast
     ) -> dict[int, float]:
         """Also switch a bar's correlations: alone, or with any move of that bar's terms."""
-        space, models, old = self._space, self._scorer.models, current.support
+        space, models, old = self._space, self.scorer.models, current.support
         assert current.fit is not None
-        known, credit = {0: 0.0}, self._scorer.credit
+        known, credit = {0: 0.0}, self.scorer.credit
 
         def gain(terms: int) -> float:
             if terms not in known:
@@ -153,7 +216,7 @@ class Search:
             # Most bars are so far from gaining by their correlations that no move will change it.
             own = space.members(old & bar.terms)[1]
             most = gain(old & bar.terms) + forecast.pairs[own].sum(axis=0).max()
-            cost = self._scorer.penalty(space.canonical(old | bar.bit)) - self._scorer.penalty(old)
+            cost = self.scorer.penalty(space.canonical(old | bar.bit)) - self.scorer.penalty(old)
             if old & bar.bit or most * credit(old, bar) + _SLACK > cost:
                 moved = {new: own for new, own in changes.items() if (new ^ old) & bar.terms}
                 options |= {new ^ bar.bit: own for new, own in {**moved, old: 0.0}.items()}
@@ -192,7 +255,7 @@ class Search:
             yield flips & ~support, flips & support, None
         for change, leaving, coming in forecast.swaps:
             yield entries[coming].bit, entries[leaving].bit, change
-        overlapping = self._scorer.models.overlaps.mask & ~self._space.kept
+        overlapping = self.scorer.models.overlaps.mask & ~self._space.kept
         for added, dropped in product(bits(overlapping & ~support), bits(overlapping & support)):
             yield added, dropped, -inf
         for weak in inside[-3:]:

@@ -11,7 +11,7 @@ from ..core import Array
 from ..core.compiled import serial_blas
 from ..core.relaxation import SolverOptions
 from ..criteria import CandidateModels, ModelSpace
-from ..design import Design, PartitionedDesign
+from ..design import Design, PartitionedDesign, Rounding
 from ..design.formulas import term_name
 from ..errors import ConvergenceWarning, ModelError, OptionError, listing, warn
 from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of, model_for
@@ -26,6 +26,7 @@ from .screening import screen
 from .search import Search
 
 _FOLDS = 5
+_SAME_ERRORS = 2e-3
 _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 
 
@@ -38,12 +39,15 @@ class SearchResult:
     ranked: Sequence[ScoredModel]
     held_out: Sequence[Array]  # The rows of each fold, under cross-validation.
     fdr: float | None
+    weighed: Array | None  # The probabilities, if the search has worked them out.
 
     @cached_property
     def probabilities(self) -> Array:
         """Of each of the space's entries, and then of its noise."""
+        if self.weighed is not None:
+            return self.weighed
         with serial_blas():
-            return Posterior(self.scorer, self.ranked).probabilities()
+            return Posterior(Search(self.scorer, lambda: None)).probabilities()
 
     @cached_property
     def chosen(self) -> ScoredModel:
@@ -76,13 +80,13 @@ def search(
         if (ranked := scorer.ranked()) and ranked[0].fit:
             models.likelihood = models.likelihood_of(ranked[0].fit)
     pilot = PosteriorMode(scorer, screen(scorer, base), None, 40)
-    steps = _paths(scorer, pilot, options, tick)
+    steps, probabilities = _paths(scorer, pilot, options, tick), None
     if options.polish:
         if models.overparameterised:
             shared = any(len(family) > 1 for family in space.families.values())
             for together in (False, True)[: 1 + shared]:
                 eliminate(scorer, pilot, together, tick)
-        Search(scorer, tick).run()
+        probabilities = _polish(scorer, tick)
     elif scorer.ranked():
         Search(scorer, tick).try_noise(descend=False)
     if not (ranked := scorer.ranked()):
@@ -90,7 +94,23 @@ def search(
             "No candidate model can be estimated: even the terms that must stay fit the response "
             "exactly, leave too few rows, or do not converge. Keep fewer terms."
         )
-    return SearchResult(scorer, steps, ranked, held_out, options.fdr)
+    return SearchResult(scorer, steps, ranked, held_out, options.fdr, probabilities)
+
+
+def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:
+    """The local search, and the walk that gives the probabilities.
+
+    That walk sees more models than the search did. If one of them is better, both go on from it,
+    so the choice and the probabilities always come from the same models.
+    """
+    local = Search(scorer, tick)
+    while scorer.ranked():
+        local.run()
+        best = scorer.ranked()[0]
+        probabilities = Posterior(local).probabilities()
+        if scorer.ranked()[0].score >= best.score:
+            return probabilities
+    return None
 
 
 def _paths(
@@ -119,7 +139,10 @@ class SelectedModel(NamedTuple):
 
 
 def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
-    """The chosen model with its centres rounded, unless a rival would then beat it."""
+    """The chosen model, with its centres rounded as far as changes nothing that matters.
+
+    Its standard errors must stay as they are, and no rival may then beat it.
+    """
     models, chosen, name = searched.scorer.models, searched.chosen, searched.scorer.name
     fit = chosen.fit
     assert fit is not None
@@ -130,14 +153,17 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
         searched.held_out,
         lambda: models.bayes_penalty(fit),
     )
-    rounded, exact = Choice(models, chosen.support), Choice(models, chosen.support, exact=True)
-    model = model_for(rounded.on(models.design), place)
+    exact = Choice(models, chosen.support, Rounding.NONE)
+    whole = model_for(exact.on(models.design), place)
     rivals = [own.score for own in searched.ranked[:2] if own.score > chosen.score]
-    if rounded.formula() == exact.formula() or model.criterion(name) <= min(
-        [chosen.score + 2, *rivals]
-    ):
-        return rounded, model
-    return exact, model_for(exact.on(models.design), place)
+    for rounding in (Rounding.PLAIN, Rounding.SHORT):
+        if (rounded := replace(exact, rounding=rounding)).formula() == exact.formula():
+            break
+        model = model_for(rounded.on(models.design), place)
+        same = np.allclose(model.standard_errors(), whole.standard_errors(), _SAME_ERRORS, 0.0)
+        if same and model.criterion(name) <= min([chosen.score + 2, *rivals]):
+            return rounded, model
+    return exact, whole
 
 
 def select(
@@ -226,4 +252,6 @@ def resampled_terms(
         searched = search(full_rank, space, options, rng, lambda: None)
     except ModelError:
         return None
-    return *space.terms(searched.chosen.support), space.noise_names(searched.chosen.support)
+    support = searched.chosen.support
+    support &= ~searched.scorer.models.absorption.by_fixed(support)
+    return *space.terms(support), space.noise_names(support)

@@ -1,6 +1,6 @@
 """Maximising a Laplace likelihood: BFGS, seeded with the Hessian of the working linear model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import inf
 from typing import NamedTuple
 
@@ -76,8 +76,13 @@ def climb(
     tolerance: float,
     needed: float = inf,
     rounds: int = _ROUNDS,
+    hopeless: Callable[[LaplacePoint], bool] = lambda _: False,
 ) -> Descent[LaplacePoint]:
-    """Until a fresh seed, too, promises little. `linear` gives the first."""
+    """Restart BFGS until the predicted gain is below the tolerance.
+
+    `linear` gives the first Hessian. The climb is given up at a `hopeless` point, or if the value
+    `needed` is out of reach.
+    """
     iterations, residual = 0, inf
     for _ in range(rounds if here.value < inf else 0):
         if linear is None and here.profile.value == inf:
@@ -87,7 +92,7 @@ def climb(
         found = descend(here, hessian, 10 * tolerance if fresh else tolerance, needed, _STEPS)
         gain, here, residual = here.value - found.point.value, found.point, found.residual
         iterations += found.iterations + 1
-        if here.value - 10 * residual - 2 > needed:
+        if here.value - 10 * residual - 2 > needed or hopeless(here):
             break
         if linear is None and gain <= 10 * tolerance:
             return Descent(here, found.converged, iterations, residual)

@@ -14,6 +14,8 @@ _GRID = np.linspace(-8.0, 8.0, 201)  # The trapezoid rule converges geometricall
 _GRID_WEIGHTS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 _LINKS = ("logit", "probit", "cloglog", "log")  # In the order of their codes in `densities`.
 FIRST_ALPHA = 0.25
+# Random effects with so many times a binomial's own latent variance separate the responses.
+SEPARATING = 50.0
 
 
 @dataclass(frozen=True)
