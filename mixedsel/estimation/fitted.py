@@ -138,10 +138,6 @@ class FittedModel:
         """Of the ML fit."""
         return 2 * float(self.optimum(False).profile.value)
 
-    def standard_errors(self) -> Array:
-        """Those of the ML fit's coefficients, with the variances taken as known."""
-        return np.sqrt(self.orthonormal.beta_cov(self.optimum(False).profile).diagonal())
-
     def rows(self, reml: bool) -> Data:
         """The data that the optimum's likelihood was built from."""
         if (noise := self.noise(reml)) is not None:

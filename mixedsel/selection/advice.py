@@ -1,4 +1,4 @@
-"""Asking whether a noise model that nobody offered would explain a chosen slope better."""
+"""Notes on a choice that another option of the selection would improve."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +16,18 @@ from .select import SelectedModel
 _MARGIN = 4.0  # In deviance, for a model with no more parameters.
 _MOST_ROWS = 20_000
 _MOST_SLOPES = 6
+
+
+def unpolished_advice(outcome: SelectedModel) -> list[str]:
+    """Without the local search the choice stays on the path, though the probabilities leave it."""
+    searched = outcome.searched
+    _ = searched.probabilities
+    if searched.scorer.ranked()[0].score >= searched.ranked[0].score - 1e-6:
+        return []
+    return [
+        "A model off the path has a lower criterion, and counts in the probabilities; "
+        "polish=True would choose it."
+    ]
 
 
 def noise_advice(outcome: SelectedModel) -> list[str]:

@@ -15,7 +15,7 @@ from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
 from ..design import Design, Spec, as_written, n_regained, recoding
 from ..design.formulas import term_name
-from .advice import noise_advice
+from .advice import noise_advice, unpolished_advice
 from .options import SelectionOptions
 from .rivals import candidate_table
 from .select import SelectedModel
@@ -183,7 +183,7 @@ class LiveTables:
     @cached_property
     def advice(self) -> list[str]:
         with serial_blas():
-            return noise_advice(self._outcome)
+            return [*unpolished_advice(self._outcome), *noise_advice(self._outcome)]
 
     @cached_property
     def columns(self) -> pd.DataFrame:

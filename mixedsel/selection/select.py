@@ -26,7 +26,7 @@ from .screening import screen
 from .search import Search
 
 _FOLDS = 5
-_SAME_ERRORS = 2e-3
+_SAME_ERRORS = 5e-3
 _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 
 
@@ -160,10 +160,16 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
         if (rounded := replace(exact, rounding=rounding)).formula() == exact.formula():
             break
         model = model_for(rounded.on(models.design), place)
-        same = np.allclose(model.standard_errors(), whole.standard_errors(), _SAME_ERRORS, 0.0)
+        same = np.allclose(_errors(model), _errors(whole), _SAME_ERRORS, 0.0)
         if same and model.criterion(name) <= min([chosen.score + 2, *rivals]):
             return rounded, model
     return exact, whole
+
+
+def _errors(model: FittedModel) -> Array:
+    """The standard errors of the ML fit, but for the intercept's, which depends on the origin."""
+    cov = model.orthonormal.beta_cov(model.optimum(False).profile)
+    return np.sqrt(cov.diagonal()[[bool(column.term) for column in model.design.spec.fixed]])
 
 
 def select(

@@ -1,4 +1,4 @@
-# The data sets of nlme that the tests read. Run from the repository root.
+# The data sets of nlme, and one of metadat, that the tests read. Run from the repository root.
 library(nlme)
 export <- function(name, data, columns = names(data)) {
   write.csv(as.data.frame(data)[columns], gzfile(sprintf("tests/reference/data/%s.csv.gz", name)),
@@ -9,3 +9,5 @@ export("oats", Oats)
 export("machines", Machines)
 export("ovary", Ovary)
 export("bodyweight", BodyWeight)
+senn <- metadat::dat.senn2013[c("study", "treatment", "ni", "mi", "sdi")]
+write.csv(senn, gzfile("tests/reference/data/senn.csv.gz"), row.names = FALSE)

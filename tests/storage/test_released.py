@@ -84,3 +84,19 @@ def test_a_released_estimator_can_be_cloned():
 
     parameters = clone(opened(FIXTURES / "version1" / "selector.pickle")).get_params()
     assert (parameters["criterion"], parameters["family"]) == ("adaptive_bic", "gaussian")
+
+
+def test_what_version_2_meant_differently():
+    """The files are of y ~ a + s + (1 | g), with AR(1) on even times and an indicator s."""
+    folder = FIXTURES / "migrated"
+    expected = json.loads((folder / "expected.json").read_text())
+    pickled, penalised = opened(folder / "even.pickle")
+    for results in (pickled, opened(folder / "even_rows.mixedsel")):
+        assert_allclose(results.whitened_resid[:10], expected["whitened"], 1e-8)
+    assert_allclose(penalised.fittedvalues[:10], expected["penalised"], 1e-8)
+    bare = opened(folder / "even.mixedsel")
+    first = bare.marginal_means("a").estimate[0]
+    assert first == pytest.approx(bare.params["Intercept"] + bare.params["s"] / 2)
+    with pytest.raises(mixedsel.ModelError, match="saved without the counts"):
+        bare.marginal_means("a", weights="proportional")
+    assert len(pickled.marginal_means("a", weights="proportional")) == 3

@@ -9,6 +9,8 @@ from . import linalg
 from .arrays import empty, integers
 from .compiler import kernel, leaf
 
+_MOST_INFLATION = 5.0  # The variance inflation factor from which collinearity is commonly feared.
+
 
 @leaf
 def _log_density(size: int, square: float, noise: float, scale: float, positive: bool) -> float:
@@ -104,6 +106,8 @@ def occam_factor(
         total -= width * math.log(noise + wide[t]) + abs(square) / (noise + wide[t])
         # To be as detectable as one coefficient, a term's squared length must grow as √width.
         stretch = 5 * math.sqrt(width) / (width + 4)
+        # A term that the others nearly span has a flat likelihood, and would otherwise be free.
+        stretch *= max(1.0, noise / _MOST_INFLATION)
         top = -np.inf
         for g in range(len(scales)):
             densities[g] = _log_density(width, square, noise, scales[g] * stretch, positive)
