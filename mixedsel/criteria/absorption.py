@@ -1,9 +1,11 @@
 """Random effects that another part of a model leaves nothing to explain."""
 
+from itertools import product
 from math import prod
 
 from ..core import parents
-from ..design import Design, cells_of, factors_of
+from ..design import Design, PartitionedDesign, cells_of, factors_of
+from ..design.formulas import Term
 from .space import ModelSpace
 
 
@@ -15,18 +17,9 @@ class Absorption:
         self._by_noise = sum(e.bit for e in space.random if columns.issuperset(e.columns))
         # For a random intercept: the fixed terms that give each of its levels a mean.
         self._by_fixed: dict[int, int] = {}
-        sample, spec = design.sample(), design.spec
-        intercepts = [entry for entry in space.random if not entry.term]
-        for fixed in space.fixed if intercepts else ():
-            if not fixed.term or fixed.term != factors_of(spec, fixed.term):
-                continue
-            size = prod(len(spec.variables[factor].names) for factor in fixed.term)
-            for entry in intercepts:
-                name = spec.random[entry.side - 1].name
-                if len(spec.levels[name]) <= size:
-                    cells = cells_of([sample.values[factor] for factor in fixed.term])
-                    if parents(cells, sample.codes[name]) is not None:
-                        self._by_fixed[entry.bit] = self._by_fixed.get(entry.bit, 0) | fixed.bit
+        for entry, fixed in product([e for e in space.random if not e.term], space.fixed):
+            if _tells_group(design, fixed.term, design.spec.random[entry.side - 1].keys):
+                self._by_fixed[entry.bit] = self._by_fixed.get(entry.bit, 0) | fixed.bit
 
     def by_noise(self, support: int) -> int:
         """The terms that the support's unstructured covariance already allows for."""
@@ -42,3 +35,17 @@ class Absorption:
 
     def remaining(self, support: int) -> int:
         return support & ~self.by_noise(support) & ~self.by_fixed(support)
+
+
+def _tells_group(design: Design, term: Term, keys: tuple[str, ...]) -> bool:
+    """Whether the term is made of factors whose levels settle a row's group."""
+    spec, name = design.spec, ":".join(keys)
+    if not term or term != factors_of(spec, term):
+        return False
+    if {spec.variables[factor].expression.labelled_column() for factor in term} >= set(keys):
+        return True
+    size = prod(len(spec.variables[factor].names) for factor in term)
+    if size < len(spec.levels[name]) or isinstance(design, PartitionedDesign):
+        return False
+    cells = cells_of([design.values[factor] for factor in term])
+    return parents(cells, design.codes[name]) is not None

@@ -192,10 +192,10 @@ class LiveTables:
         own = np.zeros(len(mixing))
         for place, entry in enumerate(space.random):
             own[entry.columns] = mixing[entry.columns][:, self._models.random_owners == place].max()
-        recode = abs(sparse.block_diag(self._recodings))
-        units = 1.0 / (
-            recode @ np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit
-        )
+        units = 1.0 / (np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit)
+        # A level's own mean or slope takes the largest unit among its parts: the common one's.
+        parts = abs(sparse.block_diag(self._recodings, "csr")) > 1e-9
+        units = np.ravel(parts.multiply(np.abs(units)).max(axis=1).toarray())
         support, sides = self._searched.chosen.support, [self._spec.fixed]
         sides += [part.columns for part in self._spec.random]
         inside = {(entry.side, entry.term) for entry in space.entries if entry.bit & support}

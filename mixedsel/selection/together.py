@@ -55,7 +55,8 @@ def best_by_elimination(scorer: Scorer, fit: CandidateFit) -> int:
         shares = _solved(cov, own, cov[own]).T
         beta, cov = beta - shares @ beta[own], cov - shares @ cov[own]
         support, lost = support ^ leaving, lost + float(walds[leaving])
-        if (forecast := _deviance(scorer, lost) + scorer.penalty(support)) < lowest:
+        forecast = _deviance(scorer, lost) + scorer.penalty(support)
+        if forecast < lowest or not space.within_caps(best):
             best, lowest = support, forecast
     return best
 
