@@ -6,19 +6,17 @@ from math import inf
 
 import numpy as np
 
-from ..core.fitting import scant
 from ..criteria import bits
+from .challenges import Challenges
 from .forecast import Forecast, Forecaster
 from .scoring import ScoredModel, Scorer
-from .together import best_by_elimination, best_pair, best_slope_pairs
 
-_STARTS, _LEADERS, _CLOSE = 3, 20, 2.0
+_STARTS, _CLOSE = 3, 2.0
 _SLACK = 8.0  # A move is refitted unless it is forecast to lose more than this,
 _REFITS = 25  # or this many with better forecasts have already failed.
 _RIVALS = 6.0  # Fits this close to the current one are finished, to be listed as candidates.
 _OTHERS = 6
 _FEW_CORRELATIONS = 10  # So few are tried on the best model, whatever their forecast.
-_MOST_CORRELATED = 30  # Columns of a bar, beyond which its fit as offered would take minutes.
 _ADDITIONS = 30  # Of the terms that are out, how many are considered at each step.
 
 
@@ -27,8 +25,7 @@ class Search:
         self.scorer, self._space, self.tick = scorer, scorer.space, tick
         self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
-        self._restarted: set[int] = set()
-        self._offered, space = False, self._space
+        self._challenges, space = Challenges(scorer, self._descend), self._space
         self._random = sum(entry.bit for entry in space.random) | space.correlations
         self._families = [[entry.bit for entry in family] for family in space.families.values()]
         self._family_of = np.full(len(space.entries), len(self._families))
@@ -36,77 +33,25 @@ class Search:
             self._family_of[[space.position[bit] for bit in family]] = number
 
     def run(self) -> None:
-        """Descend from the best few models, and then from any close rival of the best."""
-        starts = self.scorer.ranked()[:_STARTS]
-        while starts:
+        """Descend from the best few models and their close rivals, until no challenge succeeds."""
+        starts, challenged = self.scorer.ranked()[:_STARTS], None
+        while True:
             for start in starts:
                 self._descend(start)
             self._try_correlations()
             self.try_noise(descend=True)
-            if not (starts := self._close_rivals()):
-                self._try_every_fixed_term()
-                self._try_slope_pairs()
-                self._try_as_offered()
-                self._restart_leaders()
-                starts = self._close_rivals()
+            if starts := self._close_rivals():
+                continue
+            if (best := self.scorer.ranked()[0]) is challenged:
+                return
+            self._challenges.run(challenged := best)
+            starts = self._close_rivals()
 
     def _close_rivals(self) -> list[ScoredModel]:
         """The best model and those near it, unless a descent has been through them."""
         leading = self.scorer.ranked()[:_STARTS]
         close = (model for model in leading if model.score <= leading[0].score + _CLOSE)
         return [model for model in close if model.support not in self._left]
-
-    def _try_every_fixed_term(self) -> None:
-        """Under the best model's random part; and then the most promising part of them."""
-        scorer, space, best = self.scorer, self._space, self.scorer.ranked()[0]
-        support = space.close(best.support | sum(entry.bit for entry in space.fixed))
-        ample = 2 * scorer.likelihood.n_fixed < scorer.likelihood.nobs
-        whole = scorer.score(support, best.gamma, inf if ample else best.score + _CLOSE)
-        if whole.fit is not None:
-            self._try(best_by_elimination(scorer, whole.fit), whole, best)
-        if not ample or whole.fit is None:
-            assert best.fit is not None
-            self._try_if_promising(*best_pair(scorer, best.fit), best)
-
-    def _try_slope_pairs(self) -> None:
-        best = self.scorer.ranked()[0]
-        assert best.fit is not None
-        for support, change in best_slope_pairs(self.scorer, best.fit):
-            self._try_if_promising(self.scorer.models.allowed(support), change, best)
-
-    def _try_if_promising(self, support: int, change: float, best: ScoredModel) -> None:
-        if change + self.scorer.penalty(support) - self.scorer.penalty(best.support) < _CLOSE:
-            self._try(support, best, best)
-
-    def _try(self, support: int, near: ScoredModel, best: ScoredModel) -> None:
-        """A model far from the best may lead somewhere else, so it need not win at once."""
-        if self._space.within_caps(support):
-            model = self.scorer.score(support, near.gamma, best.score + _SLACK)
-            if model.score < best.score + _SLACK:
-                self._descend(model)
-
-    def _try_as_offered(self) -> None:
-        scorer, space, best = self.scorer, self._space, self.scorer.ranked()[0]
-        support = scorer.models.allowed(space.as_written)
-        widest = max([space.n_columns(bar.terms) for bar in space.bars], default=0)
-        if self._offered or widest > _MOST_CORRELATED or not space.within_caps(support):
-            return
-        self._offered = True  # The best only gets better.
-        if scorer.could_beat(support, best.gamma, best.score + _RIVALS):
-            scorer.score(support, best.gamma, best.score + _RIVALS)
-
-    def _restart_leaders(self) -> None:
-        """With few groups, correlated effects often have several optima."""
-        scorer = self.scorer
-        leaders = scorer.ranked()[:_LEADERS]
-        for model in leaders:
-            assert model.fit is not None
-            correlated = model.support & self._space.correlations
-            near = model.score < leaders[0].score + _RIVALS
-            if correlated and near and model.support not in self._restarted:
-                self._restarted.add(model.support)
-                if scant(scorer.likelihood.restrict(*model.fit.shape[:2])):
-                    scorer.restart(model)
 
     def try_noise(self, descend: bool) -> None:
         """Switch each part of the noise model; a slope may have to come or go with it."""
