@@ -217,6 +217,7 @@ class MixedModel(ModelData):
             max_fixed,
             max_random,
             keep_noise,
+            keep_fixed_groups=criterion != "cv",  # A held-out group has no fixed effect.
         )
         grids = grid("eta", eta, positive=True), grid("lams", lams, positive=False)
         options = SelectionOptions(

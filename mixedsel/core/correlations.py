@@ -9,24 +9,31 @@ from .types import Array
 
 _STARTS = (0.1, 0.4, 0.7, 0.9)  # Correlations at the median gap.
 _MOST_STEPS = 4  # In the shortest gap. With more, the sign of a step's correlation hardly shows.
+_UNEVEN = 0.15  # The share by which a step may vary, as months do.
 
 
-def _common_step(gaps: Array, rounding: float) -> float | None:
-    """The longest step of which all gaps are multiples, to within the `rounding` of a time."""
+def _steps(gaps: Array, counts: Array, rounding: float) -> tuple[Array, float] | None:
+    """How many steps of a grid each of the sorted gaps is, and the step's length; or None.
+
+    The length is 0 if the steps are only roughly equal. `rounding` is that of a time.
+    """
     for count in range(1, _MOST_STEPS + 1):
-        multiples = np.round(gaps * count / gaps[0])
-        step = gaps.sum() / multiples.sum()
-        if np.abs(gaps - multiples * step).max() <= min(1e-4 * step + 4 * rounding, 0.01 * step):
-            return float(step)
-    return None
+        steps = np.round(gaps * count / gaps[0])
+        length = gaps.sum() / steps.sum()
+        if np.abs(gaps - steps * length).max() <= min(1e-4 * length + 4 * rounding, 0.01 * length):
+            return steps, float(length)
+    single = gaps < 1.5 * gaps[0]
+    ratios = gaps / np.average(gaps[single], weights=counts[single])
+    return (np.round(ratios), 0.0) if np.abs(ratios - np.round(ratios)).max() <= _UNEVEN else None
 
 
 class Serial:
     """ρ^|s − t|. The parameter is atanh of the correlation at a gap of `unit`.
 
-    If the gaps are whole numbers of some step, that is the unit, and the correlation may be
-    negative. Otherwise the unit is such that every gap's correlation is smooth in the parameter,
-    and the likelihood is even in it. So neither the origin nor the unit of the times matters.
+    If the times lie on a grid, the unit is its step and the correlation may be negative, with a
+    sign that alternates from step to step. Otherwise the unit is such that every gap's correlation
+    is smooth in the parameter, and the likelihood is even in it. So neither the origin nor the unit
+    of the times matters.
     """
 
     size = 1
@@ -38,14 +45,16 @@ class Serial:
         self.previous[order[1:][follows]] = order[:-1][follows]
         self.follows = self.previous != np.arange(len(order))
         every_gap = (times - times[self.previous])[self.follows]
-        gaps, places = np.unique(every_gap, return_inverse=True)
-        self.gaps = gaps
-        self.places = np.full(len(order), len(gaps))  # A first row's comes after all the gaps.
+        gaps, places, counts = np.unique(every_gap, return_inverse=True, return_counts=True)
+        self.gaps, self.places = gaps, np.full(len(order), len(gaps))  # A first row's comes last.
         self.places[self.follows] = places
-        step = _common_step(gaps, np.spacing(np.abs(times).max()))
-        self.signed, self.unit = step is not None, float(step or gaps[0] / 2)
-        self.powers = np.round(gaps / self.unit) if self.signed else gaps / self.unit
-        self._typical = float(np.quantile(self.powers[places], 0.5, method="lower"))
+        grid = _steps(gaps, counts, np.spacing(np.abs(times).max()))
+        steps, length = grid or (np.zeros(len(gaps)), 0.0)
+        self.signed, self.steps, self._odd = grid is not None, steps, abs(length % 2 - 1) < 1e-9
+        self.unit = float(length or (gaps[0] if self.signed else gaps[0] / 2))
+        self.powers = self.steps if length else gaps / self.unit
+        self._usual = int(np.quantile(places, 0.5, method="lower"))
+        self._typical = float(self.powers[self._usual])
 
     def at(self, parameters: Array) -> "SerialRoot":
         return SerialRoot(self, float(parameters[0]))
@@ -67,13 +76,13 @@ class Serial:
         """
         at_unit = np.tanh(parameters) if self.signed else np.abs(np.tanh(parameters))
         rho = np.copysign(np.abs(at_unit) ** (1 / self.unit), at_unit)
-        return rho if abs(self.unit % 2 - 1) < 1e-9 else np.where(at_unit < 0, at_unit, rho)
+        return rho if self._odd else np.where(at_unit < 0, at_unit, rho)
 
     def at_usual_gap(self, parameters: Array, cov: Array) -> Array:
         """The median gap, the correlation at it, and that correlation's standard error."""
 
         def correlation(own: Array) -> Array:
-            return (np.tanh(own) if self.signed else np.abs(np.tanh(own))) ** self._typical
+            return np.sign(own) ** self.steps[self._usual] * np.abs(np.tanh(own)) ** self._typical
 
         error = (
             np.nan if self.at_bound(parameters) else delta_errors(correlation, parameters, cov)[0]
@@ -99,7 +108,7 @@ class SerialRoot:
         self._serial, powers = serial, serial.powers
         log_size = -2 * np.arctanh(min(np.exp(-2 * abs(parameter)), 1 - 2e-16))  # Of its tanh.
         sign = -1.0 if parameter < 0 else 1.0
-        links = np.exp(powers * log_size) * (sign**powers if serial.signed else 1.0)
+        links = np.exp(powers * log_size) * sign**serial.steps
         slopes = sign * powers * links * np.exp(-log_size) / np.cosh(parameter) ** 2
         rests = np.sqrt(-np.expm1(2 * powers * log_size))
         self._link, self._slope, self._rest = (

@@ -65,6 +65,7 @@ class Rules:
     max_fixed: int | None = None
     max_random: int | None = None
     keep_noise: bool = False
+    keep_fixed_groups: bool = False  # Whether a grouping factor that is a fixed term too stays.
 
 
 def bits(support: int) -> Iterator[int]:
@@ -100,7 +101,8 @@ class ModelSpace:
 
         self.needs = self._requirements()
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
-        self._uncounted = 0 if rules.select_intercepts else intercepts | self._fixed_baselines()
+        intercepts |= self._fixed_groups() if rules.keep_fixed_groups else 0
+        self._uncounted = 0 if rules.select_intercepts else intercepts
         self.kept = self.close(self._uncounted | self._named_to_keep())
         self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
         self.correlations = sum(bar.bit for bar in self.bars)
@@ -130,7 +132,7 @@ class ModelSpace:
         place = self._place.get(frozenset(term))
         return 0 if place is None else 1 << (side * self._stride + place)
 
-    def _fixed_baselines(self) -> int:
+    def _fixed_groups(self) -> int:
         """The fixed terms that are a grouping factor itself, and so stand for its intercepts.
 
         Whoever makes blocks or studies fixed wants comparisons within them. A random intercept in

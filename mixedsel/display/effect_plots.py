@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ..core import Array
 from ..errors import OptionError
-from ..tables import label, match
+from ..tables import as_numbers, kind_of, label, match
 from .canvas import GREY, PALETTE, axes_for, distinct_texts, plain_text
 
 _MOST_POINTS, _MOST_PANELS, _PANELS_ACROSS = 5000, 24, 4
@@ -31,6 +31,10 @@ def effects(
     Of the `n_by` columns after it, the first has a line for each value, and the others a panel.
     """
     x, *by = table.columns[: 1 + n_by]
+    across = x
+    if not levels and kind_of(table[x]) == "m":  # matplotlib has no axis of durations.
+        table, across = table.assign(**{x: as_numbers(table[x])}), f"{x}, in days"
+        points = points and Points([as_numbers(points.columns[0]), *points.columns[1:]], points.y)
     ticks = pd.Index(table[x].unique()) if levels else None
     lines = pd.Index(table[by[0]].unique() if by else [""])
     panels = list(table.groupby(by[1:], sort=False, observed=True)) if by[1:] else [((), table)]
@@ -40,7 +44,7 @@ def effects(
             _scatter(ax, _in_panel(points, values), ticks, lines)
         handles = _means(ax, own, x, match(own[by[0]], lines) if by else 0, ticks, len(lines))
         title = ", ".join(f"{name} = {_shown(v)}" for name, v in zip(by[1:], values, strict=True))
-        ax.set(xlabel=plain_text(x, 60), title=plain_text(title, 50))
+        ax.set(xlabel=plain_text(across, 60), title=plain_text(title, 50))
         if given is not None or ax.get_subplotspec().is_first_col():
             ax.set_ylabel(plain_text(response, 60))
     if by:  # Beside the first row of panels, where it covers nothing.

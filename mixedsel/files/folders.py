@@ -19,7 +19,7 @@ from .spelling import check_names, clean_name
 _SUFFIXES = (".parq", ".parquet", ".pq")
 _UNNAMED = "__index_level_"  # How pandas stores an index that has no name.
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")  # 007 is a label.
+_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
 _TEXT = {"str", "string", "unicode"}  # As the versions of pandas name that type.
 _PIECE_BYTES = 2**28
@@ -43,7 +43,8 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path
-        The folder. Files and folders whose names start with `.` or `_` are passed over.
+        The folder. Files and folders whose names start with `.` or `_` are passed over, and so are
+        files with a suffix other than `.parquet`, `.parq` or `.pq`.
 
     Returns
     -------
@@ -60,9 +61,7 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
     files = sorted(
         own
         for own in Path(path).rglob("*")
-        if own.suffix.lower() in _SUFFIXES
-        and own.is_file()
-        and not any(map(_is_aside, own.relative_to(path).parts))
+        if not any(map(_is_aside, own.relative_to(path).parts)) and _is_parquet(own)
     )
     if not files:
         raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
@@ -96,6 +95,15 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
     return dd.from_map(_read_piece, pieces, meta=meta, enforce_metadata=False)
 
 
+def _is_parquet(path: Path) -> bool:
+    """Hive gives its files no suffix, so those are known by their first bytes."""
+    if path.suffix or not path.is_file():
+        return path.suffix.lower() in _SUFFIXES and path.is_file()
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+    return True  # Reading it will say what is wrong.
+
+
 def _is_aside(name: str) -> bool:
     """Hidden, or a writer's own like Spark's _temporary; `_key=value` is a folder of data."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
@@ -115,7 +123,8 @@ def _typed_key(texts: Mapping[str, str | None], noted: set[str]) -> pd.Series:
     if noted & _TEXT or present.empty:
         return values
     if all(map(_NUMBER.fullmatch, present)):
-        values = pd.to_numeric(values.astype("string"))
+        numbers = pd.to_numeric(values.astype("string"))
+        values = numbers if numbers.nunique() == present.nunique() else values  # As 7 and 007.
     elif set(present.str.lower()) <= {"true", "false"}:
         values = values.astype("string").str.lower() == "true"
     elif all(map(_DATE.fullmatch, present)):

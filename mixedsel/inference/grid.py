@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ..design.formulas import Factor
 from ..errors import ModelError, OptionError, did_you_mean, listing
 from ..estimation import Fit, digest_of
 from ..limits import check_memory
-from ..tables import Table
+from ..tables import ColumnType, Table, as_numbers, kind_of, typed
 from .averaging import Averaging
 from .linear import tidy_tests
 
@@ -81,6 +81,8 @@ class Grid:
             values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
             if not len(values) or values.hasnans:
                 raise OptionError(f"at needs values for {name!r}, with none missing.")
+            if name in self.covariates and kind_of(known := self.covariates[name].values) in "Mm":
+                values = pd.Index(ColumnType.of(known.array).impose(name, typed(values), values))
             self.values[name] = values
         if unknown := [name for name in self._read if name not in self.values]:
             raise ModelError(
@@ -123,6 +125,11 @@ class Grid:
         columns = {name: self.values[name][own] for name, own in zip(names, places, strict=True)}
         return pd.DataFrame(columns, index=range(prod(sizes)))
 
+    def with_outer(self, names: Sequence[str]) -> list[str]:
+        """These columns, and the outer factors that tell a nested one's levels apart."""
+        outer = self._averaging(self.values).identifying(names)
+        return [*names, *(name for name in outer if name not in names)]
+
     def means(self, names: Sequence[str]) -> Functions:
         """For the combinations of these columns' values, less those that nesting rules out.
 
@@ -131,7 +138,7 @@ class Grid:
         if len(set(names)) < len(names):
             raise OptionError(f"A column is named twice among {listing(names)}.")
         spec, averaging = self._spec, self._averaging(self.values)
-        names = [*names, *(own for own in averaging.identifying(names) if own not in names)]
+        names = self.with_outer(names)
         cells, batches = self._cells(names), defaultdict(list)
         offsets = [Column("", (f,), ((f, False, 0),)) for f in spec.formula.offsets]
         for j, column in enumerate([*self._columns, *offsets]):
@@ -157,15 +164,16 @@ class Grid:
     def slopes(self, x: str, names: Sequence[str]) -> Functions:
         """By a central difference, which at an end of the data's range is a one-sided one."""
         values, own = self.values[x], self.covariates.get(x)
-        if own is None or own.categorical or own.values.dtype.kind not in "fiu":
+        if own is None or own.categorical or kind_of(own.values) not in "fiuMm":
             raise OptionError(f"A slope needs a column of numbers; for {x!r}, use contrasts.")
-        if values.dtype.kind not in "fiu":
+        if kind_of(values) not in "fiuMm":
             raise OptionError(f"at must give numbers for {x!r}, not {values[0]!r}.")
         if x not in self._predictors:
             raise OptionError(f"{x!r} is only an offset, so it has no estimated slope.")
         if x not in (*self.given, *names):  # An indicator too has one slope, at its mean.
             values = own.values[2:3]
-        low, high, centre = own.values[0], own.values[-1], values.to_numpy(dtype=float)
+        known, centre = (cast(Array, as_numbers(v)) for v in (own.values, values))  # Dates in days.
+        low, high = known[0], known[-1]
         step, sides = 1e-6 * (high - low), []
         inside = (centre >= low) & (centre <= high)
         ends = [np.where(inside, np.clip(centre + h, low, high), centre + h) for h in (step, -step)]

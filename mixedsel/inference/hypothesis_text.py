@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core import Array
-from ..errors import OptionError, did_you_mean
+from ..design.formulas import normalised, outline
+from ..errors import FormulaError, OptionError, did_you_mean
 
 
 def read_hypotheses(
@@ -54,17 +56,28 @@ def _unknown(name: str, names: Sequence[str], dropped: Sequence[str]) -> OptionE
     return OptionError(f"The model has no coefficient {name!r}.{hint}")
 
 
+def _respelt(text: str, names: Sequence[str]) -> str:
+    """With calls such as I(x^2) spelt as the coefficients' names have them."""
+    with suppress(FormulaError):
+        for call in reversed(list(re.finditer(r"[\w.]+\(\s*\)", outline(text)))):
+            standard = normalised(text[call.start() : call.end()])
+            if any(standard in name for name in names):
+                text = text[: call.start()] + standard + text[call.end() :]
+    return text
+
+
 def _from_text(
     text: str, names: Sequence[str], dropped: Sequence[str]
 ) -> tuple[Array, Array, list[str]]:
     from formulaic.utils.constraints import LinearConstraints
 
+    text = _respelt(text, names)
     # Coefficient names hold brackets, commas and colons, so they are set aside before parsing.
     aliases = {name: f"_b{j}" for j, name in enumerate(names)}
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True)) or "$^"
     masked = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: aliases[m.group(1)], text)
     if stray := re.search(r"(?<![\w.])(?!_b\d)[^\W\d][^\s=,+*/-]*", masked):
-        raise _unknown(stray.group(), names, dropped)
+        raise _unknown(_unmasked(stray.group(), names), names, dropped)
     try:
         parsed = LinearConstraints.from_spec(masked, list(aliases.values()))
     except Exception as error:
@@ -74,8 +87,8 @@ def _from_text(
     contrasts, null, _ = read_hypotheses(
         (parsed.constraint_matrix, parsed.constraint_values), names
     )
-    labels = [
-        re.sub(r"_b(\d+)", lambda m: names[int(m.group(1))], part.strip())
-        for part in masked.split(",")
-    ]
-    return contrasts, null, labels
+    return contrasts, null, [_unmasked(part.strip(), names) for part in masked.split(",")]
+
+
+def _unmasked(text: str, names: Sequence[str]) -> str:
+    return re.sub(r"_b(\d+)", lambda match: names[int(match.group(1))], text)

@@ -3,7 +3,8 @@
 import ast
 from collections.abc import Callable, Mapping
 from functools import partial
-from math import e, log
+from itertools import takewhile
+from math import e, log, prod
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -21,8 +22,9 @@ from .contrasts import transformed
 class Step(NamedTuple):
     """The inverse of one operation on the response, and that inverse's derivative.
 
-    `kind` is "linear", "ratio" for a logarithm or logit, or "other". A difference d on the
-    operation's scale is the difference `rate` d, or the ratio exp(`rate` d), before it.
+    `kind` says what becomes of a contrast. "scaling" and "shift" multiply a difference by `rate`.
+    "log" and "logit" turn a difference d into the ratio exp(`rate` d), and "power" raises a ratio
+    to the power `rate`.
     """
 
     inverse: Callable[[Array], Array]
@@ -32,22 +34,29 @@ class Step(NamedTuple):
 
 
 def _linear(factor: float, shift: float) -> Step:
-    return Step(lambda v: (v - shift) / factor, lambda v: 0 * v + 1 / factor, "linear", 1 / factor)
+    kind = "shift" if shift else "scaling"
+    return Step(lambda v: (v - shift) / factor, lambda v: 0 * v + 1 / factor, kind, 1 / factor)
 
 
 def _logarithm(base: float) -> Step:
-    return Step(lambda v: base**v, lambda v: log(base) * base**v, "ratio", log(base))
+    return Step(lambda v: base**v, lambda v: log(base) * base**v, "log", log(base))
 
 
 def _power(degree: float) -> Step:
-    """A power of a positive number is positive, so an interval is cut off at zero."""
+    """An odd power keeps its base's sign. A root is positive, so an interval is cut off at zero."""
+
+    def size(v: Array) -> Array:
+        return np.abs(v) if degree % 2 == 1 else np.maximum(v, 0.0)
+
     return Step(
-        lambda v: np.maximum(v, 0.0) ** (1 / degree),
-        lambda v: np.maximum(v, 0.0) ** (1 / degree - 1) / degree,
+        lambda v: np.copysign(size(v) ** (1 / degree), v) + 0.0,
+        lambda v: size(v) ** (1 / degree - 1) / degree,
+        "power",
+        1 / degree,
     )
 
 
-_LOGIT = Step(special.expit, lambda v: special.expit(v) * special.expit(-v), "ratio")
+_LOGIT = Step(special.expit, lambda v: special.expit(v) * special.expit(-v), "logit")
 _ARCSINE = Step(lambda v: np.sin(np.clip(v, -np.pi / 2, np.pi / 2)), np.cos)
 _FUNCTIONS = {
     "I": [],
@@ -89,7 +98,7 @@ def _arithmetic(node: ast.BinOp, context: Mapping[str, Any]) -> tuple[list[Step]
             return [_linear(1 / right, 0.0)], node.left
         case ast.Div() if left:
             return [_linear(left, 0.0), _power(-1.0)], node.right
-        case ast.Pow() if right:
+        case ast.Pow() if right and right % 2:  # An even power has lost its base's sign.
             return [_power(right)], node.left
     return None
 
@@ -116,8 +125,7 @@ def _outermost(node: ast.AST, context: Mapping[str, Any]) -> tuple[list[Step], a
 def _steps(spec: Spec) -> list[Step]:
     """In the order in which they are taken, starting from the linear predictor."""
     if (family := spec.family) is not None:
-        ratio = family.link in ("logit", "log")
-        return [Step(family.mean, family.slope, "ratio" if ratio else "other")]
+        return [Step(family.mean, family.slope, family.link)]
     response, steps = spec.formula.response, list[Step]()
     node: ast.AST = parse_expression(response.text).body if response.computed else ast.Name("y")
     while found := _outermost(node, spec.context):
@@ -126,7 +134,7 @@ def _steps(spec: Spec) -> list[Step]:
     if any(isinstance(part, ast.Call | ast.Pow) for part in ast.walk(node)):
         raise OptionError(
             f"scale='response' cannot undo {response.text!r}; it knows logarithms, logits, roots, "
-            "powers and arcsines. Use scale='link', and transform the ends of the intervals."
+            "odd powers and arcsines. Use scale='link', and transform the ends of the intervals."
         )
     return steps
 
@@ -135,6 +143,10 @@ def response_means(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
     """Means on the scale of the linear predictor, as means of the response."""
     for step in _steps(spec):
         table = transformed(table, step.inverse, step.slope)
+        # The reciprocal of an interval that holds zero reaches infinity.
+        estimate, low, high = (table[name] for name in ("estimate", "conf_low", "conf_high"))
+        table["conf_low"] = low.mask(estimate > high, high).mask(estimate < low, -np.inf)
+        table["conf_high"] = high.mask(estimate < low, low).mask(estimate > high, np.inf)
     return table
 
 
@@ -144,15 +156,20 @@ def _ratios(rate: float, table: pd.DataFrame) -> pd.DataFrame:
 
 def contrast_scale(spec: Spec) -> tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]:
     """The sign in the name of a contrast of responses, and what makes a table of those."""
-    rate = 1.0
-    for step in _steps(spec):
-        rate *= step.rate
-        if step.kind == "ratio":
-            return "/", partial(_ratios, rate)
-        if step.kind != "linear":
-            name = spec.formula.response.text if spec.family is None else spec.family.link
-            raise OptionError(
-                f"A contrast on the scale of {name} is no ratio or difference of responses; use "
-                "scale='link', or compare marginal_means(scale='response')."
-            )
-    return "-", partial(transformed, function=lambda d: rate * d, slope=lambda d: 0 * d + rate)
+    steps = _steps(spec)
+    outer = list(takewhile(lambda step: step.kind in ("scaling", "shift"), steps))
+    rate = prod(step.rate for step in outer)
+    if len(outer) == len(steps):
+        return "-", partial(transformed, function=lambda d: rate * d, slope=lambda d: 0 * d + rate)
+    first, *inner = steps[len(outer) :]
+    # A constant that is added, as in log(y + 1), stays in the ratio.
+    plain = all(s.kind == "scaling" or (s.kind == "shift" and s.rate > 0) for s in inner)
+    powers = all(step.kind in ("scaling", "power") for step in inner)
+    if (first.kind == "logit" and plain) or (first.kind == "log" and (plain or powers)):
+        rate *= first.rate * prod(step.rate for step in inner if step.kind == "power")
+        return "/", partial(_ratios, rate)
+    name = spec.formula.response.text if spec.family is None else spec.family.link
+    raise OptionError(
+        f"A contrast on the scale of {name} is no ratio or difference of responses; use "
+        "scale='link', or compare marginal_means(scale='response')."
+    )

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..checks import check_flags
 from ..design import restating
-from ..design.formulas import term_name
+from ..design.formulas import find_terms
 from ..errors import ModelError, OptionError, check_choice, did_you_mean, listing
 from ..estimation import digest_of
 from ..inference import critical_value
@@ -97,7 +97,7 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
             found = [
                 (owner, at)
                 for owner, at, column in columns
-                if owner == name and term in (column.name, term_name(column.term))
+                if owner == name and (term == column.name or find_terms(str(term), [column.term]))
             ]
             restated = restating(spec, name, str(term))
             found = found or [

@@ -112,8 +112,9 @@ class WithMeans(WithEstimates):
             raise OptionError("Slopes are on the scale of the link; use scale='link' with slope=.")
         sign, rescaled = contrast_scale(self._spec) if scale == "response" else ("-", None)
         grid, adjust = self._grid(at, weights), chosen_adjustment(adjust, kind)
-        outer = grid.names("by", by)
-        names = grid.names("factor", factor) + outer
+        compared, outer = grid.names("factor", factor), grid.names("by", by)
+        outer += [name for name in grid.with_outer(outer)[len(outer) :] if name not in compared]
+        names = compared + outer
         means = (
             grid.means(names) if slope is None else grid.slopes(grid.name("slope", slope), names)
         )
@@ -123,7 +124,8 @@ class WithMeans(WithEstimates):
         )
         # A level of `by` may have only one of a nested factor's, which leaves nothing to compare.
         for cells in [own for _, own in families if len(own) > 1] or [means.cells[:1]]:
-            labels = [" ".join(map(label, row)) for row in cells[inner].itertuples(index=False)]
+            naming = cells[inner if not compared or cells.duplicated(compared).any() else compared]
+            labels = [" ".join(map(label, row)) for row in naming.itertuples(index=False)]
             contrasts = contrast_weights(kind, labels, sign)
             shown = (
                 cells[outer].iloc[[0] * len(contrasts)].rename(columns={"contrast": "contrast_"})

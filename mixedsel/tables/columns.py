@@ -182,6 +182,8 @@ class ColumnType(NamedTuple):
             values = values + pd.Timestamp(0, unit="s", tz="UTC") if self.kind == "date" else values
         elif found.kind == "text" and self.kind == "date":
             values = pd.to_datetime(np.asarray(values), format="ISO8601")
+        elif found.kind == "text":
+            values = pd.to_timedelta(np.asarray(values))
         elif found.kind != self.kind:
             return None
         if self.kind == "date":

@@ -281,3 +281,11 @@ def test_files_that_differ_in_their_types(tmp_path, capsys):
     same_as_one_file(tmp_path, data, formula, capsys)
     with pytest.warns(mixedsel.MixedSelWarning, match="long identifiers"):
         MixedModel.from_formula(formula, dd.read_parquet(tmp_path))
+
+
+def test_a_folder_as_hive_writes_it(tmp_path, capsys):
+    for day, part in SLEEP.groupby("Days"):
+        (folder := tmp_path / f"Days={day:02}").mkdir()
+        part.drop(columns="Days").to_parquet(folder / "000000_0")
+    (tmp_path / "README").write_text("Reaction times")
+    same_as_one_file(tmp_path, SLEEP, "Reaction ~ Days + (1 | Subject)", capsys)

@@ -104,6 +104,7 @@ def test_spellings_from_r(pasted, same, d, tmp_path):
         ("I(t > 3 & flag)", "in brackets"),
         ("I(t %% 2)", "% for R's %%"),
         ("I(~t)", "negates booleans"),
+        ("I((x > 2) ^ flag)", "write !="),
         ("relevel(a, 'q')", "contr.treatment"),
         ("(a - 1) * x", "leading 0"),
         ("log(body.mas)", "no column 'body.mas'"),
@@ -264,6 +265,7 @@ def test_keep_re_takes_a_bar(kept, d):
     ("term", "keys", "summary"),
     [
         ("ave(x, g)", ["g"], "mean"),
+        ("ave(x, C(g))", ["g"], "mean"),
         ("ave(x, factor(g), a)", ["g", "a"], "mean"),
         ("ave(x, g, FUN=median)", ["g"], "median"),
     ],

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles import real, reference
@@ -46,6 +47,8 @@ def test_means_and_pairs(case, tmp_path):
         ("I(100 * log(y))", lambda v: np.exp(v / 100), lambda m: m),
         ("qlogis(y / 500)", lambda v: 500 * special.expit(v), lambda m: m / (500 - m)),
         ("log(y / (500 - y))", lambda v: 500 * special.expit(v), lambda m: m / (500 - m)),
+        ("log(1 / y)", lambda v: np.exp(-v), lambda m: m),
+        ("log(sqrt(y))", lambda v: np.exp(2 * v), lambda m: m),
         ("I(-1000 / y)", lambda v: -1000 / v, None),
         ("I(1 / y)", lambda v: 1 / v, None),
         ("I(y^(1/3))", lambda v: v**3, None),
@@ -66,7 +69,9 @@ def test_other_transforms_are_undone(response, inverse, ratio):
         assert row.estimate == pytest.approx(np.divide(*ratio(found.estimate)))
 
 
-@pytest.mark.parametrize("response", ["scale(y)", "np.tanh(y / 100)", "log(y + np.min(y))"])
+@pytest.mark.parametrize(
+    "response", ["scale(y)", "I(y^2)", "np.tanh(y / 100)", "log(y + np.min(y))"]
+)
 def test_a_transform_that_cannot_be_undone(response):
     with pytest.raises(OptionError, match="cannot undo"):
         fit(f"{response} ~ a + (1 | g)", "skewed").marginal_means("a", scale="response")
@@ -128,3 +133,42 @@ def test_type_two_for_a_family(case):
 def test_type_two_with_a_noise_model():
     table = fit("y ~ a * b + a * x + (1 | g)", "unbalanced", noise_formula="~b").anova(type=2)
     assert_allclose(table.fvalue * table.df_num, R["serial"], 2e-3)
+
+
+def test_odd_powers_keep_the_sign_and_a_reciprocal_may_be_unbounded():
+    data = real("skewed")
+    positive, negative = (
+        MixedModel.from_formula("I(y^3) ~ a + (1 | g)", own).fit()
+        for own in (data, data.eval("y = -y"))
+    )
+    means = [own.marginal_means("a", scale="response").estimate for own in (positive, negative)]
+    assert_allclose(means[0], -means[1])
+    wide = fit("I(1 / y) ~ a + (1 | g)", "skewed").marginal_means(
+        "a", scale="response", alpha=1e-12
+    )
+    assert np.isinf(wide.conf_high).all()
+    assert ((wide.conf_low > 0) & (wide.conf_low < wide.estimate)).all()
+
+
+def test_a_nested_factor_s_contrasts_name_the_outer_one_only_if_they_must():
+    assert fit("y ~ a + line + (1 | g)", "nested").contrasts("line").contrast[0] == "A1 - A2"
+    results = fit("y ~ a / k + b + (1 | g)", "unbalanced")
+    assert results.contrasts("k").contrast[0] == "k0 p - k1 p"
+    table = results.contrasts("b", by="k")
+    assert (set(table.contrast), len(table[["k", "a"]].drop_duplicates())) == ({"u - v"}, 7)
+
+
+def test_dates_and_durations(d):
+    d = d.assign(span=pd.to_timedelta(d.t, "D"), day=lambda d: pd.Timestamp("2021-03-01") + d.span)
+    expected = MixedModel.from_formula("y ~ a * t + (1 | g)", d).fit().slopes("t", "a")
+    for name, text in (("span", "2 days"), ("day", "2021-03-03")):
+        results = MixedModel.from_formula(f"y ~ a * {name} + (1 | g)", d).fit()
+        assert_allclose(results.slopes(name, "a")[COLUMNS], expected[COLUMNS], 1e-4)
+        assert results.marginal_means(name, at={name: text})[name][0] == d[name][d.t == 2].iloc[0]
+        assert len(results.plot_effects(name, by="a").lines) == 3
+    plt.close("all")
+
+
+def test_a_hypothesis_may_spell_a_term_as_the_formula_did(d):
+    results = MixedModel.from_formula("y ~ x + I(x^2) + (1 | g)", d).fit()
+    assert results.t_test("I(x^2) = 0").tvalue.iloc[0] == results.tvalues.iloc[2]

@@ -163,7 +163,7 @@ def test_units_of_time_do_not_matter():
 
 def test_a_correlation_that_cannot_be_negative_stops_at_zero():
     data, formula = table("orthodont"), "distance ~ Sex + age + (age | Subject)"
-    uneven = {"correlation": "ar1", "time": np.sqrt(data.age)}
+    uneven = {"correlation": "ar1", "time": data.age**3}
     results = MixedModel.from_formula(formula, data, **uneven).fit()
     assert results.converged
     assert results.llf == pytest.approx(MixedModel.from_formula(formula, data).fit().llf, abs=1e-6)
@@ -286,3 +286,23 @@ def test_one_series():
     assert results.llf > max(restricted(rho - 0.01), restricted(rho + 0.01))
     with pytest.raises(mixedsel.DataError, match=r"write \(0 \| one\)"):
         MixedModel.from_formula("y ~ 1 + (1 | one)", data)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-01-01", periods=10, freq="MS"),
+        pd.date_range("2024-03-27", periods=10, tz="Europe/Berlin"),
+        (np.arange(10) / 12).round(3),
+    ],
+    ids=["months", "a clock change", "rounded"],
+)
+def test_a_negative_correlation_on_steps_that_are_nearly_equal(times):
+    data = alternating().assign(t=lambda d: times[d.step])
+    expected, results = (
+        MixedModel.from_formula("y ~ 1 + (1 | g)", data, correlation="ar1", time=time).fit()
+        for time in ("step", "t")
+    )
+    assert results.converged
+    assert results.llf == pytest.approx(expected.llf, abs=1.0)
+    assert results.noise_params["rho"] == pytest.approx(expected.noise_params["rho"], abs=0.03)

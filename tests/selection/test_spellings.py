@@ -154,3 +154,10 @@ def test_formulas_that_leave_nothing_to_choose(sleep):
     assert "Inclusion" not in str(summary)
     with pytest.raises(mixedsel.OptionError, match="negative_binomial"):
         mixedsel.from_formula("Days ~ (1 | Subject)", sleep, family="quasipoisson")
+
+
+def test_held_out_groups_do_not_force_their_fixed_effects(sleep):
+    formula = "Reaction ~ Days + C(Subject) + (Days | Subject)"
+    assert "C(Subject)" in mixedsel.from_formula(formula, sleep).selected_fixed
+    chosen = mixedsel.from_formula(formula, sleep, criterion="cv")
+    assert chosen.selected_fixed == ["Intercept", "Days"]

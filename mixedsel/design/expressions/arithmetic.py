@@ -31,6 +31,8 @@ def operate(name: str, function: Callable[..., Any], values: Sequence[Any]) -> A
         kinds in ("MO", "OM", "mO", "Om") and name in _CALENDAR
     ):
         return function(*values)  # The other is one of pandas' offsets.
+    if (name, kinds) == ("power", "bb"):
+        raise ValueError("^ is a power, as in R; for one condition or the other, write !=.")
     if (name, kinds) == ("add", "MM"):
         raise ValueError("dates cannot be added; take a starting date from each first.")
     numbers = function(*(operand(name, value) for value in values))

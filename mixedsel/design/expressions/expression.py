@@ -165,7 +165,8 @@ class Expression:
             key.id
             for node in ast.walk(found.tree)
             if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "ave"
-            for key in node.args[1:]
+            for argument in node.args[1:]
+            for key in ast.walk(argument)
             if isinstance(key, ast.Name)
         }
         return {name for name, alias in found.columns.items() if alias in names}

@@ -13,7 +13,7 @@ from .formula import (
 )
 from .parser import component_refusal, find_terms, named_bars, parse, with_noise_terms
 from .powers import divisors, monomial, power_of
-from .syntax import normalised, parse_expression
+from .syntax import normalised, outline, parse_expression
 from .terms import bracketed, split
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "monomial",
     "named_bars",
     "normalised",
+    "outline",
     "parse",
     "parse_expression",
     "power_of",
