@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..criteria import Candidate, CandidateModels
-from ..design import Design, IndependentForms, Rounding, centres_of
+from ..design import Centres, Design, IndependentForms, Rounding, centres_of
 from ..design.formulas import Bar, Formula, Term
 from ..estimation import FullRankModel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Choice:
     """A support, and how the centres of its independent slopes are written."""
 
@@ -34,10 +34,20 @@ class Choice:
         return support & ~models.space.unwritten(support) & ~models.absorption.by_fixed(support)
 
     @cached_property
+    def _centres(self) -> Centres:
+        return self.models.centres and centres_of(self.models.design, self.rounding)
+
+    @cached_property
     def _forms(self) -> IndependentForms:
-        models = self.models
-        centres = models.centres and centres_of(models.design, self.rounding)
-        return IndependentForms(models.design, centres)
+        return IndependentForms(self.models.design, self._centres)
+
+    def shift(self) -> float:
+        """The furthest that the rounding moves a centre, in standard deviations."""
+        shifts = (
+            abs(mean - self._centres.get(factor, 0.0)) / self.models.design.spread_of(factor)[1]
+            for factor, mean in self.models.centres.items()
+        )
+        return max(shifts, default=0.0)
 
     def formula(self) -> Formula:
         space, whole = self.models.space, self.models.design.spec.formula

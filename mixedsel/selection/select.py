@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -153,17 +153,19 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
         searched.held_out,
         lambda: models.bayes_penalty(fit),
     )
-    exact = Choice(models, chosen.support, Rounding.NONE)
-    whole = model_for(exact.on(models.design), place)
+    plain, short, exact = (Choice(models, chosen.support, rounding) for rounding in Rounding)
+    fitted = cache(lambda choice: model_for(choice.on(models.design), place))
+    if plain.formula() == exact.formula():
+        return plain, fitted(plain)
+    # A centre that moves by less than this share of a deviation cannot move an error by more.
+    harmless = plain.shift() <= _SAME_ERRORS or np.allclose(
+        _errors(fitted(plain)), _errors(fitted(short)), _SAME_ERRORS, 0.0
+    )
     rivals = [own.score for own in searched.ranked[:2] if own.score > chosen.score]
-    for rounding in (Rounding.PLAIN, Rounding.SHORT):
-        if (rounded := replace(exact, rounding=rounding)).formula() == exact.formula():
-            break
-        model = model_for(rounded.on(models.design), place)
-        same = np.allclose(_errors(model), _errors(whole), _SAME_ERRORS, 0.0)
-        if same and model.criterion(name) <= min([chosen.score + 2, *rivals]):
-            return rounded, model
-    return exact, whole
+    for choice in (plain, short) if harmless else (short,):
+        if fitted(choice).criterion(name) <= min([chosen.score + 2, *rivals]):
+            return choice, fitted(choice)
+    return exact, fitted(exact)
 
 
 def _errors(model: FittedModel) -> Array:

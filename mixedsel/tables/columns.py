@@ -182,7 +182,7 @@ class ColumnType(NamedTuple):
             values = values + pd.Timestamp(0, unit="s", tz="UTC") if self.kind == "date" else values
         elif found.kind == "text" and self.kind == "date":
             values = pd.to_datetime(np.asarray(values), format="ISO8601")
-        elif found.kind == "text":
+        elif found.kind == "text" and not any(map(NUMBER_LIKE.fullmatch, values)):  # With a unit.
             values = pd.to_timedelta(np.asarray(values))
         elif found.kind != self.kind:
             return None
