@@ -14,6 +14,7 @@ from .choice import Choice
 from .select import SelectedModel
 
 _MARGIN = 4.0  # In deviance, for a model with no more parameters.
+_TOSS_UP = 2.0  # A slope that gains no more than this beyond its price is still in doubt.
 _MOST_ROWS = 20_000
 _MOST_SLOPES = 6
 
@@ -33,8 +34,8 @@ def unpolished_advice(outcome: SelectedModel) -> list[str]:
 def noise_advice(outcome: SelectedModel) -> list[str]:
     """Each slope in turn gives way to a correlation over its variable, or a variance in it.
 
-    The slope is in doubt if that model beats the chosen one, and the slope would then not earn its
-    place beside the noise model.
+    The slope is in doubt if that model beats the chosen one, and the slope would then not clearly
+    earn its place beside the noise model.
     """
     searched, choice = outcome.searched, replace(outcome.choice, more=())
     scorer = searched.scorer
@@ -61,7 +62,7 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
             continue
         # A useless slope gains about 1. What it gains beyond that grows with the rows.
         gain = without[best] - deviance(choice, alternatives[best])
-        if 1 + (gain - 1) * nobs / design.nobs < price:
+        if 1 + (gain - 1) * nobs / design.nobs < price + _TOSS_UP:
             notes.append(
                 f"The random slope of {term_name(entry.term)} may be noise: a model with {best} "
                 "in its place fits better. Select again with that option."
