@@ -59,8 +59,12 @@ class TermPrior:
 
     def __call__(self, support: int) -> float:
         backed = self._random & self._space.on_every_side(support)
-        pools = self._fixed, backed, self._random & ~backed
-        terms = _log_kinds(*[((support & pool).bit_count(), pool.bit_count()) for pool in pools])
+        bare = self._random & ~backed
+        terms = _log_kinds(
+            ((support & self._fixed).bit_count(), self._fixed.bit_count()),
+            ((support & backed).bit_count(), backed.bit_count()),
+            ((support & bare).bit_count(), bare.bit_count()),
+        )
         if noise := self._space.all_noise & ~self._space.kept:
             terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 2)
         return terms - log(2) * (support & self._space.correlations).bit_count()

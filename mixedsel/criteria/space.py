@@ -87,6 +87,7 @@ class ModelSpace:
         keys = dict.fromkeys(frozenset(column.term) for columns, _ in sides for column in columns)
         self._place = {key: place for place, key in enumerate(keys)}
         self._stride = len(keys)
+        self._side_starts = sum(1 << side * self._stride for side in range(len(sides)))
         self.entries: list[Candidate] = []
         for side, (columns, start) in enumerate(sides):
             for term, run in groupby(enumerate(columns, start), lambda item: item[1].term):
@@ -335,8 +336,7 @@ class ModelSpace:
 
     def on_every_side(self, support: int) -> int:
         """The bits that the support's fixed terms would have on each side."""
-        sides = range(len(self.spec.random) + 1)
-        return sum((support & self._fixed_mask) << side * self._stride for side in sides)
+        return (support & self._fixed_mask) * self._side_starts
 
     def counts(self, support: int) -> tuple[int, int]:
         """The numbers of fixed and of random terms."""
@@ -357,8 +357,11 @@ class ModelSpace:
     def n_parameters(self, support: int) -> int:
         """The fixed columns, and the variances and covariances."""
         count = (support & self.full).bit_count()
-        count += sum(extra for bit, extra in self._extra if support & bit)
-        return count + sum(self.n_correlations(support, bar) for bar in self.bars)
+        for bit, extra in self._extra:
+            count += extra if support & bit else 0
+        for bar in self.bars if support & self.correlations else ():
+            count += self.n_correlations(support, bar)
+        return count
 
     def n_correlations(self, support: int, bar: BarChoice) -> int:
         """The parameters that the bar has beyond those of independent effects."""

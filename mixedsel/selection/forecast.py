@@ -77,12 +77,14 @@ class Forecaster:
         self._movable = np.where(free, np.arange(len(free)), -1)
         self._wide_terms = [j for j, entry in enumerate(space.fixed) if len(entry.columns) > 1]
 
-    def __call__(self, model: ScoredModel) -> Forecast:
-        if model.support not in self._known:
-            self._known[model.support] = self._forecast(model)
-        return self._known[model.support]
+    def __call__(self, model: ScoredModel, whole: bool = True) -> Forecast:
+        """Unless `whole`, it may have the toggles alone."""
+        if (known := self._known.get(model.support)) is None:
+            known = self._forecast(model, whole)
+            self._known |= {model.support: known} if whole else {}
+        return known
 
-    def _forecast(self, model: ScoredModel) -> Forecast:
+    def _forecast(self, model: ScoredModel, whole: bool) -> Forecast:
         """For the variances, from the fit of the terms as independent, one variance for each."""
         space, models = self._scorer.space, self._scorer.models
         assert model.fit is not None
@@ -100,11 +102,11 @@ class Forecaster:
             actual = Profile(own, covariance, False, model.fit.refit.theta)
         rows_of = likelihood.at(gamma).gram_rows
         with np.errstate(all="ignore"):  # A term that the data cannot identify has no forecast.
-            toggles, swaps, pairs = self._fixed(actual, inside, fixed, rows_of)
+            toggles, swaps, pairs = self._fixed(actual, inside, fixed, rows_of, whole)
             if space.random:
-                more, others, _ = self._random(profile, np.array(random, dtype=np.int64))
+                more, others, _ = self._random(profile, np.array(random, dtype=np.int64), whole)
                 toggles, swaps = np.concatenate([toggles, more]), swaps + others
-            if space.bars:
+            if space.bars and whole:
                 pairs = np.nan_to_num(self._covariances(profile), posinf=0.0)
         return Forecast(np.where(np.isfinite(toggles), toggles, 0.0), swaps, pairs)
 
@@ -141,6 +143,7 @@ class Forecaster:
         inside: Array,
         terms: Sequence[int],
         rows_of: Callable[[Array], tuple[Array, Array]],
+        whole: bool,
     ) -> Forecast:
         entries, likelihood = self._scorer.space.fixed, profile.likelihood
         rows, squares = rows_of(np.append(inside, -1))
@@ -165,13 +168,15 @@ class Forecaster:
                 return change
             return likelihood.nobs * np.log(np.maximum(1.0 + change / profile.rss, 1e-12))
 
+        if not whole:
+            return Forecast(deviance(changes), [])
         leaving = movable[inside]
         movable[inside] = -1
         return Forecast(
             deviance(changes), _best_swaps(deviance(regression.swaps(False)), leaving, movable)
         )
 
-    def _random(self, profile: Profile, inside: Array) -> Forecast:
+    def _random(self, profile: Profile, inside: Array, whole: bool) -> Forecast:
         gradient, fisher, _ = profile.derivatives()
         theta, count = profile.theta, len(profile.theta)
         if len(gradient) > count:  # σ² adjusts as well.
@@ -183,6 +188,8 @@ class Forecaster:
         outside = np.ones(count, dtype=bool)
         outside[inside] = False
         changes[outside & (gradient[:count] > 0)] = 0.0
+        if not whole:
+            return Forecast(changes, [])
         movable = self._movable[len(self._movable) - count :]
         swaps = _best_swaps(regression.swaps(True), movable[inside], np.where(outside, movable, -1))
         return Forecast(changes, swaps)

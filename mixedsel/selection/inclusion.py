@@ -1,5 +1,6 @@
 """Each term's probability of belonging, and the model that keeps a false discovery rate."""
 
+from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 from math import exp, inf
 
@@ -61,7 +62,8 @@ class Posterior:
     def _conditionals(self, model: ScoredModel, mass: float) -> Array:
         """Each term's probability, given the others. `mass` is the weight expanded so far."""
         space, scorer, old = self._space, self._scorer, model.support
-        forecast, allowed = self._search.forecast(model), scorer.models.allowed
+        leading = self._weight(model.score) > _LEADING * mass
+        forecast, allowed = self._search.forecast(model, leading), scorer.models.allowed
         present = old & ~scorer.models.absorption.by_fixed(old)
         inside = np.array([bool(entry.bit & present) for entry in space.entries])
         changes, moves, base = np.full(len(inside), inf), {}, scorer.penalty(old)
@@ -85,11 +87,10 @@ class Posterior:
                 changes[place] = self._score(new, model) - model.score
                 if new ^ old == bit and changes[place] < inf:
                     self._errors.setdefault((bit, bit & old), changes[place] - guess)
-            if (
-                new ^ old != bit or bit & old & ~present
-            ):  # A move that takes other terms along only leads on.
+            # A move that takes other terms along only leads on, and an absorbed term is never in.
+            if new ^ old != bit or bit & old & ~present:
                 changes[place] = inf
-        if self._weight(model.score) > _LEADING * mass:
+        if leading:
             for support in self._search.other_moves(model, forecast):
                 self._score(support, model)
         for bit, *_ in space.noise:
@@ -100,11 +101,14 @@ class Posterior:
         moved = special.expit(-0.5 * changes)
         return np.where(inside, 1.0 - moved, moved)
 
-    def probabilities(self) -> Array:
-        """For each of the space's entries, and then each part of its noise."""
+    def probabilities(self, enough: Callable[[], bool] = lambda: False) -> Array:
+        """For each of the space's entries, and then each part of its noise.
+
+        The walk ends early if the caller has seen `enough`.
+        """
         heapify(self._waiting)
         total, mass = np.zeros(len(self._space.entries) + len(self._space.noise)), 0.0
-        while self._waiting and (not mass or self._budget > 0):
+        while self._waiting and (not mass or (self._budget > 0 and not enough())):
             if self._found - mass < _UNEXPLORED * mass:
                 break
             self._search.tick()

@@ -197,6 +197,9 @@ class Scorer:
             self._spare[key] = likelihood.restrict(fixed[:0], random).within()[0]
         return 0 < self._spare[key] <= len(fixed)
 
+    def has_below(self, score: float) -> bool:
+        return self.lowest < score
+
     def ranked(self) -> list[ScoredModel]:
         """Every distinct model that has a score, best first."""
         models = [

@@ -129,6 +129,8 @@ class Search:
     def change(self, forecast: Forecast, old: int, new: int) -> float:
         """In the deviance of independent effects, taking the terms one at a time."""
         position = self._space.position
+        if (place := position.get(new ^ old)) is not None:
+            return forecast.toggles[place]
         return sum(
             [forecast.toggles[position[bit]] for bit in bits((new ^ old) & self._space.full)]
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,9 +106,9 @@ def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:
     local = Search(scorer, tick)
     while scorer.ranked():
         local.run()
-        best = scorer.ranked()[0]
-        probabilities = Posterior(local).probabilities()
-        if scorer.ranked()[0].score >= best.score:
+        beaten = partial(scorer.has_below, scorer.lowest - 1e-7)
+        probabilities = Posterior(local).probabilities(enough=beaten)
+        if not beaten():
             return probabilities
     return None
 
