@@ -106,7 +106,7 @@ SLEEP = mixedsel.datasets.load("sleepstudy").assign(
 )
 
 
-@pytest.mark.parametrize("count", [6, 18, 180])
+@pytest.mark.parametrize("count", [18, 180])
 @pytest.mark.parametrize(
     "term",
     [

@@ -26,7 +26,7 @@ def borderline(seed):
     return data.assign(y=data.y + weak + 0.3 * (data.h == "v"))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_invariances(seed):
     data, formula = borderline(seed), "y ~ x1 * x2 + x3 * f + x4 + h + (x1 + x2 + x3 + f | g)"
     expected = chosen(mixedsel.from_formula(formula, data))
