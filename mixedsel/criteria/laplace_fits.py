@@ -90,9 +90,8 @@ class LaplaceFits:
             cov = root[columns] @ root[columns].T
             return bool(np.einsum("an,an->n", cov @ x[columns], x[columns]).max() > _REACH**2)
 
-        if not len(fixed) or not moves_far(
-            np.arange(len(fixed))
-        ):  # Collinearity alone is no matter.
+        # Collinear terms move the rows far one by one, but not together.
+        if not len(fixed) or not moves_far(np.arange(len(fixed))):
             return []
         return [term for term in np.unique(terms[terms >= 0]).tolist() if moves_far(terms == term)]
 

@@ -97,8 +97,11 @@ class Scorer:
         known = self.visited.get(result.support)
         if known is None or result.score < known.score - 1e-6 or known.score == inf:
             self.visited[result.support] = known = result
-        self.visited[support], self.lowest = known, min(self.lowest, known.score)
+        self._record(support, known)
         return known
+
+    def _record(self, support: int, model: ScoredModel) -> None:
+        self.visited[support], self.lowest = model, min(self.lowest, model.score)
 
     def proposed(self, support: int, start: Array, to_beat: float = inf) -> ScoredModel:
         """`score` for a step of a path, which passes over what is likely to separate binary data.
@@ -120,7 +123,7 @@ class Scorer:
         if support not in self._weighed:
             model = self._weighed[support] = self.as_it_is(support, start)
             if model.fit is not None and self.models.without_zeros(model.fit) == support:
-                self.visited[support], self.lowest = model, min(self.lowest, model.score)
+                self._record(support, model)
         return self._weighed[support]
 
     def could_beat(self, support: int, start: Array, to_beat: float) -> bool:
@@ -139,7 +142,7 @@ class Scorer:
         fit = self.models.thorough_fit(model.support, model.gamma)
         if fit.refit.converged and fit.deviance < model.deviance - 1e-4:
             better = ScoredModel(model.support, self.models.gamma(fit), self.judge(fit), fit)
-            self.visited[model.support], self.lowest = better, min(self.lowest, better.score)
+            self._record(model.support, better)
 
     def as_it_is(
         self, support: int, start: Array, to_beat: float = inf, smaller: bool = False
