@@ -45,8 +45,8 @@ def hard_fit(seed: int) -> list[float]:
         data = data.assign(x=1e6 * data.x + 1e7, z=1e-6 * data.z)
     with warnings.catch_warnings(action="ignore"):
         results = mixedsel.MixedModel.from_formula(formula, data, family=family).fit()
-        point = results._fit.model.best.point
-        scales = np.sqrt(results._fit.model.best.cov.diagonal())
+        point = results._fit.solution.best.point
+        scales = np.sqrt(results._fit.solution.best.cov.diagonal())
         found = optimize.minimize(
             lambda step: point.moved(step * scales).value,
             0 * point.x,

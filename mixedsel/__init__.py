@@ -23,6 +23,7 @@ from .pause import collector_paused
 
 if TYPE_CHECKING:
     from . import datasets
+    from .core.families import Family
     from .core.relaxation import CAD, L0, L1, MCP, SCAD, AdaptiveLasso, Penalty, ValueFunction
     from .display import Summary
     from .estimator import MixedClassifier as MixedClassifier
@@ -36,6 +37,7 @@ legacy.install()
 
 # Each name's module is imported when the name is first used, which keeps start-up short.
 _HOMES = {
+    ".core.families": ("Family",),
     ".core.relaxation": (
         "CAD",
         "L0",
@@ -70,6 +72,7 @@ __all__ = [
     "AdaptiveLasso",
     "ConvergenceWarning",
     "DataError",
+    "Family",
     "FileError",
     "FormulaError",
     "MissingDependencyError",

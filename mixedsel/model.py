@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from . import capabilities
 from .building import ModelData
 from .checks import (
     check_flags,
@@ -21,15 +22,15 @@ from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
 from .design import Design
 from .display import report
-from .errors import ConvergenceWarning, OptionError, check_choice, warn
+from .errors import ConvergenceWarning, check_choice, warn
 from .estimation import (
+    FittedModel,
     FullRankModel,
     PenalisedProblem,
     Strength,
+    check_quadrature,
     check_tests,
     fit_for,
-    model_for,
-    quadrature_obstacle,
     solver_options,
 )
 from .inference import many_table
@@ -97,7 +98,7 @@ class MixedModel(ModelData):
         refuse_unknown(unknown, MixedModel, "fit")
         check_flags(reml=reml)
         with serial_blas():
-            fit = fit_for(model_for(self._full_rank, None, quadrature), reml, tests)
+            fit = fit_for(FittedModel(self._full_rank, None, quadrature), reml, tests)
         report.warn_of_problems(fit)
         return MixedResults(fit, type(self))
 
@@ -205,7 +206,7 @@ class MixedModel(ModelData):
         """
         refuse_unknown(unknown, MixedModel, "select")
         check_flags(reml=reml)
-        quadrature_obstacle(self._design.spec, quadrature)
+        check_quadrature(self._design.spec, quadrature)
         check_tests(tests, self._design, reml)
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
@@ -233,10 +234,10 @@ class MixedModel(ModelData):
                 warn(report.collinear_note(collinear))
             outcome = select(whole, options, split, rng, bar.advance)
             model = outcome.model
-            if obstacle := quadrature_obstacle(model.design.spec, quadrature):
-                warn(obstacle)
+            if obstacle := check_quadrature(model.design.spec, quadrature):
+                warn(str(obstacle))
             elif quadrature > 1:
-                model = model_for(model.full_rank, model.place, quadrature)
+                model = FittedModel(model.full_rank, model.place, quadrature)
             fit = fit_for(model, reml, tests)
         report.warn_of_problems(fit)
         selection = Selection.of(
@@ -339,8 +340,7 @@ class MixedModel(ModelData):
 
     def value_function(self, eta: float, mu: float = 0.0) -> ValueFunction:
         """The paper's value function u(w) of this model, unstandardised and with a diagonal Γ."""
-        if self._design.spec.family is not None:
-            raise OptionError("The value function is the paper's, for a Gaussian response.")
+        capabilities.check(self._design.spec.features | capabilities.given("value_function"))
         return ValueFunction(self._problem(Rules(marginality=False), False).objective, eta, mu)
 
 

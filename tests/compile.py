@@ -1,9 +1,6 @@
 """Fill the kernels' cache once, so that the tests' workers do not each compile them."""
 
-from importlib import import_module
-
+import mixedsel.model  # noqa: F401  (declares every kernel)
 from mixedsel.core.compiled import compile_kernels
 
-for name in ("model", "core.families.modes", "core.likelihoods.scattered"):
-    import_module(f"mixedsel.{name}")
-compile_kernels()
+compile_kernels(on_demand_too=True)

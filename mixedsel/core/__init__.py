@@ -1,6 +1,5 @@
 """Arrays in, arrays out, and no pandas. This level holds only the plain data."""
 
-from .correlations import Serial, Unstructured
 from .noise_model import NoiseModel
 from .types import Array, Data, Grouping, Noise, parents, renumber, stack
 
@@ -10,8 +9,6 @@ __all__ = [
     "Grouping",
     "Noise",
     "NoiseModel",
-    "Serial",
-    "Unstructured",
     "parents",
     "renumber",
     "stack",

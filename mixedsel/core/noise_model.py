@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .correlations import Serial, Unstructured
+from .correlations import Correlation
 from .types import Array, Data
 
 
@@ -17,7 +17,7 @@ class NoiseModel:
     state it where the columns as written are 0; `shift` is the log of the ratio.
     """
 
-    correlation: Serial | Unstructured | None
+    correlation: Correlation | None
     columns: Array
     means: Array
     deviations: Array

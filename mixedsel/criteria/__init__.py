@@ -6,16 +6,15 @@ from .information import (
     CRITERIA,
     REPORTED,
     SIZE_PENALTIES,
-    CriterionInputs,
+    ComparisonSet,
     Fold,
     criterion,
-    effective_size,
     integrated_penalty,
 )
 from .overlaps import overlapping
 from .priors import TermPrior
 from .scaling import termwise_coordinates
-from .space import BarChoice, Candidate, ModelSpace, Rules, Shape, bits, columns_of
+from .space import BarChoice, Candidate, ModelSpace, Rules, bits, columns_of
 
 __all__ = [
     "COUNTING_TERMS",
@@ -26,16 +25,14 @@ __all__ = [
     "Candidate",
     "CandidateFit",
     "CandidateModels",
-    "CriterionInputs",
+    "ComparisonSet",
     "Fold",
     "ModelSpace",
     "Rules",
-    "Shape",
     "TermPrior",
     "bits",
     "columns_of",
     "criterion",
-    "effective_size",
     "integrated_penalty",
     "overlapping",
     "termwise_coordinates",

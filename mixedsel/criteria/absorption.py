@@ -4,7 +4,7 @@ from itertools import product
 from math import prod
 
 from ..core import parents
-from ..design import Design, PartitionedDesign, cells_of, factors_of
+from ..design import Design, cells_of, factors_of
 from ..design.formulas import Term
 from .space import ModelSpace
 
@@ -45,7 +45,7 @@ def _tells_group(design: Design, term: Term, keys: tuple[str, ...]) -> bool:
     if {spec.variables[factor].expression.labelled_column() for factor in term} >= set(keys):
         return True
     size = prod(len(spec.variables[factor].names) for factor in term)
-    if size < len(spec.levels[name]) or isinstance(design, PartitionedDesign):
+    if size < len(spec.levels[name]) or not design.in_memory:
         return False
     cells = cells_of([design.values[factor] for factor in term])
     return parents(cells, design.codes[name]) is not None

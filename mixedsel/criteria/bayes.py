@@ -28,6 +28,7 @@ _FIXED_SCALES, _VARIANCE_SCALES = (
     (_SMALLEST_VARIANCE * _STEPS) ** 2,
 )
 _FURTHEST_BELOW = 5.0  # In standard errors; `occam_factor` follows the tail only so far.
+_LEAST_SIZE = 2.0  # A variance that belongs is hardly below so many standard errors.
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
 
@@ -71,11 +72,14 @@ class VarianceSizes:
         self.levels = np.maximum(0.5 * (fit.trace / self._units[:q]) ** 2, 1e-9)
         self.reliability = np.minimum(fit.theta * fit.trace / self.levels, 1 - 1e-12)
 
+    def sizes(self) -> Array:
+        return -np.sqrt(self.levels / 2) * np.log1p(-self.reliability)
+
     def penalty(self, owners: Array, flat: Mapping[int, float]) -> float:
         """`owners` and `flat` are as for `fixed_penalty`, with a term for each variance."""
         fit, q = self._fit, len(owners)
         sizes, all_owners = np.zeros(len(self._units)), np.full(len(self._units), -1)
-        sizes[:q], all_owners[:q] = -np.sqrt(self.levels / 2) * np.log1p(-self.reliability), owners
+        sizes[:q], all_owners[:q] = self.sizes(), owners
         beyond = 0.0
         if not fit.theta.all():  # There the likelihood peaks below zero, where no fit can go.
             (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0) & ~np.isin(owners, list(flat)))
@@ -100,12 +104,18 @@ def correlation_penalty(sizes: VarianceSizes, bars: Sequence[Correlated], gain: 
     The correlations have a normal prior on Fisher's scale, which takes back a part of the gain.
     So does the bias of ML, which with as many columns as levels is all of it.
     """
-    # A variance that belongs is hardly below two standard errors, whatever its estimate.
-    reliability = np.maximum(sizes.reliability, -np.expm1(-2 * np.sqrt(2 / sizes.levels)))
+    reliability = np.maximum(sizes.reliability, -np.expm1(-_LEAST_SIZE * np.sqrt(2 / sizes.levels)))
     width = 0.0
     for members, parameters, _ in bars:
         information = sizes.levels[members].min() * np.exp(2 * np.log(reliability[members]).mean())
         width += parameters * np.log1p(_FISHER_Z * information)
-    kept = -np.expm1(-width / max(sum(bar.parameters for bar in bars), 1))
-    kept *= max(0.0, 1 - max(bar.crowding for bar in bars))
+    kept = _after_shrinkage(width, sum(bar.parameters for bar in bars)) * _after_bias(bars)
     return float(width + (1 - kept) * max(gain, 0.0))
+
+
+def _after_shrinkage(width: float, parameters: int) -> float:
+    return -np.expm1(-width / max(parameters, 1))
+
+
+def _after_bias(bars: Sequence[Correlated]) -> float:
+    return max(0.0, 1 - max(bar.crowding for bar in bars))

@@ -4,26 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import inf, log
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core import Array, Data
+from ..core import Array
 from ..core.compiled import compile_kernels
-from ..core.fitting import Coordinates, Covariance, Profile, Refit, maximise, refit
+from ..core.engines import Shape, Solution
+from ..core.fitting import Coordinates, Covariance, Refit
 from ..core.likelihoods import Likelihood, overparameterised
-from ..design import Design, PartitionedDesign, Rounding, centres_of, factors_of, keys_for
+from ..design import Design, Rounding, centres_of, factors_of, keys_for
 from .absorption import Absorption
-from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty
-from .information import CriterionInputs, Fold, criterion, effective_size
-from .laplace_fits import LaplaceFits
-from .noise_fits import NoiseFits
+from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty, signed_penalty
+from .information import ComparisonSet, Fold, criterion
 from .overlaps import Overlaps
 from .priors import TermPrior
 from .scaling import termwise_coordinates
 from .slopes import Slopes
-from .space import Candidate, ModelSpace, Shape, columns_of
+from .space import Candidate, ModelSpace, columns_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,24 +31,7 @@ class CandidateFit:
     shape: Shape
     refit: Refit
     deviance: float
-    state: Any = None  # What `Reweighting` knows of it, if it needed that.
-
-
-class Reweighting(Protocol):
-    """Fits in which the rows' weights depend on the model, by its noise or by its family."""
-
-    def fit(self, support: int, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Any]: ...
-
-    def applied(self, data: Data, shape: Shape, state: Any) -> Data:
-        """The data with the fit's noise."""
-
-    def likelihood(self, shape: Shape, state: Any) -> Likelihood:
-        """Of all the candidates' columns, with that noise."""
-
-    def penalty(self, state: Any) -> float:
-        """The Occam factor of the further parameters."""
-
-    def n_parameters(self, state: Any) -> int: ...
+    state: Any  # The engine's.
 
 
 @lru_cache(maxsize=4096)
@@ -94,20 +76,15 @@ class CandidateModels:
         self._independent: dict[int, CandidateFit] = {}
         self._deviances: dict[int, float] = {}  # For `_ratio_statistic`, converged or not.
         self._must_correlate = sum(e.bit for e in space.random if not self._statable(e))
-        self._plain = self.likelihood  # With independent noise.
         self.absorption = Absorption(design, space)
-        self.generalised = design.spec.family is not None
-        self._reweighting: Reweighting
-        if space.noise or self.generalised:
-            data = self.coordinates.apply(design.data)
-        self._laplace: LaplaceFits | None = None
-        if self.generalised:
-            free = np.array([bool(entry.term) for entry in space.random], dtype=bool) & ~self._kept
-            outcome = design.outcome.shifted(design.data, data)
-            self._laplace = LaplaceFits(data, outcome, self._plain, free[self.random_owners])
-            self._reweighting = self._laplace
-        elif space.noise:
-            self._reweighting = NoiseFits(data, design.noise_model, space)
+        self.engine = design.engine(self.likelihood, self.coordinates)
+        droppable = np.array([bool(entry.term) for entry in space.random], dtype=bool) & ~self._kept
+        self._droppable_slopes = droppable[self.random_owners]
+        # The term of each entry of φ, or −1 if that must stay.
+        self._noise_owners = np.full(sum(len(part.places) for part in space.noise), -1)
+        for number, part in enumerate(space.noise):
+            self._noise_owners[part.places] = -1 if part.bit & space.kept else number
+        if space.noise:
             self.likelihood = self._pilot_likelihood()
 
     def _pilot_likelihood(self) -> Likelihood:
@@ -115,13 +92,11 @@ class CandidateModels:
         space = self.space
         support = space.kept if self.overparameterised else space.full
         fit = self.fit(self.allowed(support | space.all_noise), np.ones(len(self.random_owners)))
-        return self.likelihood_of(fit) if fit.refit.converged else self._plain
+        return self.likelihood_of(fit) if fit.refit.converged else self.engine.likelihood
 
     def likelihood_of(self, fit: CandidateFit) -> Likelihood:
         """Of all the columns, with the noise of this fit."""
-        return (
-            self._plain if fit.state is None else self._reweighting.likelihood(fit.shape, fit.state)
-        )
+        return self.engine.working_likelihood(fit.shape, fit.state)
 
     def _statable(self, entry: Candidate) -> bool:
         """Whether a formula can state the term's independent effects, and tell them from noise."""
@@ -155,7 +130,7 @@ class CandidateModels:
 
     def n_parameters(self, support: int) -> int:
         count = self.space.n_parameters(self.absorption.remaining(support))
-        count += (family := self.design.spec.family) is not None and family.dispersed
+        count += len(self.design.spec.family.parameters)
         return (
             count - len(self.overlaps.redundant_columns(support)) if self.overlaps.mask else count
         )
@@ -174,11 +149,12 @@ class CandidateModels:
                 runs = sorted([*runs, ([j for place in own for j in slopes.free[place]], False)])
         random = np.array([j for run, _ in runs for j in run], dtype=np.int64)
         blocks = tuple([len(run) for run, _ in runs]), tuple([shared for _, shared in runs])
-        return Shape(fixed, random, _covariance(*blocks))
+        extra = space.noise_places(support)
+        return Shape(fixed, random, _covariance(*blocks), extra, self._droppable_slopes[random])
 
     def gamma(self, fit: CandidateFit) -> Array:
         """Relative to σ², in the form of a start."""
-        _, random, covariance = fit.shape
+        random, covariance = fit.shape.random, fit.shape.covariance
         gamma, q = covariance.matrix(fit.refit.theta), len(self.random_owners)
         whole = np.zeros(q if covariance.diagonal else (q, q))
         if covariance.diagonal:
@@ -193,7 +169,8 @@ class CandidateModels:
         """The fit from `start`, which is given up if the deviance `needed` is out of reach."""
         if support in self._independent:
             return self._independent[support]
-        _, random, covariance = shape = shape or self.shape(support)
+        shape = shape or self.shape(support)
+        random, covariance = shape.random, shape.covariance
         if start.ndim == 1 and covariance.size == len(random):
             theta = start[random]
         else:
@@ -223,29 +200,17 @@ class CandidateModels:
 
     @cached_property
     def _random_gram(self) -> Array:
-        return block_diag(*(own @ own.T for own in self._plain.random_columns()))
-
-    def slopes_separate(self, fit: CandidateFit) -> bool:
-        return self._laplace is not None and self._laplace.separate(fit.shape, fit.refit.theta)
+        return block_diag(*(own @ own.T for own in self.engine.likelihood.random_columns()))
 
     def _fit_from(self, support: int, shape: Shape, theta: Array, needed: float) -> CandidateFit:
-        if support & self.space.all_noise or self.generalised:
-            found, state = self._reweighting.fit(support, shape, theta, needed)
-        else:
-            found, state = refit(self._plain, *shape, theta, needed), None
+        found, state = self.engine.refit(shape, theta, needed)
         return CandidateFit(support, shape, found, 2 * found.value + self.shift, state)
 
     def thorough_fit(self, support: int, start: Array) -> CandidateFit:
         """The better of `fit` and of a fit from the several starts that a formula's gets."""
         fit = self.fit(support, start)
-        if self.generalised:
-            return fit
-        fixed, random, covariance = fit.shape
-        other = maximise(self.likelihood_of(fit).restrict(fixed, random), covariance, False)
-        better = other.profile.value < fit.refit.value - 1e-7 or not fit.refit.converged
-        if other.converged and better:
-            return self._fit_from(support, fit.shape, other.profile.theta, inf)
-        return fit
+        theta = self.engine.better_start(fit.shape, fit.refit, fit.state)
+        return fit if theta is None else self._fit_from(support, fit.shape, theta, inf)
 
     def without_zeros(self, fit: CandidateFit) -> int:
         """The support less the terms whose variances came out as zero, where they can go."""
@@ -267,20 +232,23 @@ class CandidateModels:
         plain = self.fit(support & ~space.correlations, start)
         if not plain.refit.converged:
             return inf
-        found, (fixed, random, covariance) = plain.refit, plain.shape
-        terms, sizes = self.random_owners[random[covariance.firsts]], VarianceSizes(found)
-        free = np.where(self._kept[terms], -1, np.arange(len(terms)))
-        flat_fixed, flat_random = dict[int, float](), dict[int, float]()
-        if self._laplace is not None:
-            for j in self._laplace.flat_terms(fixed, found.gram, self._free_owners):
-                flat_fixed[j] = self._ratio_statistic(plain, space.fixed[j].bit)
-            for j in free[self._laplace.flat_variances(plain.shape, found) & (free >= 0)].tolist():
-                statistic = self._ratio_statistic(plain, space.random[terms[j]].bit)
-                flat_random[j] = statistic / np.count_nonzero(terms == terms[j])
-        penalty = fixed_penalty(found.gram, self._free_owners[fixed], flat_fixed)
-        penalty += sizes.penalty(free, flat_random)
-        if plain.state is not None:
-            penalty += self._reweighting.penalty(plain.state)
+        found, shape, engine = plain.refit, plain.shape, self.engine
+        terms = self.random_owners[shape.random[shape.covariance.firsts]]
+        owners = self._free_owners[shape.fixed]
+        free, sizes = np.where(self._kept[terms], -1, np.arange(len(terms))), VarianceSizes(found)
+        flat_fixed = {
+            j: self._ratio_statistic(plain, space.fixed[j].bit)
+            for j in engine.flat_terms(shape, found, owners)
+        }
+        flat_random = {
+            j: self._ratio_statistic(plain, space.random[terms[j]].bit) / sum(terms == terms[j])
+            for j in engine.flat_variances(shape, found)
+            if free[j] >= 0
+        }
+        penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free, flat_random)
+        if len(shape.extra):
+            information = engine.extra_information(shape, plain.state)
+            penalty += signed_penalty(*information, self._noise_owners[shape.extra])
         bars = [
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
@@ -324,32 +292,34 @@ class CandidateModels:
         )
 
     def criteria(self, fit: CandidateFit, names: Sequence[str]) -> list[float]:
-        fixed, random, covariance = fit.shape
-        profile = Profile(
-            self.likelihood_of(fit).restrict(fixed, random), covariance, False, fit.refit.theta
-        )
-
-        def jones_size() -> float:
-            mixing = self.coordinates.random[:, random]
-            if isinstance(self.design, PartitionedDesign):
-                return np.nan
-            data = self.design.data
-            data = (
-                data if fit.state is None else self._reweighting.applied(data, fit.shape, fit.state)
-            )
-            return effective_size(data, mixing @ covariance.matrix(profile.theta) @ mixing.T)
-
-        inputs = CriterionInputs(
-            self.space,
-            fit.support,
-            jones_size,
-            lambda: [(a.restrict(fixed, random), b.restrict(fixed, random)) for a, b in self.folds],
-            lambda: self.bayes_penalty(fit),
-            (lambda: fit.refit.gram) if self.overparameterised else None,
-            0 if fit.state is None else self._reweighting.n_parameters(fit.state),
-        )
-        return [criterion(name, fit.deviance, profile, inputs) for name in names]
+        judged = _JudgedCandidate(self, fit)
+        return [criterion(name, judged) for name in names]
 
     def bayes_penalty(self, fit: CandidateFit) -> float:
         occam = self.occam_penalty(fit.support, fit.deviance, self.gamma(fit))
         return occam - 2 * self.prior(fit.support)
+
+
+class _JudgedCandidate:
+    """A candidate's fit as `criterion` reads it."""
+
+    def __init__(self, models: CandidateModels, fit: CandidateFit) -> None:
+        self._models, self._fit, self.design = models, fit, models.design
+        self._solution = models.engine.solution(fit.shape, fit.refit, fit.state)
+        self.place = ComparisonSet(models.space, fit.support, models.overparameterised)
+
+    def solution(self) -> Solution:
+        return self._solution
+
+    def deviance(self) -> float:
+        return self._fit.deviance
+
+    def bayes_penalty(self) -> float:
+        return self._models.bayes_penalty(self._fit)
+
+    def folds(self) -> Sequence[Fold]:
+        columns = self._fit.shape.fixed, self._fit.shape.random
+        return [(a.restrict(*columns), b.restrict(*columns)) for a, b in self._models.folds]
+
+    def standardised_gram(self) -> Array:
+        return self._fit.refit.gram

@@ -1,16 +1,18 @@
 """Information criteria. All are on the scale of −2 log L, and all come from an ML fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from math import e, inf, log, pi
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from math import e, inf, log, nan, pi
+from typing import Protocol, Self
 
 import numpy as np
 
 from ..core import Array, Data, stack
 from ..core.compiled import least_squares
+from ..core.engines import Solution
 from ..core.fitting import Profile, local_optimum
 from ..core.likelihoods import Likelihood, build_likelihood, redundant
+from ..design import Design
 from .priors import log_choices, log_state_prior
 from .space import ModelSpace
 
@@ -105,33 +107,60 @@ def integrated_penalty(gram: Array, k: int, n: int) -> float:
     return ridge(e**2 * k)[2] - p * log(k * n) + shrinkage
 
 
-class CriterionInputs(NamedTuple):
-    """What the criteria need beyond the fit; each part is worked out only if it is used."""
+@dataclass(frozen=True)
+class ComparisonSet:
+    """Where a model stands among the candidates, which some criteria depend on."""
 
     space: ModelSpace
     support: int
-    jones_size: Callable[[], float]
-    folds: Callable[[], Sequence[Fold]]
-    bayes_penalty: Callable[[], float]
-    # For `integrated_penalty`, with more effects than rows.
-    standardised_gram: Callable[[], Array] | None
-    n_further: int  # Parameters beyond β, θ and σ².
+    overparameterised: bool
+    held_out: Sequence[Array] = ()  # The rows of each fold, under cross-validation.
+    bayes_penalty: Callable[[], float] | None = None  # As the search found it, on the same rows.
+
+    def on_other_rows(self) -> Self:
+        return replace(self, held_out=(), bayes_penalty=None)
 
 
-def criterion(name: str, deviance: float, profile: Profile, inputs: CriterionInputs) -> float:
-    likelihood = profile.likelihood
-    n, effects = likelihood.nobs, likelihood.n_fixed + profile.covariance.size
-    k = effects + (not likelihood.known) + inputs.n_further
-    if name == "adaptive_bic" and inputs.standardised_gram is not None:
-        columns = min(effects, likelihood.n_fixed + profile.covariance.q)
-        deviance += integrated_penalty(inputs.standardised_gram(), columns, n)
-    if name in SIZE_PENALTIES:
-        return deviance + SIZE_PENALTIES[name](k, n, inputs.space, inputs.support)
+class Judged(Protocol):
+    """A model that the criteria can judge, whether it was fitted alone or as a candidate."""
+
+    @property
+    def place(self) -> ComparisonSet: ...
+    @property
+    def design(self) -> Design: ...
+
+    def solution(self) -> Solution:
+        """The ML fit, in any coordinates."""
+
+    def deviance(self) -> float:
+        """−2 log L at the ML estimate, in the data's units."""
+
+    def bayes_penalty(self) -> float: ...
+
+    def folds(self) -> Sequence[Fold]:
+        """In the solution's coordinates."""
+
+    def standardised_gram(self) -> Array:
+        """For `integrated_penalty`."""
+
+
+def criterion(name: str, model: Judged) -> float:
+    deviance, place = model.deviance(), model.place
     if name == "bayes":
-        return deviance + inputs.bayes_penalty()
+        return deviance + model.bayes_penalty()
+    solution = model.solution()
+    profile, k = solution.profile, solution.n_parameters
+    n, covariance = profile.likelihood.nobs, profile.covariance
+    if name == "adaptive_bic" and place.overparameterised:
+        columns = profile.likelihood.n_fixed + min(covariance.size, covariance.q)
+        deviance += integrated_penalty(model.standardised_gram(), columns, n)
+    if name in SIZE_PENALTIES:
+        return deviance + SIZE_PENALTIES[name](k, n, place.space, place.support)
     if name == "jones_bic":
-        return deviance + k * log(inputs.jones_size())
+        if not model.design.in_memory:
+            return nan
+        return deviance + k * log(effective_size(solution.rows(), covariance.matrix(profile.theta)))
     units = deviance - 2 * profile.value  # The profile's y may be rescaled.
     if name == "caic":
-        return units + conditional_aic(profile) + 2 * inputs.n_further
-    return units + held_out_deviance(profile, inputs.folds())
+        return units + conditional_aic(profile) + 2 * solution.n_further
+    return units + held_out_deviance(profile, model.folds())

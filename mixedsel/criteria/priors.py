@@ -9,6 +9,11 @@ from scipy import special
 from .space import ModelSpace
 
 _LOG_GAMMA_HALF = lgamma(0.5)
+# For `TermPrior`: the chances of the three kinds of study, and the Beta distributions of the rates.
+_KINDS = 0.75, 0.2, 0.05
+_WITH_FIXED, _WITHOUT_FIXED, _DESIGNED, _NOISE = (4, 4), (1, 5), (4, 4), (1, 2)
+_MOST_FIXED = 0.9
+_CORRELATED_ODDS = 0.5
 
 
 def log_state_prior(space: ModelSpace, support: int, nobs: int) -> float:
@@ -66,17 +71,17 @@ class TermPrior:
             ((support & bare).bit_count(), bare.bit_count()),
         )
         if noise := self._space.all_noise & ~self._space.kept:
-            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 2)
-        return terms - log(2) * (support & self._space.correlations).bit_count()
+            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), *_NOISE)
+        return terms + log(_CORRELATED_ODDS) * (support & self._space.correlations).bit_count()
 
 
 @lru_cache(maxsize=2**14)
 def _log_kinds(fixed: tuple[int, int], backed: tuple[int, int], bare: tuple[int, int]) -> float:
     """From the terms that are in and the candidates: fixed, and slopes with and without theirs."""
-    alone = _log_rate(*fixed, 1, 1, most=0.9)
+    alone = _log_rate(*fixed, 1, 1, most=_MOST_FIXED)
     kinds = [
-        log(0.75) + alone + _log_rate(*backed, 4, 4) + _log_rate(*bare, 1, 5),
-        log(0.2) + _log_rate(fixed[0] + backed[0] + bare[0], fixed[1] + backed[1] + bare[1], 4, 4),
-        log(0.05) + alone if backed[0] == backed[1] and not bare[0] else -inf,
+        alone + _log_rate(*backed, *_WITH_FIXED) + _log_rate(*bare, *_WITHOUT_FIXED),
+        _log_rate(fixed[0] + backed[0] + bare[0], fixed[1] + backed[1] + bare[1], *_DESIGNED),
+        alone if backed[0] == backed[1] and not bare[0] else -inf,
     ]
-    return float(np.logaddexp.reduce(kinds))
+    return float(np.logaddexp.reduce(np.log(_KINDS) + kinds))

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import Array
-from ..core.fitting import Covariance
 from ..design import Spec, coded_against, common_part, factors_of, restating
 from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
@@ -35,14 +34,6 @@ class BarChoice(NamedTuple):
     bit: int
     number: int
     terms: int
-
-
-class Shape(NamedTuple):
-    """A support's columns of X and Z, and the shape of its Γ."""
-
-    fixed: Array
-    random: Array
-    covariance: Covariance
 
 
 class NoiseChoice(NamedTuple):
@@ -206,6 +197,11 @@ class ModelSpace:
 
     def noise_names(self, support: int) -> list[str]:
         return [own.name for own in self.noise if own.bit & support]
+
+    def noise_places(self, support: int) -> Array:
+        """The support's entries of φ."""
+        places = [j for part in self.noise if part.bit & support for j in part.places]
+        return np.array(sorted(places), dtype=np.int64)
 
     def toggled(self, support: int, bit: int) -> int:
         return self.without(support, bit) if support & bit else self.close(support | bit)

@@ -16,13 +16,11 @@ from .independent import (
     restating,
 )
 from .noise import NoiseSource
-from .noise_terms import MOST_VISITS
 from .partitioned import PartitionedDesign, build_partitioned
 from .partitions import by_partition
 from .response import (
-    check_counts,
     check_exposure,
-    check_family_options,
+    checked_response,
     family_of,
     outcomes_of,
     trials_in,
@@ -32,7 +30,6 @@ from .spec import NewRows, Spec
 from .variable import Variable
 
 __all__ = [
-    "MOST_VISITS",
     "ArrayNames",
     "Centres",
     "Column",
@@ -53,9 +50,8 @@ __all__ = [
     "by_partition",
     "cells_of",
     "centres_of",
-    "check_counts",
     "check_exposure",
-    "check_family_options",
+    "checked_response",
     "coded_against",
     "common_part",
     "factors_of",

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import capabilities
 from ..core import Array, Noise
-from ..errors import DataError, FormulaError, OptionError, listing, warn
+from ..errors import DataError, FormulaError, listing, warn
 from ..tables import Levels, check_identifiers, check_text, is_missing, kind_of, label, typed, where
 from .design import Design
 from .encoding import booleans_as_factors
 from .expressions import Expression
 from .formulas import Factor, Formula
 from .noise import block_noise
-from .response import binary, check_counts, outcomes_of
+from .response import binary, checked_response, outcomes_of
 from .source import NOISE, Source
 from .spec import Spec
 from .variable import Variable, learn
@@ -79,7 +80,7 @@ def assemble(
 
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
-    labelled = draft.binomial and not source.option
+    labelled = draft.family.takes_trials and not source.option
     for factor, expression in expressions.items():
         for name in expression.bare_columns():
             numbers = factor.computed or (factor == parsed.response and not labelled)
@@ -99,17 +100,14 @@ def assemble(
             raise DataError(f"The {role} {factor.name!r} must be one column of numbers.")
     del variables[parsed.response]
     response = values.pop(parsed.response)[0]
-    if draft.family is not None:
-        trials = None if noise.variances is None else 1 / noise.variances
-        check_counts(draft.family, parsed.response.name, response, trials, index)
-        response = np.round(response)
+    trials = 1 / noise.diagonal(len(index)) if source.option == "trials" else None
+    response = checked_response(draft.family, parsed.response.name, response, trials, index)
 
     parsed = settled(variables, cells)
     codes, levels = _grouping_factors(parsed, cells)
     if source.option == "obs_cov":
-        (name, *others), keys = levels, parsed.bars[0].keys
-        if others or len(keys) > 1:
-            raise OptionError("obs_cov needs a single grouping column; with several, use obs_var.")
+        name, several = next(iter(levels)), len(levels) > 1 or len(parsed.bars[0].keys) > 1
+        capabilities.check(capabilities.given("obs_cov", several=several))
         noise = block_noise(obs_cov, series[name], kept, levels[name].index())
     spec = replace(draft, formula=parsed, variables=variables, levels=levels, aliased=())
     _check_columns(spec)

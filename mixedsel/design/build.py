@@ -8,17 +8,25 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .. import capabilities
 from ..errors import DataError, OptionError, check_choice
 from ..tables import Table, check_text, kind_of, typed
 from .assembly import assemble
 from .design import Design
 from .expressions import Expression
-from .formulas import Factor, Formula, column_of, component_refusal, parse, with_noise_terms
+from .formulas import (
+    Factor,
+    Formula,
+    NoiseTerms,
+    column_of,
+    component_refusal,
+    parse,
+    with_noise_terms,
+)
 from .noise import NoiseSource
 from .noise_terms import check_noise_options, check_times
 from .response import (
     check_exposure,
-    check_family_options,
     family_of,
     outcomes_of,
     totals,
@@ -95,12 +103,9 @@ def draft_for(
     if not isinstance(namespace, Mapping):
         raise OptionError("context must be a dict from names to functions or constants.")
     noise = options.given("obs_var", "obs_se", "obs_cov", "weights", "trials")
-    (source, noise_value), family = (
-        NoiseSource.choose(**noise),
-        family_of(options.family, options.link),
-    )
-    check_family_options(family, source, bool(options.given("correlation", "noise_formula")))
-    check_noise_options(options.correlation, options.time, options.noise_formula, source)
+    family = family_of(options.family, options.link)
+    source, noise_value = NoiseSource.choose(family, **noise)
+    check_noise_options(options.correlation, options.time)
     noise_series = source.series(table, noise_value)
     group, time = _column_for(table, groups, "groups"), _column_for(table, options.time, "time")
     offsets = {
@@ -109,7 +114,7 @@ def draft_for(
     if "exposure" in offsets:
         check_exposure(table.column(offsets["exposure"]))
     if (
-        options.correlation == "unstructured"
+        NoiseTerms(options.correlation).by_visit
         and re_formula is None
         and "|" not in str(formula)
         and group
@@ -163,11 +168,12 @@ def draft_for(
 
     context = {name: namespace[name] for e in expressions.values() for name in e.borrowed}
     if len(outcomes := outcomes_of(parsed.response)) > 1:
-        if family is None or family.name != "binomial" or source.option:
+        if not family.takes_trials or source.option:
             raise OptionError("cbind(yes, no) goes with family='binomial', in place of trials.")
         source = NoiseSource("trials")
         noise_series = totals([resolve(own) for own in outcomes], series, table.index, context)
     spec = Spec(parsed, {}, {}, source, context=context, family=family, offset_columns=offsets)
+    capabilities.check(spec.features)
     obs_cov = noise_value if source.option == "obs_cov" else None
     series |= {} if noise_series is None else {NOISE: noise_series}
 

@@ -4,13 +4,16 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from .. import capabilities
 from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
+from ..core.engines import Engine, LaplaceEngine, NoiseEngine
 from ..core.families import Outcome
+from ..core.fitting import Coordinates
 from ..core.likelihoods import Likelihood, build_likelihood
 from ..errors import DataError
 from ..limits import check_memory
@@ -36,6 +39,30 @@ class Design:
     n_zero_weight: int = 0  # Of those dropped.
     source: Source | None = None
     inputs: Mapping[str, Any] = field(default_factory=dict)  # Columns that fixed terms transform.
+
+    in_memory: ClassVar[bool] = True  # False for the `PartitionedDesign` that may stand in for it.
+
+    @property
+    def features(self) -> capabilities.Features:
+        """What the model asks for, among those of `capabilities`."""
+        crossed = len(self.codes) > 1 and self.data.outermost() is None
+        return self.spec.features | (capabilities.crossed(self.codes) if crossed else {})
+
+    def engine(
+        self, likelihood: Likelihood, coordinates: Coordinates, quadrature: int = 1
+    ) -> Engine:
+        """The engine that fits this model; `likelihood` is already in the `coordinates`.
+
+        This is the one place where it is chosen.
+        """
+        if not self.spec.family.linear:
+            data = coordinates.apply(self.data)
+            return LaplaceEngine(
+                likelihood, data, self.outcome.shifted(self.data, data), quadrature
+            )
+        if self.spec.formula.noise:
+            return NoiseEngine(likelihood, coordinates.apply(self.data), self.noise_model)
+        return Engine(likelihood, lambda: coordinates.apply(self.data))
 
     @property
     def nobs(self) -> int:
@@ -73,7 +100,7 @@ class Design:
             Grouping(self.codes[part.name], len(spec.levels[part.name]), arrays(part.columns))
             for part in spec.random
         ]
-        if spec.family is not None:
+        if not spec.family.linear:
             response, noise = self.outcome.first_working()
             return Data(response, arrays(spec.fixed), groupings, noise)
         response = self.response - self.offset if spec.formula.offsets else self.response
@@ -81,11 +108,12 @@ class Design:
 
     @cached_property
     def trials(self) -> Array:
+        if not self.spec.family.takes_trials:
+            return np.ones(len(self.response))
         return np.round(1 / self.noise.diagonal(len(self.response)))
 
     @cached_property
     def outcome(self) -> Outcome:
-        assert self.spec.family is not None
         return Outcome(
             self.spec.family, self.response, self.trials, 0 * self.response + self.offset
         )
@@ -101,7 +129,7 @@ class Design:
     def absorbed(self) -> list[int]:
         """The columns of Z whose effects an unstructured covariance already allows for."""
         noise, spec = self.spec.formula.noise, self.spec
-        if noise.correlation != "unstructured" or noise.terms or self.noise.variances is not None:
+        if not noise.by_visit or noise.terms or self.noise.variances is not None:
             return []
         assert noise.time is not None
         visits = self.values[noise.time]

@@ -3,7 +3,7 @@
 A binomial's trials act as precision weights do.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,9 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import capabilities
 from ..core import Array, Noise
+from ..core.families import Distribution
 from ..errors import DataError, OptionError, listing
 from ..tables import Table, check_text, finite, is_missing, kind_of, match, typed, where
+
+
+def features_of(family: Distribution, options: Iterable[str | None]) -> capabilities.Features:
+    """Those of a family and of the options that describe its noise, named as they were given."""
+    flags = {"family": not family.linear, "binomial": family.takes_trials}
+    features = dict.fromkeys(capabilities.given(**flags), f"family={family.name!r}")
+    return features | {
+        "known" if option in ("obs_var", "obs_se") else option: option
+        for option in options
+        if option is not None
+    }
 
 
 @dataclass(frozen=True)
@@ -28,9 +41,10 @@ class NoiseSource:
         return self.option not in (None, "weights", "trials")
 
     @classmethod
-    def choose(cls, **options: Any) -> tuple["NoiseSource", Any]:
+    def choose(cls, family: Distribution, **options: Any) -> tuple["NoiseSource", Any]:
         """The one option that is not None, and its value."""
         given = {name: value for name, value in options.items() if value is not None}
+        capabilities.check(features_of(family, given))
         if len(given) > 1:
             raise OptionError(f"{listing(given)} each describe the noise; give only one.")
         if not given:

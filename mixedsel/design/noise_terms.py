@@ -6,32 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, NoiseModel, Serial, Unstructured, parents, stack
+from .. import capabilities
+from ..core import Array, NoiseModel, parents, stack
+from ..core.correlations import CORRELATIONS, Correlation, Times
 from ..core.likelihoods import redundant
 from ..errors import DataError, ModelError, OptionError, check_choice, listing
 from ..tables import is_missing, label, where
 from .encoding import materialise
 from .formulas import Factor, term_name
-from .noise import NoiseSource
 from .spec import Spec
 
-MOST_VISITS = 30
 
-
-def check_noise_options(
-    correlation: Any, time: Any, noise_formula: Any, source: NoiseSource
-) -> None:
+def check_noise_options(correlation: Any, time: Any) -> None:
     if correlation is not None:
-        check_choice("correlation", correlation, ("ar1", "unstructured"))
+        check_choice("correlation", correlation, CORRELATIONS)
     if (correlation is None) != (time is None):
         raise OptionError(
             "correlation and time go together, as correlation='ar1', time='day': the one says how "
             "a subject's rows are correlated, and the other when each was measured."
-        )
-    if source.known and (correlation or noise_formula) is not None:
-        raise OptionError(
-            f"{source.option} says that the noise is known, which leaves nothing for correlation "
-            "or noise_formula to estimate. If it is known only up to a factor, use weights."
         )
 
 
@@ -68,7 +60,7 @@ def _check_identified(spec: Spec, columns: Array, index: pd.Index) -> None:
     dropped, wide = redundant(whole, True, len(index))
     present = {column.term for column in spec.noise_columns}
     lost = [term_name(term) for term in spec.formula.noise.terms if term not in present]
-    visits = spec.formula.noise.correlation == "unstructured"
+    visits = spec.formula.noise.by_visit
     if lost := lost + [names[j - 1] for j in dropped] or names * wide:
         raise ModelError(
             f"The noise term {listing(lost)} cannot be identified: it is constant, or repeats the "
@@ -85,21 +77,14 @@ def _check_identified(spec: Spec, columns: Array, index: pd.Index) -> None:
 
 def _correlation(
     spec: Spec, values: Mapping[Factor, Array], codes: Mapping[str, Array], index: pd.Index
-) -> Serial | Unstructured:
+) -> Correlation:
     noise, subjects = spec.formula.noise, codes[spec.subject]
     assert noise.time is not None
+    assert noise.correlation is not None
     variable = spec.variables[noise.time]
     name, times = variable.expression.columns[0], values[noise.time].ravel()
-    if any(parents(subjects, other) is None for other in codes.values()):
-        raise OptionError(
-            f"correlation needs one grouping factor or nested ones, but {listing(codes)} are "
-            "crossed. Make the one with few levels a fixed effect."
-        )
-    if noise.correlation == "ar1" and variable.levels is not None:
-        raise DataError(
-            f"correlation='ar1' needs numbers for times, and {name!r} has none; convert it, to "
-            "days or visit numbers for instance."
-        )
+    crossed = any(parents(subjects, other) is None for other in codes.values())
+    capabilities.check(spec.features | capabilities.crossed(codes) if crossed else {})
     order = np.lexsort((times, subjects))
     same = np.diff(subjects[order]) == 0
     if (twice := same & (np.diff(times[order]) == 0)).any():
@@ -114,24 +99,5 @@ def _correlation(
         raise ModelError(
             f"Every level of {spec.subject!r} has one row, so there is no correlation to estimate."
         )
-    if variable.levels is None:
-        return Serial(subjects, times)
-    _check_visits(name, variable.levels, subjects, times)
-    return Unstructured(subjects, times, len(variable.levels))
-
-
-def _check_visits(name: str, visits: pd.Index, subjects: Array, codes: Array) -> None:
-    count = int(subjects.max()) + 1
-    if len(visits) > min(MOST_VISITS, count - 1):
-        raise ModelError(
-            f"{name!r} has {len(visits):,} values, too many for an unstructured correlation with "
-            f"{count:,} subjects, which takes at most {min(MOST_VISITS, count - 1)}; use "
-            "correlation='ar1'."
-        )
-    seen = np.zeros((count, len(visits)))
-    seen[subjects, codes] = 1.0
-    if len(apart := np.argwhere(np.triu(seen.T @ seen == 0, 1))):
-        raise ModelError(
-            f"No subject has both of the visits {listing(visits[apart[0]])}, so their correlation "
-            "cannot be identified. Merge rare visits, or use correlation='ar1'."
-        )
+    visits = [] if variable.levels is None else list(map(label, variable.levels))
+    return CORRELATIONS[noise.correlation].of(subjects, Times(name, times, visits))

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from .. import capabilities
 from ..core import Array, Noise
+from ..core.engines import Engine
+from ..core.fitting import Coordinates
 from ..core.likelihoods import Likelihood
 from ..errors import FormulaError, ModelError, OptionError
 from ..tables import Levels, Table, typed
@@ -59,6 +62,7 @@ class PartitionedDesign:
     passes: list[_Pass] = field(default_factory=list)
     occurring: dict[tuple[str, ...], Levels] = field(default_factory=dict)
     source = None
+    in_memory = False
 
     def __getattr__(self, name: str) -> Any:
         if name not in _WITH_ROWS:
@@ -72,6 +76,15 @@ class PartitionedDesign:
     def noise(self) -> Noise:
         """Only its kind is of use."""
         return self.some.noise
+
+    @property
+    def features(self) -> capabilities.Features:
+        return self.spec.features | capabilities.given("dask")
+
+    def engine(
+        self, likelihood: Likelihood, coordinates: Coordinates, quadrature: int = 1
+    ) -> Engine:
+        return Engine(likelihood, lambda: self.data)
 
     def absorbed(self) -> list[int]:
         return []
@@ -140,18 +153,15 @@ class PartitionedDesign:
 
 def _check_supported(draft: Draft, names: Sequence[str]) -> None:
     spec = draft.spec
+    capabilities.check(spec.features | capabilities.given("dask"))
     obstacles = {
-        "a family": spec.family is not None,
-        "correlation or noise_formula": bool(spec.formula.noise),
-        "several grouping factors": len({bar.group for bar in spec.formula.bars}) > 1,
         "no random effect": spec.formula.studies or not any(bar.terms for bar in spec.formula.bars),
-        "obs_cov": draft.obs_cov is not None,
         "a constant offset": not set(spec.offset_columns.values()) <= set(names),
     }
     if found := [name for name, there in obstacles.items() if there]:
         raise OptionError(
-            f"A Dask DataFrame takes Gaussian models with one grouping factor, not {found[0]}; "
-            "that needs the rows in one place, so pass data.compute()."
+            f"A Dask DataFrame cannot go with {found[0]}. That needs the rows in one place, so "
+            "pass data.compute()."
         )
 
 

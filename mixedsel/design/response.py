@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array
-from ..core.families import FAMILIES, Family
+from ..core.families import FAMILIES, Differenced, Distribution, Family
 from ..errors import DataError, FormulaError, OptionError, check_choice, listing
 from ..tables import Table, check_text, is_missing, label, typed, where
 from .expressions import Expression, Sandbox
 from .formulas import Factor, Formula, bracketed, normalised, parse_expression, quote, split
-from .noise import NoiseSource
 from .variable import Variable, learn
 
 _EACH_ROW = "a random intercept for each row, as (1 | row) for a column of row numbers"
@@ -26,10 +25,12 @@ _INSTEAD = {
     "quasibinomial": "it has no likelihood to compare models by. For proportions that vary more "
     f"than binomial ones, use family='binomial' with {_EACH_ROW}",
     "quasi": "it has no likelihood to compare models by. For counts use family='negative_binomial'",
-    **dict.fromkeys(["nbinom2", "negbin", "nb"], "use family='negative_binomial'"),
-    **dict.fromkeys(["bernoulli", "binary", "logistic", "logit"], "use family='binomial'"),
+    "nb": "use family='negative_binomial'",
+    **dict.fromkeys(["binary", "logistic", "logit"], "use family='binomial'"),
     "probit": "use family='binomial' with link='probit'",
-    "normal": "use family='gaussian'",
+}
+_SPELLINGS = {
+    spelling: name for name, kind in FAMILIES.items() for spelling in (name, *kind.spellings)
 }
 
 
@@ -41,31 +42,38 @@ def _named(given: Any) -> Any:
     return kind.__name__.lower().replace("negativeb", "negative_b")
 
 
-def family_of(family: Any, link: Any) -> Family | None:
-    """None is the Gaussian."""
+def family_of(family: Any, link: Any) -> Distribution:
+    """From a name, one of statsmodels' families, or a `Family` or its class."""
+    if isinstance(family, Family) or (isinstance(family, type) and issubclass(family, Family)):
+        return _from_object(family, link)
     name = _named(family)
     if link is None and name is not family and not isinstance(family, type):
         link = getattr(family, "link", None)
-    if isinstance(name, str) and name.lower() in _INSTEAD:
-        raise OptionError(f"There is no family={name!r}; {_INSTEAD[name.lower()]}.")
-    check_choice("family", name, ("gaussian", *FAMILIES))
-    kind, links = FAMILIES.get(name, (None, ("identity",)))
-    link = links[0] if link is None else _named(link)
-    if link not in links:
-        raise OptionError(f"The {name} family takes the link {listing(links)}, not {link!r}.")
-    return None if kind is None else kind(name, link)
+    if isinstance(name, str):
+        if name.lower() in _INSTEAD:
+            raise OptionError(f"There is no family={name!r}; {_INSTEAD[name.lower()]}.")
+        name = _SPELLINGS.get(name.lower(), name)
+    check_choice("family", name, FAMILIES)
+    return FAMILIES[name](_named(link))
 
 
-def check_family_options(family: Family | None, source: NoiseSource, noise_model: bool) -> None:
-    if source.option == "trials" and (family is None or family.name != "binomial"):
-        raise OptionError("trials goes with family='binomial'; for counts, see exposure.")
-    if family is not None and (noise_model or source.option not in (None, "trials")):
-        option = "correlation or noise_formula" if noise_model else source.option
-        raise OptionError(
-            f"The {family.name} family has its own variance, so it takes no {option}. Give a "
-            "binomial's totals as trials, and allow for more spread by a random effect for each "
-            "row."
-        )
+def _from_object(family: Any, link: Any) -> Distribution:
+    kind: Any = family if isinstance(family, type) else type(family)
+    if missing := sorted(kind.__abstractmethods__):
+        raise OptionError(f"The family {kind.__name__} lacks the method {listing(missing)}.")
+    if not isinstance(name := getattr(family, "name", None), str) or not name:
+        raise OptionError(f"The family {kind.__name__} needs a name, as name = 'weibull'.")
+    if isinstance(family, type):
+        family = family() if link is None else family(_named(link))
+    elif link is not None:
+        raise OptionError(f"Give the link to the family itself, as {kind.__name__}({link!r}).")
+    if isinstance(family, Distribution):
+        return family
+    if name.lower() in _SPELLINGS:
+        raise OptionError(f"mixedsel has a family named {name!r}; give yours another name.")
+    if isinstance(family.parameters, str) or not all(isinstance(p, str) for p in family.parameters):
+        raise OptionError(f"The {name} family's parameters must be names, as ('shape',).")
+    return Differenced(family)
 
 
 def outcomes_of(response: Factor) -> list[Factor]:
@@ -155,40 +163,18 @@ def binary(variable: Variable, codes: Array) -> tuple[Array, tuple[str, ...]]:
     return codes.astype(float), labels
 
 
-def check_counts(
-    family: Family, name: str, y: Array, trials: Array | None, index: pd.Index
-) -> None:
-    def refuse(bad: Array, need: str) -> None:
-        if bad.any():
-            at = int(bad.argmax())
-            raise DataError(f"{name!r} is {y[at]:g} in {where(index, at)}, but {need}.")
-
-    binomial = family.name == "binomial"
-    if binomial and trials is None:
-        refuse(
-            (y != 0) & (y != 1),
-            "a binomial response is 0 or 1; for counts of successes, pass trials= or write "
-            "cbind(yes, no)",
-        )
-    refuse(y < 0, f"the {family.name} family takes counts, which are not negative")
-    cure = (
-        "multiply a proportion by its trials"
-        if binomial
-        else "for a rate, pass the count and exposure="
-    )
-    refuse(
-        np.abs(y - np.round(y)) > 1e-8 * np.maximum(y, 1),
-        f"the {family.name} family takes whole numbers; {cure}",
-    )
-    if trials is not None:
-        refuse(
-            np.abs(trials - np.round(trials)) > 1e-8 * trials,
-            "its trials there are no whole number",
-        )
-        refuse(np.round(y) > np.round(trials), "it cannot exceed its trials")
-    full = binomial and np.allclose(y, 1.0 if trials is None else trials, 1e-12, 1e-6)
-    if full or not y.any():
+def checked_response(
+    family: Distribution, name: str, y: Array, trials: Array | None, index: pd.Index
+) -> Array:
+    """The response, rounded if it is a count. It refuses what the family cannot have."""
+    for rows, rule in family.invalid(y, trials):
+        if rows.any():
+            at = int(rows.argmax())
+            raise DataError(f"{name!r} is {y[at]:g} in {where(index, at)}, but {rule}.")
+    y = np.round(y) if family.discrete else y
+    if value := family.uninformative(y, np.ones(len(y)) if trials is None else np.round(trials)):
         raise DataError(
-            f"{name!r} is {'a success' if full else 'zero'} in every row, so there is nothing to "
-            "model: every estimate would be infinite."
+            f"{name!r} is {value} in every row, so there is nothing to model: every estimate would "
+            "be infinite."
         )
+    return y

@@ -3,20 +3,21 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from ..capabilities import Features, given
 from ..core import Array, stack
-from ..core.families import Family
+from ..core.correlations import CORRELATIONS
+from ..core.families import GAUSSIAN, Distribution
 from ..tables import Levels, Table, check_identifiers, is_missing, label, typed
 from .arrays import ArrayNames
 from .encoding import Column, lay_out, materialise
 from .expressions import Sandbox
 from .formulas import Bar, Factor, Formula, NoiseTerms, Term, term_name
-from .noise import NoiseSource
+from .noise import NoiseSource, features_of
 from .variable import Variable
 
 
@@ -58,19 +59,23 @@ class Spec:
     trusted: bool = True
     arrays: ArrayNames | None = None
     overlapping: bool = False  # Whether some fixed terms span others, as a selection allows.
-    family: Family | None = None  # None is the Gaussian.
+    family: Distribution = GAUSSIAN
     outcomes: tuple[str, ...] = ()  # The labels of failure and success, if the response has any.
     offset_columns: Mapping[str, str] = field(default_factory=dict)  # By option.
     implied: tuple[tuple[str, Term], ...] = ()  # What a selection added; see `with_implied_terms`.
 
     @property
-    def binomial(self) -> bool:
-        return self.family is not None and self.family.name == "binomial"
-
-    @property
     def has_scale(self) -> bool:
         """Whether there is a σ² to estimate."""
-        return self.family is None and not self.noise.known
+        return self.family.linear and not self.noise.known
+
+    @property
+    def features(self) -> Features:
+        """What the model asks for, among those of `capabilities`."""
+        noise, groups = self.formula.noise, {bar.group for bar in self.formula.bars}
+        return features_of(self.family, [self.noise.option]) | given(
+            correlation=noise.correlation, noise_formula=noise.terms, several=len(groups) > 1
+        )
 
     def _columns(self, group: str, terms: Sequence[Term]) -> tuple[Column, ...]:
         dropped = set(self.aliased)
@@ -141,9 +146,8 @@ class Spec:
 
     def noise_names(self) -> list[str]:
         correlation = self.formula.noise.correlation
-        names = ["rho"] if correlation == "ar1" else []
-        if correlation == "unstructured":
-            names = [f"cor({a}, {b})" for a, b in combinations(map(label, self.visits()), 2)]
+        visits = list(map(label, self.visits())) if self.formula.noise.by_visit else []
+        names = CORRELATIONS[correlation].parameter_names(visits) if correlation else []
         return names + [column.name for column in self.noise_columns]
 
     def needed_bars(self, bars: Sequence[Bar], noise: NoiseTerms) -> tuple[Bar, ...]:

@@ -1,15 +1,15 @@
 """What goes into the summary of a fitted model."""
 
 from collections.abc import Sequence
+from math import isfinite
 
 import numpy as np
 import pandas as pd
 
-from ..core.families import SEPARATING
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
-from ..inference import components, critical_value, further_parameters, heterogeneity_of
+from ..inference import components, critical_value, family_parameters, heterogeneity_of
 from .summary import Summary, SummaryTable, number, p_value
 
 _CRITERIA = {
@@ -37,15 +37,15 @@ def named(names: Sequence[str], most: int = 40) -> str:
 
 
 def kind(spec: Spec) -> str:
-    return "Linear mixed model" if spec.family is None else "Generalised linear mixed model"
+    return "Linear mixed model" if spec.family.linear else "Generalised linear mixed model"
 
 
 def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
     groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
     noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
-    if spec.family is not None:
-        noise = "Family", f"{spec.family.name.replace('_', ' ')}, {spec.family.link}"
-    empty = "zero weight" if spec.family is None else "no trials"
+    if not spec.family.linear:
+        noise = "Family", f"{spec.family.name.replace('_', ' ')}, {spec.family.link.name}"
+    empty = "no trials" if spec.noise.option == "trials" else "zero weight"
     dropped = {"missing": rows.n_dropped - rows.n_zero_weight, empty: rows.n_zero_weight}
     return [
         ("Observations", f"{nobs:,}"),
@@ -115,7 +115,7 @@ def problems(fit: Fit) -> list[str]:
             f"The fit did not converge in {estimates.iterations} iterations (one more promised "
             f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
         ]
-    if fit.spec.binomial and fit.shares.random > SEPARATING * fit.shares.noise:
+    if isfinite(most := fit.spec.family.largest_variance) and fit.shares.random > most:
         return [
             "The random effects are so large that they predict nearly every response by "
             "themselves. Laplace's approximation fails there; use fewer random effects, or "
@@ -151,8 +151,10 @@ def summarise(
         ("Method", _method(fit)),
         ("Log-likelihood", f"{estimates.llf:.3f}"),
     ]
-    if (size := further_parameters(fit.spec, estimates).get("dispersion")) is not None:
-        facts.append(("Dispersion (size)", number(size)))
+    values = family_parameters(fit.spec, estimates)
+    for parameter in fit.spec.family.parameters:
+        meaning = f" ({parameter.meaning})" * bool(parameter.meaning)
+        facts.append((parameter.name.capitalize() + meaning, number(values[parameter.name])))
     for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
         facts.append((_CRITERIA[name] + " (by ML)" * estimates.reml, f"{fit.criterion(name):.2f}"))
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
@@ -163,7 +165,7 @@ def summarise(
 
 
 def _method(fit: Fit) -> str:
-    if fit.spec.family is None:
+    if fit.spec.family.linear:
         return "REML" if fit.estimates.reml else "ML"
     nodes = fit.estimates.quadrature
     return "ML, Laplace" if nodes == 1 else f"ML, {nodes}-point quadrature"
@@ -177,9 +179,8 @@ def _method_notes(fit: Fit) -> list[str]:
         notes.append(f"Standard errors and tests are {_TESTS[estimates.tests]}.")
     if spec.outcomes:
         notes.append("The model is for the probability of {1}, against {0}.".format(*spec.outcomes))
-    if spec.family is not None and spec.family.dispersed and not estimates.alpha:
-        notes.append("The counts vary no more than Poisson ones, so the fit is the Poisson's.")
-    return notes
+    pairs = zip(spec.family.parameters, estimates.family_parameters, strict=True)
+    return notes + [part.limit_note for part, value in pairs if part.limit_note and not value]
 
 
 def _usual_gap_notes(fit: Fit, alpha: float) -> list[str]:
@@ -208,7 +209,9 @@ def _duration(days: float) -> str:
 
 
 def _heterogeneity(fit: Fit) -> list[SummaryTable]:
-    if not fit.spec.noise.known or (fit.digest is None and not isinstance(fit.design, Design)):
+    if not fit.spec.noise.known or (
+        fit.digest is None and not (fit.design and fit.design.in_memory)
+    ):
         return []
     own = heterogeneity_of(fit)
     row = [

@@ -10,12 +10,13 @@ from .fit import (
     StoredFit,
     VarianceShares,
     digest_of,
+    fit_for,
+    plain_fit,
     refitted,
     stored,
 )
-from .fitted import ComparisonSet, FittedModel, folds_of
+from .fitted import FittedModel, check_quadrature, folds_of
 from .full_rank import FullRankModel, alias_coefficients
-from .generalised import LaplaceModel, fit_for, model_for, plain_fit, quadrature_obstacle
 from .many import fit_to, responses_for, side_by_side
 from .parallel import run_all
 from .penalised import PenalisedFit, PenalisedProblem, Strength, solver_options
@@ -26,7 +27,6 @@ __all__ = [
     "TESTS",
     "UNBOUNDED",
     "Cells",
-    "ComparisonSet",
     "Covariate",
     "Digest",
     "Effects",
@@ -34,7 +34,6 @@ __all__ = [
     "Fit",
     "FittedModel",
     "FullRankModel",
-    "LaplaceModel",
     "LiveFit",
     "PenalisedFit",
     "PenalisedProblem",
@@ -43,15 +42,14 @@ __all__ = [
     "TermPenalty",
     "VarianceShares",
     "alias_coefficients",
+    "check_quadrature",
     "check_tests",
     "cochran_q",
     "digest_of",
     "fit_for",
     "fit_to",
     "folds_of",
-    "model_for",
     "plain_fit",
-    "quadrature_obstacle",
     "refitted",
     "responses_for",
     "run_all",

@@ -11,14 +11,14 @@ import pandas as pd
 
 from ..core import Array, stack
 from ..core.compiled import serial_blas
-from ..core.fitting import identified
 from ..criteria import REPORTED
 from ..design import Design, Spec
+from ..design.formulas import term_name
 from ..errors import ModelError
 from .digest import Digest
 from .fitted import FittedModel
-from .full_rank import alias_coefficients
-from .standard_errors import TESTS, corrected
+from .full_rank import FullRankModel, alias_coefficients
+from .standard_errors import TESTS, check_tests, corrected
 
 UNBOUNDED = (
     "The likelihood is unbounded: the fixed and random effects together can fit the response "
@@ -45,7 +45,7 @@ class Estimates:
     nobs: int
     n_dropped: int
     n_zero_weight: int = 0
-    alpha: float = 0.0  # One over the negative binomial's size.
+    family_parameters: Array = field(default_factory=lambda: np.zeros(0))  # As `Given` has them.
     quadrature: int = 1
     separated: tuple[str, ...] = ()  # The terms whose estimates are infinite.
     binary: bool = False  # Whether a Gaussian model's response is 0 or 1.
@@ -62,7 +62,7 @@ class Effects(NamedTuple):
 
     mean: Array
     cov: Array
-    pull: Array  # −∂mean/∂β.
+    jacobian: Array  # −∂mean/∂β.
 
 
 class VarianceShares(NamedTuple):
@@ -104,57 +104,60 @@ class LiveFit:
 
     def __init__(self, model: FittedModel, reml: bool, tests: str) -> None:
         self.model, self.design, self.spec = model, model.design, model.design.spec
-        self.profile = model.optimum(reml).profile
-        self.estimates = estimates = self._estimates(reml)
-        if tests != TESTS[0] and self.spec.family is None:
+        self.solution = model.solution(reml)
+        self.estimates = estimates = self._estimates()
+        if tests != TESTS[0] and model.engine.has_reml:
             cov, self.sensitivity = corrected(model, reml, tests)
             plain = estimates.cov if tests == "kenward-roger" else None
             self.estimates = replace(estimates, cov=cov, tests=tests, plain_cov=plain)
 
-    def _estimates(self, reml: bool) -> Estimates:
-        model, profile, response = self.model, self.profile, self.design.sample().response
-        optimum, orthonormal = model.optimum(reml), model.orthonormal
-        unbounded, noise = model.unbounded(optimum), model.noise(reml)
+    def _estimates(self) -> Estimates:
+        model, solution, sample = self.model, self.solution, self.design.sample()
+        optimum, profile, orthonormal = solution.optimum, solution.profile, model.orthonormal
+        unbounded, (noise, usual_gap) = model.unbounded(optimum), solution.noise_estimates()
+        terms = [self.spec.fixed[j].term for j in solution.separating_columns(sample.data.fixed)]
+        separated = dict.fromkeys(map(term_name, [term for term in terms if term] or terms))
+        at_no_optimum = separated or (unbounded and profile.noise_vanished())
         return Estimates(
-            reml=reml,
-            beta=orthonormal.beta(profile),
-            cov=orthonormal.beta_cov(profile),
+            reml=profile.reml,
+            beta=orthonormal.coordinates.beta(solution.beta),
+            cov=orthonormal.unstandardise(solution.cov()),
             gamma=orthonormal.gamma(profile),
-            scale=model.scale(reml),
-            llf=orthonormal.log_likelihood(profile),
-            converged=bool(optimum.converged and not (unbounded and profile.noise_vanished())),
+            scale=solution.scale,
+            llf=orthonormal.log_likelihood(solution.value, profile.reml),
+            converged=bool(optimum.converged and not at_no_optimum),
             singular=orthonormal.singular(profile),
             unbounded=unbounded,
-            identified=identified(optimum) and (noise is None or noise.identified()),
+            identified=solution.identified(),
             iterations=optimum.iterations,
             residual=float(optimum.residual),
             nobs=self.design.nobs,
             n_dropped=self.design.n_dropped,
             n_zero_weight=self.design.n_zero_weight,
+            family_parameters=solution.family_parameters,
+            quadrature=model.quadrature,
+            separated=tuple(separated),
             binary=self.spec.has_scale
-            and response[0] in (0, 1)
-            and np.isin(response, (0, 1)).all().item(),
-            phi=model.phi(reml),
-            noise=np.zeros((2, 0)) if noise is None else noise.estimates(),
-            usual_gap=np.zeros(0) if noise is None else noise.at_usual_gap(),
+            and sample.response[0] in (0, 1)
+            and np.isin(sample.response, (0, 1)).all().item(),
+            phi=solution.phi,
+            noise=noise,
+            usual_gap=usual_gap,
         )
 
     @cached_property
     def sensitivity(self) -> Array:
         if not self.spec.has_scale:
             return np.zeros((0, *self.estimates.cov.shape))
-        orthonormal, noise = self.model.orthonormal, self.model.noise(self.estimates.reml)
         with serial_blas():
-            own = orthonormal.sensitivity(self.profile)
-        return (
-            own
-            if noise is None
-            else np.vstack([own, orthonormal.noise_sensitivity(noise.curvature)])
-        )
+            return self.model.orthonormal.unstandardise(self.solution.sensitivity())
 
     @cached_property
     def effects(self) -> list[Effects]:
-        return [Effects(*parts) for parts in self.model.orthonormal.effects(self.profile)]
+        solution = self.solution
+        with serial_blas():
+            found = solution.conditional_effects(), solution.beta, solution.profile.scale
+            return [Effects(*parts) for parts in self.model.orthonormal.effects(*found)]
 
     @cached_property
     def shares(self) -> VarianceShares:
@@ -163,7 +166,11 @@ class LiveFit:
             (b * x for b, x in zip(estimates.beta, data.fixed, strict=True)), np.zeros(data.nobs)
         )
         z = stack([column for grouping in data.groupings for column in grouping.columns], data.nobs)
-        noise = estimates.scale * data.noise.diagonal(data.nobs).mean()
+        design, variance = self.design, estimates.scale * data.noise.diagonal(data.nobs).mean()
+        parameters = estimates.family_parameters
+        noise = self.spec.family.latent_variance(
+            design.response, design.trials, parameters, variance
+        )
         random = np.einsum("an,an->", estimates.gamma @ z, z) / data.nobs
         return VarianceShares(float(np.var(fitted, ddof=1)), float(random), float(noise))
 
@@ -228,6 +235,16 @@ class PartitionedFit(LiveFit):
     @cached_property
     def digest(self) -> Digest | None:
         return None
+
+
+def fit_for(model: FittedModel, reml: bool, tests: str = TESTS[0]) -> LiveFit:
+    check_tests(tests, model.design, reml)
+    return (LiveFit if model.design.in_memory else PartitionedFit)(model, bool(reml), tests)
+
+
+def plain_fit(design: Design, reml: bool, quadrature: int) -> LiveFit:
+    """The fit of every term, outside any selection."""
+    return fit_for(FittedModel(FullRankModel.of(design), None, quadrature), reml)
 
 
 def _hashed(values: Array) -> str:

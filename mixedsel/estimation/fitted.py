@@ -1,57 +1,46 @@
 """One model's unpenalised fits, and its criteria."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
+from .. import capabilities
+from ..checks import check_count
 from ..core import Array, Data
-from ..core.fitting import (
-    Coordinates,
-    Covariance,
-    NoisePoint,
-    NoiseProblem,
-    Optimum,
-    OrthonormalModel,
-    Profile,
-    maximise,
-    maximise_noise,
-)
+from ..core.engines import Solution
+from ..core.fitting import Coordinates, Covariance, Optimum, OrthonormalModel
 from ..core.likelihoods import Likelihood, build_likelihood, fits_exactly, overparameterised
 from ..criteria import (
     COUNTING_TERMS,
     CandidateModels,
-    CriterionInputs,
+    ComparisonSet,
     Fold,
     ModelSpace,
     Rules,
     TermPrior,
     criterion,
-    effective_size,
     termwise_coordinates,
 )
-from ..design import Design, PartitionedDesign, with_implied_terms
-from ..errors import ModelError, listing
+from ..design import Design, Spec, with_implied_terms
+from ..errors import MixedSelError, ModelError, OptionError, listing
 from ..limits import check_memory
 from .full_rank import FullRankModel
 
-_LARGEST_SHIFT = 200.0
+_MOST_NODES, _MOST_EFFECTS = 100, 3  # For quadrature.
 
 
-@dataclass(frozen=True)
-class ComparisonSet:
-    """Where a model stands among the candidates, which some criteria depend on."""
-
-    space: ModelSpace
-    support: int
-    overparameterised: bool
-    held_out: Sequence[Array] = ()
-    bayes_penalty: Callable[[], float] | None = None  # As the search found it, on the same rows.
-
-    def on_other_rows(self) -> Self:
-        return replace(self, held_out=(), bayes_penalty=None)
+def check_quadrature(spec: Spec, quadrature: int) -> MixedSelError | None:
+    """It raises if no sub-model could take so many points, and returns the error if only they."""
+    if check_count("quadrature", quadrature, 1) > _MOST_NODES:
+        raise OptionError(f"quadrature takes at most {_MOST_NODES} points, not {quadrature}.")
+    features = spec.features | capabilities.given(quadrature=quadrature > 1)
+    features.pop("several", None)
+    capabilities.check(features)
+    widths = [len(part.columns) for part in spec.random if part.columns]
+    sizes = capabilities.given(several=len(widths) > 1, many_effects=sum(widths) > _MOST_EFFECTS)
+    return capabilities.refusal(features | sizes)
 
 
 def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates) -> list[Fold]:
@@ -65,10 +54,14 @@ def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates
 class FittedModel:
     """A model whose fits and criteria are worked out when they are first needed."""
 
-    def __init__(self, full_rank: FullRankModel, place: ComparisonSet | None = None) -> None:
+    def __init__(
+        self, full_rank: FullRankModel, place: ComparisonSet | None = None, quadrature: int = 1
+    ) -> None:
         self.full_rank, self.design, self._place = full_rank, full_rank.design, place
-        self._optima: dict[bool, Optimum] = {}
-        self._noise: dict[bool, NoisePoint] = {}
+        if (error := check_quadrature(self.design.spec, quadrature)) is not None:
+            raise error
+        self.quadrature = int(quadrature)
+        self._solutions: dict[bool, Solution] = {}
         self._criteria: dict[str, float] = {}
         _check_estimable(full_rank)
         self.orthonormal = OrthonormalModel.of(
@@ -82,6 +75,8 @@ class FittedModel:
                 f"The fixed effects fit {self.design.spec.formula.response.name!r} exactly, so no "
                 "noise is left to model. Is it constant, or is a copy of it among the predictors?"
             )
+        likelihood, coordinates = self.orthonormal.likelihood, self.orthonormal.coordinates
+        self.engine = self.design.engine(likelihood, coordinates, self.quadrature)
 
     @property
     def place(self) -> ComparisonSet:
@@ -92,61 +87,25 @@ class FittedModel:
         space = ModelSpace(self.design.spec, Rules())
         return ComparisonSet(space, space.as_written, overparameterised(self.full_rank.likelihood))
 
-    def optimum(self, reml: bool) -> Optimum:
-        if reml not in self._optima:
+    def solution(self, reml: bool = False) -> Solution:
+        """The fit by REML, if that is asked for and the engine has it, and otherwise by ML."""
+        reml = bool(reml) and self.engine.has_reml
+        if reml not in self._solutions:
             likelihood = self.orthonormal.likelihood
             if reml and likelihood.nobs <= likelihood.n_fixed:
                 raise ModelError("REML needs more rows than fixed effects; pass reml=False.")
-            if self.design.spec.formula.noise:
-                self._optima[reml] = self._with_noise(reml)
-            else:
-                self._optima[reml] = maximise(likelihood, self.orthonormal.covariance, reml)
-        return self._optima[reml]
-
-    def noise_problem(self, reml: bool) -> NoiseProblem:
-        data = self.orthonormal.coordinates.apply(self.design.data)
-        return NoiseProblem(data, self.design.noise_model, self.orthonormal.covariance, reml)
-
-    def _with_noise(self, reml: bool) -> Optimum:
-        found = maximise_noise(self.noise_problem(reml))
-        point = self._noise[reml] = found.point
-        if abs(self.design.noise_model.shift @ point.phi) > _LARGEST_SHIFT:
-            raise ModelError(
-                "σ² is the variance where the noise terms are 0, which is too far from the data to "
-                "be represented. Centre them, as in noise_formula='~center(year)'."
-            )
-        return point.inner._replace(
-            converged=found.converged, iterations=found.iterations, residual=found.residual
-        )
-
-    def noise(self, reml: bool) -> NoisePoint | None:
-        """The fit of the noise's parameters, if it has any."""
-        self.optimum(reml)
-        return self._noise.get(reml)
-
-    def phi(self, reml: bool) -> Array:
-        return np.zeros(0) if (noise := self.noise(reml)) is None else noise.phi
-
-    def scale(self, reml: bool) -> float:
-        """σ² as results state it."""
-        noise, scale = self.noise(reml), self.optimum(reml).profile.scale
-        return float(
-            scale if noise is None else scale / np.exp(noise.problem.model.shift @ noise.phi)
-        )
+            self._solutions[reml] = self.engine.maximise(self.orthonormal.covariance, reml)
+        return self._solutions[reml]
 
     def deviance(self) -> float:
-        """Of the ML fit."""
-        return 2 * float(self.optimum(False).profile.value)
-
-    def rows(self, reml: bool) -> Data:
-        """The data that the optimum's likelihood was built from."""
-        if (noise := self.noise(reml)) is not None:
-            return noise.problem.model.applied(noise.problem.data, noise.phi)
-        return self.orthonormal.coordinates.apply(self.design.data)
+        """−2 log L at the ML estimate."""
+        return 2 * self.solution().value
 
     def working_data(self) -> Data:
-        """With the ML fit's noise, in the data's coordinates."""
-        return self.design.data_at(self.phi(False))
+        """The ML fit's working model, with the data's own columns."""
+        data, rows = self.design.data, self.solution().rows()
+        response = rows.response + data.response - self.engine.data.response
+        return replace(data, response=response, noise=rows.noise, correlation=rows.correlation)
 
     def unbounded(self, optimum: Optimum) -> bool:
         """Whether σ² → 0 sends the likelihood to infinity; only suspects are examined."""
@@ -163,7 +122,7 @@ class FittedModel:
             if name in COUNTING_TERMS and (explicit := self._explicit) is not None:
                 value = explicit.criterion(name) - explicit.deviance() + self.deviance()
             else:
-                value = self._judge(name, self.optimum(False).profile)
+                value = criterion(name, self)
             self._criteria[name] = value
         return self._criteria[name]
 
@@ -175,32 +134,11 @@ class FittedModel:
             return None
         return type(self)(FullRankModel.of(design), self._place)
 
-    def _judge(self, name: str, profile: Profile) -> float:
-        place, scale, family = self.place, self.scale(False), self.design.spec.family
-        relative = self.orthonormal.gamma(profile) / scale
-
-        def gram() -> Array:
-            likelihood = self.full_rank.likelihood
-            coordinates = termwise_coordinates(likelihood, self._own_space, search=True)
-            if family is not None or self.design.spec.formula.noise:
-                likelihood = build_likelihood(self.working_data())
-            point = likelihood.transform(coordinates.fixed, np.eye(len(relative))).at(relative)
-            return point.gram() * coordinates.y_unit**2 / scale
-
-        def jones_size() -> float:
-            apart = isinstance(self.design, PartitionedDesign)
-            return np.nan if apart else effective_size(self.working_data(), relative)
-
-        inputs = CriterionInputs(
-            place.space,
-            place.support,
-            jones_size,
-            lambda: self._folds,
-            place.bayes_penalty or self._bayes_penalty,
-            gram if place.overparameterised else None,
-            len(self.phi(False)) + (family is not None and family.dispersed),
-        )
-        return criterion(name, self.deviance(), profile, inputs)
+    def standardised_gram(self) -> Array:
+        termwise = termwise_coordinates(self.full_rank.likelihood, self._own_space, search=True)
+        change = np.linalg.solve(self.orthonormal.coordinates.fixed, termwise.fixed.toarray())
+        profile = self.solution().profile
+        return change.T @ profile.point.gram() @ change * termwise.y_unit**2 / profile.scale
 
     @cached_property
     def _own_space(self) -> ModelSpace:
@@ -211,15 +149,16 @@ class FittedModel:
         )
         return ModelSpace(self.design.spec, same)
 
-    def _bayes_penalty(self) -> float:
+    def bayes_penalty(self) -> float:
+        if self.place.bayes_penalty is not None:
+            return self.place.bayes_penalty()
         place, space = self.place, self._own_space
         models = CandidateModels(self.design, self.full_rank.likelihood, space)
         start = np.ones(len(models.random_owners))
         occam = models.occam_penalty(space.as_written, self.deviance(), start)
         return occam - 2 * TermPrior(place.space)(place.support)
 
-    @cached_property
-    def _folds(self) -> list[Fold]:
+    def folds(self) -> list[Fold]:
         return folds_of(self.design, self.place.held_out, self.orthonormal.coordinates)
 
 
@@ -237,13 +176,15 @@ def _check_estimable(full_rank: FullRankModel) -> None:
             f"With {p:,} fixed columns and {n:,} rows the model fits any response exactly, so it "
             f"cannot be estimated.{cause} Use fewer terms, or let select() choose among them."
         )
-    equal_noise = (spec.has_scale or spec.binomial) and full_rank.design.noise.variances is None
+    # A count's variance is set by its mean, so an effect for each row shows; a 0 or 1 cannot vary.
+    family, unweighted = spec.family, full_rank.design.noise.variances is None
+    equal_noise = (spec.has_scale or family.takes_trials) and unweighted
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
         if equal_noise and levels == n and any(not column.term for column in part.columns):
             raise ModelError(
                 f"Every level of {part.name!r} has one row, so its variance cannot be told from "
                 "the noise. Group by another column"
-                + ("." if spec.binomial else ", or give known variances with obs_var.")
+                + ("." if family.takes_trials else ", or give known variances with obs_var.")
             )
     size = sum(block * (block + 1) // 2 for block in spec.blocks)
     check_memory(

@@ -9,12 +9,11 @@ import pandas as pd
 from ..core import Array
 from ..core.fitting import Coordinates, Covariance, ManyFits, ManyResponses, scant
 from ..core.likelihoods import overparameterised
-from ..design import Design, check_counts
+from ..design import Design, checked_response
 from ..errors import DataError, listing
 from ..tables import Table
-from .fit import LiveFit
+from .fit import LiveFit, plain_fit
 from .full_rank import FullRankModel
-from .generalised import plain_fit
 
 _MOST_EFFECTS, _MOST_COLUMNS = 4, 40  # Beyond these one fit is mostly arithmetic anyway.
 
@@ -51,7 +50,7 @@ def responses_for(design: Design, responses: Any) -> tuple[list[Any], Array]:
 def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> ManyFits | None:
     """In the data's units, for complete responses; None if the model is not of the plain kind."""
     design, likelihood, spec = full_rank.design, full_rank.likelihood, full_rank.design.spec
-    plain = spec.family is None and not spec.formula.noise and len(spec.random) == 1
+    plain = spec.family.linear and not spec.formula.noise and len(spec.random) == 1
     small = 0 < likelihood.widths[0] <= _MOST_EFFECTS and 0 < likelihood.n_fixed <= _MOST_COLUMNS
     if not (plain and small and len(responses)) or overparameterised(likelihood) > likelihood.known:
         return None
@@ -76,7 +75,6 @@ def fit_to(design: Design, reml: bool, quadrature: int, response: Array) -> Live
         if design.noise.blocks is not None or present.sum() < 2:
             raise DataError("A response has no values, or lacks some that obs_cov describes.")
         design = design.take(np.flatnonzero(present))
-    if (family := design.spec.family) is not None:
-        trials = None if design.noise.variances is None else design.trials
-        check_counts(family, "The response", design.response, trials, design.index)
+    trials = design.trials if design.spec.noise.option == "trials" else None
+    checked_response(design.spec.family, "The response", design.response, trials, design.index)
     return plain_fit(design, reml, quadrature)

@@ -9,15 +9,9 @@ import numpy as np
 
 from ..checks import check_count, check_flags, check_number, grid
 from ..core import Array
-from ..core.families import (
-    FIRST_ALPHA,
-    LaplacePoint,
-    LaplaceProblem,
-    maximise_laplace,
-    separating_columns,
-)
+from ..core.engines import Linearisation
 from ..core.fitting import Coordinates, Profile, diagonal_covariance, local_optimum
-from ..core.likelihoods import build_likelihood
+from ..core.likelihoods import build_likelihood, conditional_effects
 from ..core.relaxation import (
     L0,
     L1,
@@ -30,7 +24,7 @@ from ..core.relaxation import (
     solve,
 )
 from ..criteria import ModelSpace, Rules, termwise_coordinates
-from ..design import Design, PartitionedDesign
+from ..design import Design
 from ..errors import OptionError, check_choice
 from ..limits import check_memory
 from .fitted import FittedModel
@@ -112,26 +106,17 @@ class PenalisedFit:
     history: Array
     settings: Mapping[str, Any]
     phi: Array = field(default_factory=lambda: np.zeros(0))
-    alpha: float = 0.0
+    family_parameters: Array = field(default_factory=lambda: np.zeros(0))
 
     def effects(self) -> list[Array]:
         """For each grouping factor, the conditional means of its levels' effects."""
-        theta = self.gamma / self.scale
-        if isinstance(self.design, PartitionedDesign):
-            (products,) = self.design.likelihood().at(np.diag(theta)).level_products()
-            return [(np.append(-self.beta, 1.0) @ products[:, len(theta) :]).T * theta]
-        data = self.design.data_at(self.phi)
-        if self.design.spec.family is not None:
-            problem = LaplaceProblem(
-                data, self.design.outcome, diagonal_covariance((1,) * len(theta))
-            )
-            point = problem.at(problem.pack(self.beta, theta, self.alpha))
-            data = point.working.applied(data, adjusted=False)
-        fitted = sum(b * x for b, x in zip(self.beta, data.fixed, strict=True) if b)
-        residuals = build_likelihood(replace(data, response=data.response - fitted, fixed=[]))
-        products = residuals.at(np.diag(theta)).level_products()
-        parts = zip(self.design.spec.random, products, strict=True)
-        return [own[:, -1].T * theta[part.span] for part, own in parts]
+        likelihood, theta = self.design.likelihood(), np.diag(self.gamma / self.scale)
+        engine = self.design.engine(likelihood, Coordinates.identity(likelihood))
+        working = engine.likelihood_at(self.beta, self.gamma, self.phi, self.family_parameters)
+        (inside,) = np.nonzero(self.beta)
+        point = working.restrict(inside, np.arange(len(theta))).at(theta)
+        contrast = np.append(-self.beta[inside], 1.0)
+        return [effects.means(contrast) for effects in conditional_effects(point, theta)]
 
 
 @dataclass(frozen=True)
@@ -144,7 +129,7 @@ class PenalisedProblem:
     objective: Objective
     standardized: bool
     phi: Array  # The noise's parameters, held at the unpenalised ML fit's.
-    laplace: LaplacePoint | None = None  # With a family, where the working model was made.
+    working: Linearisation | None  # The objective's working model, if it must be refreshed.
 
     @classmethod
     def of(cls, full_rank: FullRankModel, rules: Rules, standardize: bool) -> "PenalisedProblem":
@@ -155,31 +140,21 @@ class PenalisedProblem:
             f"A penalised fit of {p + q:,} columns needs their Hessian; select() screens them.",
         )
         coordinates, phi = Coordinates.identity(likelihood), np.zeros(0)
-        design, covariance, point = full_rank.design, diagonal_covariance((1,) * q), None
+        design, covariance = full_rank.design, diagonal_covariance((1,) * q)
         if design.spec.formula.noise:
             diagonal = design.spec.with_formula(design.spec.formula.diagonal())
-            phi = FittedModel(replace(full_rank, design=replace(design, spec=diagonal))).phi(False)
+            phi = (
+                FittedModel(replace(full_rank, design=replace(design, spec=diagonal)))
+                .solution()
+                .phi
+            )
             likelihood = build_likelihood(design.data_at(phi))
         if standardize:
             coordinates = termwise_coordinates(likelihood, space, search=False)
             likelihood = coordinates.apply(likelihood)
-        if design.spec.family is not None:
-            data = coordinates.apply(design.data)
-            problem = LaplaceProblem(data, design.outcome.shifted(design.data, data), covariance)
-            point = problem.at(problem.pack(np.zeros(p), 0.1 / problem.z_sizes**2, FIRST_ALPHA))
-            if not full_rank.wide:
-                best = maximise_laplace(problem, likelihood).point
-                separated = separating_columns(
-                    design.data.fixed, design.outcome, best.working.scores
-                )
-                point = (
-                    problem.at(problem.pack(point.beta, point.theta, best.alpha))
-                    if separated
-                    else best
-                )
-            likelihood = point.profile.likelihood
-        objective = Objective(likelihood, covariance)
-        return cls(full_rank, space, coordinates, objective, standardize, phi, point)
+        working = design.engine(likelihood, coordinates).linearised(covariance, not full_rank.wide)
+        objective = Objective(likelihood if working is None else working.likelihood, covariance)
+        return cls(full_rank, space, coordinates, objective, standardize, phi, working)
 
     @cached_property
     def gamma_units(self) -> Array:
@@ -232,23 +207,19 @@ class PenalisedProblem:
         regularizer = penalised.regularizer(*strength)
         solution = solve(objective.at(start), regularizer, settings)
         return (
-            solution if self.laplace is None else self._refreshed(solution, regularizer, settings)
+            solution if self.working is None else self._refreshed(solution, regularizer, settings)
         )
 
     def _refreshed(
         self, solution: Solution, regularizer: Regularizer, settings: SolverOptions
     ) -> Solution:
         """Solve again on the working model at the solution, until that stays where it is."""
-        assert self.laplace is not None
-        point, problem, p = self.laplace, self.laplace.problem, self.objective.p
+        working, p = self.working, self.objective.p
         history, x, share, before = list(solution.history), solution.last.x, 1.0, np.inf
         for _ in range(_REFRESHES if solution.converged else 0):
-            point = problem.at(
-                problem.pack(x[:p], np.maximum(x[p:], 0.0), point.alpha), point.modes
-            )
-            if point.value == np.inf:
+            if (working := working and working.moved(x[:p], np.maximum(x[p:], 0.0))) is None:
                 break
-            objective = Objective(point.profile.likelihood, problem.covariance)
+            objective = Objective(working.likelihood, self.objective.covariance)
             here = objective.at(x)
             solution = solve(here, regularizer, settings, warm=True)
             history += solution.history
@@ -256,7 +227,7 @@ class PenalisedProblem:
             size = float(np.abs(move * here.curvature().units).max(initial=0.0))
             if not solution.converged or size <= 10 * settings.tol:
                 last = solution.last._replace(
-                    objective=solution.last.objective + point.value - here.value
+                    objective=solution.last.objective + working.value - here.value
                 )
                 return solution._replace(last=last, history=history)
             share, before = share / 2 if size > 0.9 * before else min(1.0, 1.5 * share), size
@@ -281,5 +252,5 @@ class PenalisedProblem:
             history=np.array(solution.history).reshape(-1, 5),
             settings=settings,
             phi=self.phi,
-            alpha=0.0 if self.laplace is None else self.laplace.alpha,
+            family_parameters=self.working.family_parameters if self.working else np.zeros(0),
         )

@@ -3,7 +3,7 @@
 from .anova import anova_table, second_hypotheses, third_hypotheses
 from .binned_checks import binned_checks
 from .comparison import comparison_table
-from .components import components, further_parameters
+from .components import components, family_parameters, further_parameters
 from .contrasts import adjusted, chosen_adjustment, contrast_weights, transformed
 from .deletions import ratio_tests, without_fixed, without_random
 from .grid import Functions, Grid
@@ -23,7 +23,7 @@ from .prediction import (
     training_rows,
     variance_ratios,
 )
-from .profiles import dispersion_interval, profile_interval
+from .profiles import profile_interval
 from .residuals import autocorrelations
 from .response_scale import contrast_scale, response_means
 from .simulated_checks import group_total_checks, quantile_residuals, spread_checks
@@ -45,10 +45,10 @@ __all__ = [
     "contrast_scale",
     "contrast_weights",
     "critical_value",
-    "dispersion_interval",
     "draw_responses",
     "effect_variance",
     "f_row",
+    "family_parameters",
     "further_parameters",
     "group_total_checks",
     "heterogeneity_of",

@@ -23,12 +23,12 @@ def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
         )
         if not (labelled or (ordered and complete)):
             raise ModelError(_difference(first, fit, number))
-        if (fit.spec.family is None) != (first.spec.family is None):
+        if fit.spec.family.discrete != first.spec.family.discrete:
+            density, chance = sorted([fit.spec.family, first.spec.family], key=lambda f: f.discrete)
             raise ModelError(
-                "A Gaussian likelihood is a density and the other families' are probabilities, so "
-                "they cannot be compared."
+                f"The {density.name} family's likelihood is a density and the {chance.name} "
+                "family's is a probability, so they cannot be compared."
             )
-
     specs = [fit.spec for fit in fits]
     table = pd.DataFrame(
         {
@@ -80,8 +80,8 @@ def _obstacle(small: Fit, large: Fit) -> str:
     """Why the one is no special case of the other, or "" if it is."""
     if small.fingerprints[2] != large.fingerprints[2] or not _nested_noise(small.spec, large.spec):
         return "the noise is described differently"
-    families = [getattr(fit.spec.family, "name", None) for fit in (small, large)]
-    if small.spec.family != large.spec.family and families != ["poisson", "negative_binomial"]:
+    first, second = small.spec.family, large.spec.family
+    if first.link is not second.link or first.name not in (second.name, *second.special_cases):
         return "the families differ"
     if small.estimates.quadrature != large.estimates.quadrature:
         return "the quadratures differ"
@@ -99,7 +99,7 @@ def _nested_noise(small: Spec, large: Spec) -> bool:
     own, other = small.formula.noise, large.formula.noise
     if own.correlation and (
         structure(small) != structure(large)
-        or other.correlation not in (own.correlation, "unstructured")
+        or not (other.correlation == own.correlation or other.by_visit)
     ):
         return False
     return set(map(frozenset, own.terms)) <= set(map(frozenset, other.variance_terms()))

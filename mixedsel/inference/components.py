@@ -53,9 +53,12 @@ def further_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
     values |= {
         f"noise: {n}": v for n, v in zip(spec.noise_names(), estimates.noise[0], strict=True)
     }
-    if spec.family is not None and spec.family.dispersed:
-        values["dispersion"] = 1 / estimates.alpha if estimates.alpha else np.inf
-    return values
+    return values | family_parameters(spec, estimates)
+
+
+def family_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
+    pairs = zip(spec.family.parameters, estimates.family_parameters.tolist(), strict=True)
+    return {parameter.name: parameter.stated(value) for parameter, value in pairs}
 
 
 def n_parameters(fit: Fit) -> int:

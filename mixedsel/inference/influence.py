@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core import Array
-from ..core.likelihoods import effect_variances
+from ..core import Array, stack
+from ..core.likelihoods import effect_variances, less_random_fit
 from ..design.formulas import term_name
 from ..errors import MixedSelError
 from ..estimation import Fit, FittedModel, plain_fit
@@ -20,28 +20,15 @@ class Influence:
 
     def __init__(self, fit: Fit, model: FittedModel) -> None:
         self._fit, self._model = fit, model
-        profile, data = (
-            model.optimum(fit.estimates.reml).profile,
-            model.rows(fit.estimates.reml).whitened(),
-        )
-        gamma, edges = profile.covariance.matrix(profile.theta), np.cumsum([0, *data.widths])
-        z, rest = np.split(data.matrix(), [edges[-1]])
-        self._data, self._x, self._cov, self._scale = (
-            data,
-            rest[:-1].copy(),
-            profile.unscaled_cov(),
-            profile.scale,
-        )
-        slopes, variance = np.split(z, edges[1:-1]), np.zeros(data.nobs)
-        for a, own, grouping, products in zip(
-            edges, slopes, data.groupings, profile.point.level_products(), strict=False
-        ):
-            q, block = len(own), gamma[a : a + len(own), a : a + len(own)]
-            shrunk = np.tensordot(block, products, 1)
-            cov = block - shrunk[:, :q].transpose(2, 0, 1) @ block
-            variance += np.einsum("an,nab,bn->n", own, cov[grouping.codes], own)
-            for j in range(q):
-                rest -= own[j] * shrunk[j, q:].take(grouping.codes, axis=1)
+        solution = model.solution(fit.estimates.reml)
+        profile, self._data = solution.profile, solution.rows().whitened()
+        data, effects = self._data, profile.conditional_effects()
+        self._x, self._cov = stack(data.fixed, data.nobs), profile.unscaled_cov()
+        self._scale, variance = profile.scale, np.zeros(data.nobs)
+        slopes = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
+        for z, grouping, conditional in zip(slopes, data.groupings, effects, strict=True):
+            variance += np.einsum("an,nab,bn->n", z, conditional.cov[grouping.codes], z)
+        rest = less_random_fit(data, effects, np.eye(len(self._x) + 1))
         if np.count_nonzero(data.widths) > 1:
             variance = effect_variances(
                 profile.point, slopes, [own.codes for own in data.groupings]
@@ -80,14 +67,14 @@ class Influence:
             max_refits = len(sizes)
         if part.columns:
             effects, first = fit.effects[factor], part.span.start
-            pull, cov = (
-                effects.pull[:, 0],
+            jacobian, cov = (
+                effects.jacobian[:, 0],
                 self._model.orthonormal.unstandardise(self._scale * self._cov),
             )
             variance = (
                 fit.estimates.gamma[first, first]
                 - effects.cov[:, 0, 0]
-                - np.einsum("mp,mp->m", pull @ cov, pull)
+                - np.einsum("mp,mp->m", jacobian @ cov, jacobian)
             )
             scaled = effects.mean[:, 0] / np.sqrt(np.where(variance > 0, variance, np.nan))
         columns = {
@@ -105,7 +92,7 @@ class Influence:
             budget = min(_MOST_REFITS, _MOST_ROWS // len(units))
         cov = self._model.orthonormal.unstandardise(self._scale * self._cov)
         root, done = (
-            np.linalg.cholesky(estimates.cov if design.spec.family else cov),
+            np.linalg.cholesky(cov if design.spec.family.linear else estimates.cov),
             np.zeros(len(distances), bool),
         )
         for unit in np.argsort(-distances, kind="stable")[:budget]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array
-from ..core.families import Family
+from ..core.families import Distribution, Given
 from ..design import NewRows
 from ..estimation import Fit
 from .linear import critical_value, degrees_of_freedom
@@ -14,6 +14,8 @@ from .prediction import effect_variance, mean_of, on_scale, spread_out
 
 _NODES = np.linspace(-5.0, 5.0, 81)
 _WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
+_LARGEST = int(np.float64(1e300).view(np.int64))
+_CLOSE = 2**16  # Floats so near agree to eleven digits.
 
 
 def prediction_intervals(
@@ -39,7 +41,7 @@ def prediction_intervals(
         seen = levels >= 0
         if seen.any():
             effects, own = fit.effects[number], z[:, seen]
-            contrasts[seen] -= np.einsum("an,nap->np", own, effects.pull[levels[seen]])
+            contrasts[seen] -= np.einsum("an,nap->np", own, effects.jacobian[levels[seen]])
             known[seen] += np.einsum("an,nab,bn->n", own, effects.cov[levels[seen]], own)
     if sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
         known = joint(rows)
@@ -47,36 +49,49 @@ def prediction_intervals(
     critical = critical_value(degrees_of_freedom(fit, rows.fixed.T), alpha)
     eta = mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
     error, noise = np.sqrt(variance), np.broadcast_to(noise, rows.complete.shape)[rows.complete]
-    family, show = fit.spec.family, on_scale(fit.spec, scale, unknown if average else None)
-    whole = np.sqrt(variance + unknown + estimates.scale * noise * (family is None))
+    family, parameters = fit.spec.family, estimates.family_parameters
+    show = on_scale(fit.spec, scale, unknown if average else None)
+    whole = np.sqrt(variance + unknown + estimates.scale * noise * family.linear)
     ends = [eta - critical * whole, eta + critical * whole]
     lower, upper = show(eta - critical * error), show(eta + critical * error)
-    if family is not None and scale == "response":
-        trials, shares = np.round(1 / noise), (alpha / 2, 1 - alpha / 2)
-        ends = [
-            _quantile(family, eta, whole, trials, estimates.alpha, own) / trials for own in shares
-        ]
-        error = error * (show(eta + 1e-5) - show(eta - 1e-5)) / 2e-5
+    if not family.linear and scale == "response":
+        given = family.given(eta, parameters, np.round(1 / noise))
+        shares = alpha / 2, 1 - alpha / 2
+        ends = [quantile(family, given, whole, share) / given.trials for share in shares]
+        step = 1e-5 * np.maximum(error, 1e-5 * (1 + np.abs(eta)))
+        error = error * (show(eta + step) - show(eta - step)) / (2 * step)
     names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
     columns = (spread_out(rows, own) for own in (show(eta), error, lower, upper, *ends))
     return pd.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
 
 
-def _quantile(
-    family: Family, eta: Array, deviation: Array, trials: Array, alpha: float, share: float
-) -> Array:
-    """Of a new count whose linear predictor is normal, by bisection."""
+def quantile(family: Distribution, given: Given, deviation: Array, share: float) -> Array:
+    """Of a new response whose linear predictor is normal about the given one, by bisection."""
 
-    def reached(counts: Array, rows: Array) -> Array:
-        mu = family.mean(np.minimum(eta[rows] + _NODES[:, None] * deviation[rows], 200.0))
-        return _WEIGHTS @ family.cdf(counts, mu, trials[rows], alpha) >= share
+    def reached(values: Array, rows: Array) -> Array:
+        eta = given.eta[rows] + _NODES[:, None] * deviation[rows]
+        eta = np.minimum(eta, 200.0 * family.link.reach)
+        with np.errstate(all="ignore"):
+            chances = family.cdf(values, given._replace(eta=eta, trials=given.trials[rows]))
+        return _WEIGHTS @ np.nan_to_num(chances) >= share
 
-    below, above = np.full(len(eta), -1.0), np.full(len(eta), np.inf)
-    rows = np.flatnonzero(trials > 0)
+    # Floats are in the order of their bits, so halving that range takes at most 64 steps.
+    decode, low, high = (_count, -1, 2**60) if family.discrete else (_float, -_LARGEST, _LARGEST)
+    below, above = np.full(len(deviation), low), np.full(len(deviation), high)
+    rows = np.flatnonzero(given.trials > 0)
     while len(rows):
-        low, high = below[rows], above[rows]
-        tried = np.where(high < np.inf, np.floor((low + high) / 2), 4 * low + 4)
-        enough = reached(tried, rows)
+        tried = below[rows] // 2 + above[rows] // 2 + (below[rows] & above[rows] & 1)
+        if family.discrete:  # Most counts are small.
+            tried = np.minimum(tried, 4 * below[rows] + 4)
+        enough = reached(decode(tried), rows)
         above[rows[enough]], below[rows[~enough]] = tried[enough], tried[~enough]
-        rows = rows[(above[rows] - below[rows] > 1) & (below[rows] < 1e15)]
-    return np.where(trials > 0, above, np.nan)
+        rows = rows[above[rows] > below[rows] + (1 if family.discrete else _CLOSE)]
+    return np.where(given.trials > 0, np.where(above == high, np.inf, decode(above)), np.nan)
+
+
+def _count(numbers: Array) -> Array:
+    return numbers.astype(float)
+
+
+def _float(ranks: Array) -> Array:
+    return np.sign(ranks) * np.abs(ranks).view(float)

@@ -15,7 +15,6 @@ from ..design import (
     NoiseSource,
     Spec,
     check_exposure,
-    check_family_options,
     new_table,
     outcomes_of,
     trials_in,
@@ -172,9 +171,10 @@ def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
 def on_scale(spec: Spec, scale: str, average: Array | None) -> Callable[[Array], Array]:
     """From the linear predictor to `scale`; `average` is a variance to integrate over."""
     check_choice("scale", scale, ("response", "link"))
-    if (family := spec.family) is None or scale == "link":
+    if scale == "link":
         return lambda eta: eta
-    return family.mean if average is None else lambda eta: family.average(eta, average)
+    link = spec.family.link
+    return link.inverse if average is None else lambda eta: link.average(eta, average)
 
 
 def predicted(
@@ -196,8 +196,7 @@ def predicted(
 
 def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:
     """The diagonal of Λ for the rows to predict: as given, or else as in training, if it can be."""
-    source, value = NoiseSource.choose(**given)
-    check_family_options(spec.family, source, False)
+    source, value = NoiseSource.choose(spec.family, **given)
     if source.option and source.known != spec.noise.known:
         wanted = "obs_var or obs_se" if spec.noise.known else "weights"
         raise OptionError(f"This model describes its noise by {wanted}, not {source.option}.")

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..core import Array
-from ..core.families import LaplaceOptimum
-from ..estimation import FittedModel, LaplaceModel
+from ..estimation import FittedModel
 from .components import Component
 
 
@@ -19,10 +18,8 @@ class _Held:
     """
 
     def __init__(self, model: FittedModel, reml: bool, component: Component) -> None:
-        orthonormal, best = model.orthonormal, model.optimum(reml).profile
-        self._standard, self._best, self._count = orthonormal, best, len(component.columns)
-        self._laplace = model.best if isinstance(model, LaplaceModel) else None
-        self._noise, self._sigma = model.noise(reml), np.sqrt(model.scale(reml))
+        orthonormal, self._solution = model.orthonormal, model.solution(reml)
+        best, self._count = self._solution.profile, len(component.columns)
         covariance = orthonormal.covariance
         order = [
             *component.columns,
@@ -44,20 +41,20 @@ class _Held:
         from scipy.optimize import minimize
 
         bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(self._start)
-        bounds[-1] = (0.0, 0.0) if self._best.likelihood.known else (-12.0, 12.0)
+        bounds[-1] = (0.0, 0.0) if self._solution.profile.likelihood.known else (-12.0, 12.0)
         if self._count == 2:
             bounds[:3] = (0.0, None), (value, value), (0.0, None)
         else:
-            held = value / self._units[0] if self._count else np.log(value / self._sigma)
+            held = (
+                value / self._units[0]
+                if self._count
+                else np.log(value / np.sqrt(self._solution.scale))
+            )
             bounds[0 if self._count else -1] = held, held
         # A factor's entry of zero is a stationary point, so the search begins a little off it.
         start = np.where(np.abs(self._start) < 0.05, 0.05, self._start)
-        if self._noise is not None:  # The changes in φ follow.
-            start = np.append(start, 0.0 * self._noise.phi)
-            bounds += [(-5.0, 5.0)] * len(self._noise.phi)
-        if self._laplace is not None:  # Or those in β and √α, in standard errors.
-            further = self._laplace.point.x.size - self._standard.covariance.size
-            start, bounds = np.append(start, np.zeros(further)), bounds + [(None, None)] * further
+        nuisance = self._solution.nuisance_bounds()
+        start, bounds = np.append(start, np.zeros(len(nuisance))), bounds + nuisance
         options = {"ftol": 1e-13, "gtol": 1e-7}
         found = minimize(
             self._loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -70,58 +67,21 @@ class _Held:
         root[self._entries] = point[:-1]
         if self._count == 2:
             root[1, :2] = point[2] * (angle := np.array([point[1], np.sqrt(1 - point[1] ** 2)]))
-        factor = self._basis @ root
-        if self._laplace is None:
-            loss, by_factor, others = self._gaussian(factor, point[-1], moves)
-        else:
-            loss, by_factor, others = self._generalised(self._laplace, factor, moves)
-        pull = self._basis.T @ by_factor
-        gradient = np.append(pull[self._entries], others)
+        factor = (self._basis @ root)[:, np.argsort(self._order)]
+        loss, by_factor, others = self._solution.loss(factor, point[-1], moves)
+        by_root = self._basis.T @ by_factor[:, self._order]
+        gradient = np.append(by_root[self._entries], others)
         if self._count == 2:
-            gradient[1:3] = 0.0, pull[1, :2] @ angle
+            gradient[1:3] = 0.0, by_root[1, :2] @ angle
         return loss, gradient
-
-    def _gaussian(
-        self, factor: Array, log_sigma: float, moves: Array
-    ) -> tuple[float, Array, Array]:
-        covariance, best, noise = self._standard.covariance, self._best, self._noise
-        shift = np.zeros(0) if noise is None else noise.problem.model.shift
-        scale = float(best.scale * np.exp(2 * log_sigma + shift @ moves))
-        theta = covariance.parameters(factor @ factor.T) / scale
-        here = (
-            best.moved(theta) if noise is None else noise.problem.profile(noise.phi + moves, theta)
-        )
-        moments = here.moments(best.reml)
-        slopes = 0.5 * (moments.trace - moments.quadratic / scale)
-        others = np.array([here.df - here.rss / scale - 2 * slopes @ here.theta])
-        if noise is not None:
-            own = noise.problem.gradient(noise.phi + moves, here, scale)
-            others = np.append(others, own + 0.5 * others * shift)
-        by_factor = covariance.matrix(slopes / covariance.halves) @ factor / scale
-        return here.value_at(scale) - best.value, by_factor, others
-
-    def _generalised(
-        self, best: LaplaceOptimum, factor: Array, moves: Array
-    ) -> tuple[float, Array, Array]:
-        point, problem = best.point, best.point.problem
-        free = np.delete(
-            np.arange(len(point.x)), slice(problem.p, problem.p + problem.covariance.size)
-        )
-        half = np.linalg.cholesky(best.cov[np.ix_(free, free)])
-        x = point.x[free] + half @ moves
-        root = factor[:, np.argsort(self._order)]
-        found = problem.evaluate(x[: problem.p], root, problem.alpha(x), None)
-        slopes = np.append(found.by_beta, 2 * x[problem.p :] * found.by_alpha)
-        others = np.append(0.0, slopes @ half)
-        return min(found.value - point.value, 1e10), found.by_root[:, self._order], others
 
 
 def profile_interval(
     model: FittedModel, reml: bool, component: Component, alpha: float
 ) -> tuple[float, float]:
     """The values that a likelihood-ratio test at level alpha does not reject."""
-    orthonormal, best = model.orthonormal, model.optimum(reml).profile
-    estimate = component.value(orthonormal.gamma(best), model.scale(reml))
+    orthonormal, best = model.orthonormal, model.solution(reml).profile
+    estimate = component.value(orthonormal.gamma(best), model.solution(reml).scale)
     if np.isnan(estimate):
         return -1.0, 1.0
     held, cutoff = _Held(model, reml, component), -special.ndtri(alpha / 2)
@@ -131,7 +91,7 @@ def profile_interval(
 
     if component.kind == "cor":
         return _crossing(excess, estimate, [-1.0]), _crossing(excess, estimate, [1.0])
-    unit = np.sqrt(best.scale if component.columns else model.scale(reml))
+    unit = np.sqrt(best.scale if component.columns else model.solution(reml).scale)
     if component.columns:
         unit /= np.linalg.norm(
             np.linalg.inv(orthonormal.coordinates.random)[:, component.columns[0]]
@@ -150,11 +110,3 @@ def _crossing(excess: Callable[[float], float], inside: float, outwards: list[fl
             return float(brentq(excess, inside, outside, xtol=1e-7 * abs(outside - inside)))
         inside = outside
     return inside
-
-
-def dispersion_interval(best: LaplaceOptimum, alpha: float) -> tuple[float, float]:
-    """Wald's, for the log of the negative binomial's size."""
-    if not (root := abs(best.point.x[-1])):
-        return np.nan, np.inf
-    half = min(-special.ndtri(alpha / 2) * 2 * np.sqrt(best.cov[-1, -1]) / root, 500.0)
-    return np.exp(-half) / root**2, np.exp(half) / root**2

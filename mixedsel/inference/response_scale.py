@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import takewhile
-from math import e, log, prod
+from math import e, inf, log, prod
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -124,8 +124,9 @@ def _outermost(node: ast.AST, context: Mapping[str, Any]) -> tuple[list[Step], a
 
 def _steps(spec: Spec) -> list[Step]:
     """In the order in which they are taken, starting from the linear predictor."""
-    if (family := spec.family) is not None:
-        return [Step(family.mean, family.slope, family.link)]
+    if not spec.family.linear:
+        link = spec.family.link
+        return [Step(link.inverse, link.slope, "scaling" if link.reach == inf else link.name)]
     response, steps = spec.formula.response, list[Step]()
     node: ast.AST = parse_expression(response.text).body if response.computed else ast.Name("y")
     while found := _outermost(node, spec.context):
@@ -168,7 +169,7 @@ def contrast_scale(spec: Spec) -> tuple[str, Callable[[pd.DataFrame], pd.DataFra
     if (first.kind == "logit" and plain) or (first.kind == "log" and (plain or powers)):
         rate *= first.rate * prod(step.rate for step in inner if step.kind == "power")
         return "/", partial(_ratios, rate)
-    name = spec.formula.response.text if spec.family is None else spec.family.link
+    name = spec.formula.response.text if spec.family.linear else spec.family.link.name
     raise OptionError(
         f"A contrast on the scale of {name} is no ratio or difference of responses; use "
         "scale='link', or compare marginal_means(scale='response')."

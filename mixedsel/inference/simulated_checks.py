@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Data
-from ..core.likelihoods import build_likelihood
+from ..core.likelihoods import build_likelihood, conditional_effects
 from ..estimation import Fit
 from .prediction import mean_of, training_rows
 from .simulation import draw_effects, draw_responses
@@ -45,29 +45,23 @@ def _plausible_predictors(
             working.noise.diagonal(working.nobs)
         )
         likelihood = build_likelihood(replace(working, fixed=list(seen[:-1]), response=seen[-1]))
-        means = [
-            np.einsum("ab,bkm->mak", estimates.gamma[part.span, part.span], own[:, len(own) :])
-            for part, own in zip(
-                fit.spec.random, likelihood.at(estimates.gamma).level_products(), strict=True
-            )
-        ]
+        found = conditional_effects(likelihood.at(estimates.gamma), estimates.gamma)
+        means = [effects.fits.transpose(2, 0, 1) for effects in found]
         yield from fitted + prior - spread(means)
 
 
 def spread_checks(fit: Fit, working: Data, count: int, rng: np.random.Generator) -> pd.DataFrame:
     """Pearson's statistic and the zeros, beside those of draws at the same plausible effects."""
-    design, family, alpha = fit.design, fit.spec.family, fit.estimates.alpha
+    design, family, results = fit.design, fit.spec.family, []
     assert design is not None
-    assert family is not None
-    trials, results = design.trials, []
     for eta in _plausible_predictors(fit, working, count, rng):
-        mu = family.mean(eta)
-        pair = np.array([design.response, family.draw(rng, mu, trials, alpha)])
-        squares = (pair - trials * mu) ** 2 / np.maximum(
-            trials * family.variance(mu, alpha), 1e-300
-        )
+        given = family.given(eta, fit.estimates.family_parameters, design.trials)
+        pair = np.array([design.response, family.draw(rng, given)])
+        variances = np.maximum(family.variance(given), 1e-300)
+        squares = (pair / design.trials - given.mean) ** 2 / variances
         results.append([squares.mean(axis=1), (pair == 0).sum(axis=1)])
-    return _against_draws(*np.transpose(results, (2, 0, 1)))
+    table = _against_draws(*np.transpose(results, (2, 0, 1)))
+    return table if family.discrete else table.drop("zeros")
 
 
 def _against_draws(observed: Array, expected: Array) -> pd.DataFrame:

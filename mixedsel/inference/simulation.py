@@ -53,10 +53,10 @@ def draw_responses(
         factors = [GroupingDesign(g.codes, g.n_levels, root.T @ z) for g, root, z in parts]
         spread = sparse.hstack([spread, *(own.matrix() for own in factors)], format="csr")
     count, remaining = spread.shape[1], iter(generators)
-    if family is not None:
+    if not family.linear:
         for rng in remaining:
             linear = mean + spread @ rng.standard_normal(count)
-            yield family.draw(rng, family.mean(linear), design.trials, estimates.alpha)
+            yield family.draw(rng, family.given(linear, estimates.family_parameters, design.trials))
         return
     data = design.data_at(estimates.phi)
     while batch := list(islice(remaining, max(_DRAWN // nobs, 1))):

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..core import Array
 from ..errors import ModelError
-from ..estimation import Fit, FittedModel, FullRankModel, LiveFit, model_for
-from ..inference import further_parameters
+from ..estimation import Fit, FittedModel, FullRankModel, LiveFit
+from ..inference import family_parameters, further_parameters
 from .predicting import Predicting
 
 
@@ -31,7 +31,9 @@ class WithEstimates(Predicting):
     def _fitted(self, purpose: str) -> FittedModel:
         if isinstance(self._fit, LiveFit):
             return self._fit.model
-        return model_for(FullRankModel.of(self._design(purpose)), None, self._estimates.quadrature)
+        return FittedModel(
+            FullRankModel.of(self._design(purpose)), None, self._estimates.quadrature
+        )
 
     @property
     def formula(self) -> str:
@@ -98,17 +100,25 @@ class WithEstimates(Predicting):
     @property
     def family(self) -> str:
         """The name of the response's family."""
-        return "gaussian" if self._spec.family is None else self._spec.family.name
+        return self._spec.family.name
 
     @property
     def link(self) -> str:
         """The name of its link."""
-        return "identity" if self._spec.family is None else self._spec.family.link
+        return self._spec.family.link.name
 
     @property
     def dispersion(self) -> float | None:
-        """The negative binomial's size k, where the variance is μ + μ² / k; otherwise None."""
-        return further_parameters(self._spec, self._estimates).get("dispersion")
+        """The family's dispersion as glmmTMB's `sigma` gives it, or None if it has none.
+
+        That is the negative binomial's size, or the gamma's coefficient of variation.
+        """
+        return family_parameters(self._spec, self._estimates).get("dispersion")
+
+    @property
+    def family_params(self) -> pd.Series:
+        """All the parameters of the family beyond its mean, such as the `dispersion`."""
+        return pd.Series(family_parameters(self._spec, self._estimates), dtype=float)
 
     def _random_names(self) -> dict[str, list[str]]:
         return {part.name: [column.name for column in part.columns] for part in self._spec.random}
@@ -159,7 +169,7 @@ class WithEstimates(Predicting):
     @property
     def noise_cov(self) -> pd.DataFrame:
         """The covariance of the noise between visits, where any other noise terms are 0."""
-        if self._spec.formula.noise.correlation != "unstructured":
+        if not self._spec.formula.noise.by_visit:
             raise ModelError("noise_cov needs correlation='unstructured'; see noise_params.")
         visits, values = self._spec.visits(), self._estimates.noise[0]
         pairs = np.triu_indices(len(visits), 1)

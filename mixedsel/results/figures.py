@@ -128,7 +128,7 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         """
         from ..display import plots
 
-        if self._spec.family is not None:
+        if not self._spec.family.linear:
             fitted, scores = self.predict(random=False), special.ndtri(self.quantile_resid())
             return plots.residuals(fitted.to_numpy(), scores.to_numpy(), axes, "Quantile residual")
         if self._spec.noise.known:

@@ -100,7 +100,7 @@ class WithTests(WithEstimates):
         `p_value`. The other families get a likelihood-ratio test, with the columns of `ranova`.
         """
         smaller = without_fixed(self._spec)
-        if self._spec.family is not None:
+        if not self._spec.family.linear:
             with serial_blas():
                 return ratio_tests(self._fit, self._design("drop1"), smaller)
         table = self.anova().loc[list(smaller)].rename_axis("term")

@@ -205,13 +205,13 @@ class WithMeans(WithEstimates):
             grid.values[name] = pd.Index(along if name == x else apart)
         levels = x not in numbers and (x not in grid.given or grid.covariates[x].categorical)
         table = grid.means([x, *by]).table(self._fit, alpha)
-        table = table if family is None else response_means(self._spec, table)
+        table = table if family.linear else response_means(self._spec, table)
         points = None
         if design is not None and design.column(x) is not None:
             points = effect_plots.Points(
                 [None if name in numbers - {x} else design.column(name) for name in (x, *by)],
-                design.response / (design.trials if family else 1.0),
+                design.response / design.trials,
             )
         response = outcomes_of(self._spec.formula.response)[0].name
-        shown = f"Probability of {response}" if self.family == "binomial" else response
+        shown = family.mean_label.format(response)
         return effect_plots.effects(table, levels, len(by), points, shown, ax)

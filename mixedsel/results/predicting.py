@@ -69,7 +69,7 @@ class Predicting(ABC):
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`; with trials, the response is the share of successes."""
         design = self._design("resid")
-        return design.response / (design.trials if self._spec.family else 1.0) - self.fittedvalues
+        return design.response / design.trials - self.fittedvalues
 
     def predict(
         self,

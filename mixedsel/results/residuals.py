@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import capabilities
 from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
-from ..errors import ModelError, check_choice
-from ..estimation import LaplaceModel
+from ..errors import check_choice
 from ..inference import (
     Influence,
     autocorrelations,
@@ -30,9 +30,10 @@ class WithResiduals(WithEstimates):
         With a family they are Pearson's.
         """
         design, resid = self._design("whitened_resid"), self.resid
-        if (family := self._spec.family) is not None:
-            variances = family.variance(self.fittedvalues.to_numpy(), self._estimates.alpha)
-            return resid / np.sqrt(np.maximum(variances, 1e-300) / design.trials)
+        if not (family := self._spec.family).linear:
+            eta = self.predict(scale="link").to_numpy()
+            given = family.given(eta, self._estimates.family_parameters, design.trials)
+            return resid / np.sqrt(np.maximum(family.variance(given), 1e-300))
         data = design.data_at(self._estimates.phi)
         return pd.Series(data.whiten(resid.to_numpy()[None])[0] / np.sqrt(self.scale), resid.index)
 
@@ -77,13 +78,11 @@ class WithResiduals(WithEstimates):
         DataFrame
             The columns `observed`, `expected`, `ratio`, and `p_value` for an excess.
         """
+        capabilities.check(self._spec.features | capabilities.given("check_residuals"))
         with serial_blas():
-            if not isinstance(model := self._fitted("check_residuals"), LaplaceModel):
-                raise ModelError(
-                    "check_residuals is for binomial and count models; see plot_residuals."
-                )
+            model = self._fitted("check_residuals")
             count, rng = check_count("nsim", nsim, 1), generator(random_state)
-            if not self._spec.binomial or model.design.trials.max() > 1:
+            if not self._spec.family.takes_trials or model.design.trials.max() > 1:
                 return spread_checks(self._fit, model.working_data(), count, rng)
             totals = group_total_checks(self._fit, count, rng)
             return pd.concat([totals, binned_checks(self._fit, model.working_data())])

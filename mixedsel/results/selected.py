@@ -13,7 +13,7 @@ from ..design import on_all_rows
 from ..design.formulas import INTERCEPT_NAME, term_name
 from ..display import Picture, Summary, report, table_html
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
-from ..estimation import Fit, FullRankModel, fit_for, model_for, refitted, run_all
+from ..estimation import Fit, FittedModel, FullRankModel, fit_for, refitted, run_all
 from ..progress import Progress
 from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
 from .mixed import MixedResults
@@ -126,7 +126,7 @@ class SelectionResults(MixedResults):
         check_choice("rows", rows, ("same", "all"))
         selection, regain = self._selection, rows == "all" and self._can_regain()
         nodes = self._estimates.quadrature if quadrature is None else quadrature
-        same = (reml == self.reml or self._spec.family is not None) and not regain
+        same = (reml == self.reml or not self._spec.family.linear) and not regain
         tests = self._estimates.tests if tests is None else tests
         if same and (nodes, tests) == (self._estimates.quadrature, self._estimates.tests):
             return SelectionResults(self._fit, self._model_class, selection)
@@ -135,14 +135,14 @@ class SelectionResults(MixedResults):
             if regain:
                 assert selection.design is not None
                 design = on_all_rows(self._spec, selection.design)
-                model = model_for(FullRankModel.of(design), model.place.on_other_rows(), nodes)
+                model = FittedModel(FullRankModel.of(design), model.place.on_other_rows(), nodes)
                 selection = replace(selection, offer=replace(selection.offer, refitted=True))
             elif nodes != self._estimates.quadrature:
-                model = model_for(model.full_rank, model.place, nodes)
+                model = FittedModel(model.full_rank, model.place, nodes)
             fit: Fit = fit_for(model, reml, tests)
         report.warn_of_problems(fit)
         return SelectionResults(
-            fit if regain or self._spec.family else refitted(fit, self._fit),
+            fit if regain or not self._spec.family.linear else refitted(fit, self._fit),
             self._model_class,
             selection,
         )

@@ -12,12 +12,10 @@ from ..core.compiled import serial_blas
 from ..core.likelihoods import effect_variances
 from ..design import NewRows
 from ..errors import ConvergenceWarning, check_choice, warn
-from ..estimation import LaplaceModel
 from ..inference import (
     bootstrap_rows,
     components,
     critical_value,
-    dispersion_interval,
     draw_responses,
     is_average,
     noise_of,
@@ -66,12 +64,8 @@ class WithUncertainty(WithEstimates):
                 model = self._fitted("A profile interval")
                 reml = self.reml and self._spec.noise.known
                 limits = [profile_interval(model, reml, c, alpha) for c in components(self._spec)]
-                if (noise := model.noise(self.reml)) is not None:
-                    critical = float(critical_value(np.array(np.inf), alpha))
-                    wald = noise.problem.model.intervals(noise.phi, noise.cov(), critical)
-                    limits += list(np.where(np.isnan(self._estimates.noise[1:].T), np.nan, wald))
-                if isinstance(model, LaplaceModel) and model.problem.family.dispersed:
-                    limits.append(dispersion_interval(model.best, alpha))
+                critical = float(critical_value(np.array(np.inf), alpha))
+                limits += list(model.solution(self.reml).further_intervals(critical))
         lower, upper = np.reshape(limits, (-1, 2)).T
         return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
 
@@ -129,7 +123,7 @@ class WithUncertainty(WithEstimates):
                 model.orthonormal.coordinates.random,
             )
             columns = [basis[span, span].T @ z for span, z in zip(spans, rows.random, strict=True)]
-            profile = model.optimum(self.reml).profile
+            profile = model.solution(self.reml).profile
             return profile.scale * effect_variances(profile.point, columns, rows.levels)
 
         return prediction_intervals(self._fit, rows, noise, alpha, joint, scale, is_average(random))

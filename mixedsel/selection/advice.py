@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.fitting import descend
-from ..design import Design, PartitionedDesign
+from ..core.fitting import NoiseProblem, descend
+from ..design import Design
 from ..design.formulas import NoiseTerms, Term, term_name
 from ..errors import MixedSelError
 from ..estimation import FittedModel, FullRankModel
@@ -43,7 +43,7 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
     slopes = [e for e in space.random if e.term and e.bit & choice.support & ~space.kept]
     if space.noise or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
         return []
-    if isinstance(design, PartitionedDesign):
+    if not design.in_memory:
         return []
     nobs = design.nobs
     design = design.some_groups(_MOST_ROWS, min(design.codes, key=lambda g: design.codes[g].max()))
@@ -84,7 +84,8 @@ def _deviance(design: Design) -> float:
         model = FittedModel(FullRankModel.of(design))
         if not design.spec.formula.noise:
             return model.deviance()
-        problem = model.noise_problem(False)
+        covariance = model.orthonormal.covariance
+        problem = NoiseProblem(model.engine.data, model.design.noise_model, covariance, False)
     except MixedSelError:
         return np.inf
     theta = problem.covariance.parameters(np.eye(problem.covariance.q))

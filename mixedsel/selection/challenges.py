@@ -71,5 +71,5 @@ class Challenges:
             near = model.score < leaders[0].score + _NEAR
             if correlated and near and model.support not in self._restarted:
                 self._restarted.add(model.support)
-                if scant(scorer.likelihood.restrict(*model.fit.shape[:2])):
+                if scant(scorer.likelihood.restrict(model.fit.shape.fixed, model.fit.shape.random)):
                     scorer.restart(model)

@@ -97,7 +97,7 @@ class Forecaster:
         profile = Profile(likelihood.restrict(inside, everything), self._covariance, False, theta)
         actual, gamma = profile, model.gamma if model.gamma.ndim > 1 else np.diag(model.gamma)
         if not np.array_equal(gamma, self._covariance.matrix(theta)):
-            _, columns, covariance = model.fit.shape
+            columns, covariance = model.fit.shape.random, model.fit.shape.covariance
             own = likelihood.restrict(inside, columns)
             actual = Profile(own, covariance, False, model.fit.refit.theta)
         rows_of = likelihood.at(gamma).gram_rows

@@ -47,13 +47,8 @@ class Posterior:
     def _score(self, support: int, parent: ScoredModel) -> float:
         if support not in self._known:
             model = self._known[support] = self._scorer.exactly(support, parent.gamma)
-            self._budget -= (
-                self._slow
-                if support & ~self._space.full
-                else 2
-                if self._scorer.models.generalised
-                else 1
-            )
+            slow, usual = support & ~self._space.full, self._scorer.models.engine.refit_cost
+            self._budget -= self._slow if slow else usual
             if model.score < inf:
                 heappush(self._waiting, (model.score, support))
                 self._found += self._weight(model.score)

@@ -6,6 +6,7 @@ from math import inf, nan
 import numpy as np
 
 from ..core import Array
+from ..core.engines import Shape
 from ..core.fitting import RUNAWAY
 from ..core.likelihoods import Likelihood, fits_exactly
 from ..criteria import (
@@ -13,7 +14,6 @@ from ..criteria import (
     BarChoice,
     CandidateFit,
     CandidateModels,
-    Shape,
     integrated_penalty,
 )
 
@@ -109,9 +109,9 @@ class Scorer:
         That is half as many effects as rows. The local search may still go there.
         """
         space, design = self.space, self.models.design
-        if design.spec.binomial and support & space.full & ~space.kept:
-            fixed, random, _ = self.models.shape(support & ~space.kept)
-            if 2 * (len(fixed) + self._levels[random].sum()) >= design.trials.sum():
+        if design.spec.family.largest_variance < inf and support & space.full & ~space.kept:
+            shape = self.models.shape(support & ~space.kept)
+            if 2 * (len(shape.fixed) + self._levels[shape.random].sum()) >= design.trials.sum():
                 return ScoredModel(support, start)
         return self.score(support | space.all_noise, start, to_beat)
 
@@ -155,7 +155,7 @@ class Scorer:
         needed = to_beat - self._least_penalty(support, shape)
         fit = models.fit(support, start, needed if needed == needed else inf, shape)
         found, gamma = fit.refit, models.gamma(fit)
-        if models.slopes_separate(fit):
+        if models.engine.separates(shape, found.theta):
             return ScoredModel(support, start)
         if not found.converged:
             if fit.deviance - 2 * found.residual > needed:
@@ -179,8 +179,7 @@ class Scorer:
             return self.models.criteria(fit, [self.name])[0]
         score = fit.deviance + self.penalty(fit.support)
         if self._integrated:
-            fixed, random, covariance = fit.shape
-            count = len(fixed) + min(len(random), covariance.size)
+            count = len(fit.shape.fixed) + min(len(fit.shape.random), fit.shape.covariance.size)
             score += integrated_penalty(fit.refit.gram, count, self.likelihood.nobs)
         return score
 
@@ -189,7 +188,7 @@ class Scorer:
 
         The count errs on the safe side, so the smallest model is excluded only if it really is.
         """
-        likelihood, (fixed, random, _) = self.likelihood, shape
+        likelihood, fixed, random = self.likelihood, shape.fixed, shape.random
         if len(fixed) >= likelihood.nobs:
             return True
         if likelihood.known or likelihood.nobs - self._levels[random].sum() > len(fixed):

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import capabilities
 from ..core import Array
 from ..core.compiled import serial_blas
 from ..core.relaxation import SolverOptions
-from ..criteria import CandidateModels, ModelSpace
-from ..design import Design, PartitionedDesign, Rounding
+from ..criteria import CandidateModels, ComparisonSet, ModelSpace
+from ..design import Design, Rounding
 from ..design.formulas import term_name
-from ..errors import ConvergenceWarning, ModelError, OptionError, listing, warn
-from ..estimation import ComparisonSet, FittedModel, FullRankModel, folds_of, model_for
+from ..errors import ConvergenceWarning, ModelError, listing, warn
+from ..estimation import FittedModel, FullRankModel, folds_of
 from .backward import PosteriorMode, eliminate
 from .choice import Choice
 from .inclusion import Posterior, within_fdr
@@ -75,7 +76,7 @@ def search(
         models.folds = folds_of(design, held_out, models.coordinates)
 
     base = scorer.score(space.kept, np.ones(len(models.random_owners)))
-    if models.generalised:  # The paths run on the working model of a good fit.
+    if models.engine.rough:  # The paths run on the working model of a good fit.
         eliminate(scorer, PosteriorMode(scorer, screen(scorer, base), None, 40), False, tick)
         if (ranked := scorer.ranked()) and ranked[0].fit:
             models.likelihood = models.likelihood_of(ranked[0].fit)
@@ -154,7 +155,7 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
         lambda: models.bayes_penalty(fit),
     )
     plain, short, exact = (Choice(models, chosen.support, rounding) for rounding in Rounding)
-    fitted = cache(lambda choice: model_for(choice.on(models.design), place))
+    fitted = cache(lambda choice: FittedModel(choice.on(models.design), place))
     if plain.formula() == exact.formula():
         return plain, fitted(plain)
     # A centre that moves by less than this share of a deviation cannot move an error by more.
@@ -170,7 +171,7 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
 
 def _errors(model: FittedModel) -> Array:
     """The standard errors of the ML fit, but for the intercept's, which depends on the origin."""
-    cov = model.orthonormal.beta_cov(model.optimum(False).profile)
+    cov = model.orthonormal.unstandardise(model.solution().profile.cov())
     return np.sqrt(cov.diagonal()[[bool(column.term) for column in model.design.spec.fixed]])
 
 
@@ -217,7 +218,7 @@ def select(
             "occurs in too few groups. Merge rare levels, or leave the term out."
         )
     halves = factor, int(first.sum()), int((~first).sum())
-    estimated = model_for(estimating, model.place.on_other_rows())
+    estimated = FittedModel(estimating, model.place.on_other_rows())
     return SelectedModel(searched, choice, model, estimated, halves)
 
 
@@ -228,12 +229,8 @@ def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
             "The formula has no fixed or random term, not even an intercept, so there is nothing "
             "to select. Offer some terms, or use fit()."
         )
-    if options.criterion == "cv" and (space.noise or design.spec.family):
-        raise OptionError(
-            "criterion='cv' cannot go with family, correlation or noise_formula; use another."
-        )
-    if options.criterion == "jones_bic" and isinstance(design, PartitionedDesign):
-        raise OptionError("criterion='jones_bic' needs the rows in one place; use another.")
+    if asked := capabilities.given(options.criterion):
+        capabilities.check(design.features | asked)
     if options.resample_by is not None:
         resampled_factor(design, options.resample_by)
     fixed = {frozenset(term) for term in design.spec.formula.fixed}

@@ -1,12 +1,29 @@
 """What a value from an earlier format version must become. Keys that it lacks have defaults."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..core import Array, Serial
-from ..design import Design
+from ..core import Array
+from ..core.correlations.ar1 import Serial
+from ..design import Design, Spec
 from ..estimation import Covariate, StoredFit
+
+
+def with_family_parameters(fields: dict[str, Any], spec: Spec) -> dict[str, Any]:
+    """Version 2 had only the negative binomial's parameter, as `alpha`."""
+    if "alpha" not in fields:
+        return fields
+    rest = {key: value for key, value in fields.items() if key != "alpha"}
+    return rest | {
+        "family_parameters": np.full(len(spec.family.parameters), fields["alpha"], float)
+    }
+
+
+def with_jacobian(effects: dict[str, Any]) -> dict[str, Any]:
+    """Before version 3, that key was `pull`."""
+    return {"jacobian" if key == "pull" else key: value for key, value in effects.items()}
 
 
 def upgraded_fit(fit: StoredFit, version: int) -> StoredFit:

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from .. import legacy
+from ..core.families import FAMILIES
 from ..criteria import Rules
 from ..design import Design, Spec
 from ..errors import FileError
 from ..estimation import Fit, PenalisedFit, StoredFit
 from ..selection import Selection
 from . import archive
-from .migrations import upgraded_fit, upgraded_phi
+from .migrations import upgraded_fit, upgraded_phi, with_family_parameters
 from .plain import Decoder, Encoder, Foreign, can_store
 from .state import State, design_of, fields_of, fit_of, fit_state, rows_state, spec_state
 
@@ -34,6 +35,8 @@ def _packed(state: State, spec: Spec) -> State:
         name: own if type(own).__module__.startswith("pandas") and can_store(own) else Foreign(own)
         for name, own in spec.context.items()
     }
+    if spec.family.name not in FAMILIES:
+        constants[spec.family.name] = Foreign(spec.family)
     return {
         "version": archive.VERSION,
         "trusted": spec.trusted,
@@ -88,5 +91,6 @@ def unpickled_penalised(packed: State, design: Design) -> PenalisedFit:
         state["penalised"],
         replace(design, spec=replace(design.spec, aliased=state["aliased"])),
     )
+    parts = with_family_parameters(parts, design.spec)
     fit = PenalisedFit(**{**parts, "rules": Rules(**parts["rules"]), "design": design})
     return replace(fit, phi=upgraded_phi(fit.phi, design, packed.get("version", 1)))

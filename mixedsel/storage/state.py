@@ -5,11 +5,13 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from ..core import Noise
+from ..core.families import FAMILIES, GAUSSIAN, Distribution, Family
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
 from ..design import ArrayNames, Design, NoiseSource, Source, Spec, Variable, family_of
 from ..design.expressions import Expression
 from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
+from ..errors import FileError
 from ..estimation import (
     Cells,
     Covariate,
@@ -23,6 +25,7 @@ from ..estimation import (
 )
 from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
 from ..tables import ColumnType, Levels
+from .migrations import with_family_parameters, with_jacobian
 from .plain import Foreign
 
 State = dict[str, Any]
@@ -66,13 +69,32 @@ def spec_state(spec: Spec) -> State:
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
-        "family": spec.family and asdict(spec.family),
+        "family": {"name": spec.family.name, "link": spec.family.link.name},
         "studies": formula.studies,
         "outcomes": spec.outcomes,
         "offset_columns": spec.offset_columns,
         "overlapping": spec.overlapping,
         "arrays": spec.arrays and spec.arrays._asdict(),
     }
+
+
+def _family(state: State | None, context: Mapping[str, Any]) -> Distribution:
+    """A family of the user's own is code, so it comes from the `context`."""
+    if state is None:
+        return GAUSSIAN
+    name, link = state["name"], state["link"]
+    if name in FAMILIES:
+        return FAMILIES[name](link)
+    given = context.get(name)
+    if not (isinstance(given, Family) or (isinstance(given, type) and issubclass(given, Family))):
+        raise FileError(
+            f"The model has the family {name!r}, which is not one of mixedsel's. Pass its class, "
+            f"as load(path, context={{{name!r}: YourFamily}})."
+        )
+    family = family_of(given, link if isinstance(given, type) else None)
+    if (family.name, family.link.name) != (name, link):
+        raise FileError(f"The model needs the family {name!r} with the {link} link, not {family}.")
+    return family
 
 
 def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
@@ -114,7 +136,7 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         trusted,
         state["arrays"] and ArrayNames(**state["arrays"]),
         bool(state.get("overlapping")),
-        family_of(family["name"], family["link"]) if (family := state.get("family")) else None,
+        _family(state.get("family"), context),
         tuple(state.get("outcomes", ())),
         state.get("offset_columns", {}),
     )
@@ -206,12 +228,13 @@ def fit_of(
     state: State, context: Mapping[str, Any], trusted: bool
 ) -> tuple[StoredFit, Selection | None]:
     design = None if state["rows"] is None else design_of(state, context, trusted)
+    spec = _spec(state["spec"], context, trusted) if design is None else design.spec
     fit = StoredFit(
-        _spec(state["spec"], context, trusted) if design is None else design.spec,
+        spec,
         design,
-        Estimates(**state["estimates"]),
+        Estimates(**with_family_parameters(state["estimates"], spec)),
         state["sensitivity"],
-        [Effects(**own) for own in state["effects"]],
+        [Effects(**with_jacobian(effects)) for effects in state["effects"]],
         VarianceShares(**state["shares"]),
         state["ml_llf"],
         state["criteria"],

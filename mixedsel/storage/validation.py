@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..core.families import FAMILIES
+from .. import capabilities
+from ..core.correlations import CORRELATIONS, MOST_VISITS
 from ..criteria import CRITERIA
-from ..design import MOST_VISITS, Design, Spec
+from ..design import Design, Spec
 from ..estimation import TESTS, StoredFit
 from .plain import ranges_length
 
@@ -87,10 +88,7 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     require(len(state.get("outcomes", ())) in (0, 2))
     require(set(state.get("offset_columns", ())) <= {"offset", "exposure"})
     if family := state.get("family"):
-        require(family["link"] in FAMILIES[family["name"]][1] and not state["noise_terms"]["terms"])
-        require(
-            state["noise"]["option"] in (None, "trials") and state["noise_terms"]["time"] is None
-        )
+        _check(family, {"name": str, "link": str})
     require(state["noise"]["source"] is None or state["noise"]["option"] not in (None, "obs_cov"))
     require(state["bars"] and all(own["keys"] for own in state["bars"]))
     if state["arrays"] is not None:
@@ -112,10 +110,10 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     longest = [max(map(len, [*own["names"], *(own["reduced_names"] or ())])) for own in variables]
     noise = state.get("noise_terms") or {"correlation": None, "time": None, "terms": []}
     _check(noise, {"time": int | None, "terms": [[int]]})
-    require(noise["correlation"] in ([None] if noise["time"] is None else ["ar1", "unstructured"]))
+    require(noise["correlation"] in ([None] if noise["time"] is None else CORRELATIONS))
     if noise["time"] is not None:
         visits = variables[noise["time"]]["levels"]
-        require((visits is None) == (noise["correlation"] == "ar1"))
+        require((visits is not None) == CORRELATIONS[noise["correlation"]].by_visit)
         require(visits is None or 1 < len(visits) <= MOST_VISITS)
     for terms in [state["fixed"], noise["terms"], *(own["terms"] for own in state["bars"])]:
         require(len(set(map(frozenset, terms))) == len(terms))
@@ -151,6 +149,7 @@ def _check_variable(own: Mapping[str, Any]) -> None:
 def _check_parts(spec: Spec) -> None:
     for variable in spec.variables.values():
         variable.expression.check_saved()
+    require(capabilities.refusal(spec.features) is None)
     require(list(spec.levels) == [part.name for part in spec.random])
     require(all(len(spec.levels[part.name].labels) == len(part.keys) for part in spec.random))
     for columns in (spec.fixed, *(part.columns for part in spec.random)):
@@ -182,14 +181,14 @@ def check_design(design: Design) -> None:
         for present, values in source.columns.values():
             require(present.dtype == bool and present.shape == source.index.shape)
             require(values.shape == (present.sum(),))
-    if spec.family is not None:
-        require(design.response.min() >= 0 and design.trials.min() >= 1)
-        require(spec.family.name != "binomial" or (design.response <= design.trials).all())
     noise = design.noise
     require(noise.known is spec.noise.known)
     if noise.variances is not None:
         _numbers(noise.variances, nobs)
         require(noise.variances.min() > 0)
+    require(design.trials.min() >= 1)
+    trials = design.trials if spec.noise.option == "trials" else None
+    require(not any(rows.any() for rows, _ in spec.family.invalid(design.response, trials)))
     if noise.blocks is not None:
         (codes,) = design.codes.values()
         for block, size in zip(noise.blocks, np.bincount(codes), strict=True):
@@ -210,8 +209,11 @@ def check_fit(fit: StoredFit) -> None:
     _check(fit.fingerprints, [str])
     require(len(fit.fingerprints) == 3 and {"aic", "bic"} <= set(fit.criteria) <= set(CRITERIA))
     require(estimates.scale >= 0 and min(fit.shares) >= 0 and fit.shares.noise > 0)
-    _check(vars(estimates), {"alpha": _REAL, "quadrature": int, "separated": [str], "binary": bool})
-    require(0 <= estimates.alpha < np.inf and estimates.quadrature > 0)
+    _check(vars(estimates), {"quadrature": int, "separated": [str], "binary": bool})
+    require(estimates.quadrature > 0)
+    _numbers(estimates.family_parameters, len(spec.family.parameters))
+    pairs = zip(spec.family.parameters, estimates.family_parameters, strict=True)
+    require(all(parameter.allows(value) for parameter, value in pairs))
     _numbers(estimates.beta, p)
     _numbers(estimates.phi, count := len(spec.noise_names()))
     _floats(estimates.noise, 2, count)  # An error is NaN on a boundary.
@@ -248,7 +250,7 @@ def check_fit(fit: StoredFit) -> None:
         shape = len(spec.levels[part.name]), len(part.columns)
         _numbers(effects.mean, *shape)
         _numbers(effects.cov, *shape, shape[1])
-        _numbers(effects.pull, *shape, p)
+        _numbers(effects.jacobian, *shape, p)
     if fit.design is not None:
         check_design(fit.design)
         require(estimates.nobs == len(fit.design.index))

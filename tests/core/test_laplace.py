@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from mixedsel.core.families import LaplaceProblem, Outcome, clusters
+from mixedsel.core.families import Outcome
 from mixedsel.core.fitting import Covariance
+from mixedsel.core.laplace import LaplaceProblem, clusters
 from mixedsel.core.types import Data, Grouping, Noise
 from mixedsel.design.response import family_of
 
@@ -39,10 +40,10 @@ def problem_of(kind, layout, quadrature=1):
 
 
 def log_density(problem, x, eta):
-    outcome, mu = problem.outcome, MEANS[problem.family.link](eta)
-    if problem.family.name == "binomial":
+    outcome, mu = problem.outcome, MEANS[problem.outcome.family.link.name](eta)
+    if outcome.family.name == "binomial":
         return stats.binom.logpmf(outcome.y, outcome.trials, mu)
-    if problem.family.name == "poisson":
+    if outcome.family.name == "poisson":
         return stats.poisson.logpmf(outcome.y, mu)
     return stats.nbinom.logpmf(outcome.y, x[-1] ** -2, 1 / (1 + x[-1] ** 2 * mu))
 

@@ -172,7 +172,7 @@ def test_an_order_of_categories_is_pieced_together():
         ("I(x - np.mean(x)) + (1 | g)", {}, "all the rows at once"),
         ("I(x.rank()) + (1 | g)", {}, "looks across rows"),
         ("x + (1 | g) + (1 | f)", {}, "several grouping factors"),
-        ("x + (1 | g)", {"family": "poisson"}, "a family"),
+        ("x + (1 | g)", {"family": "poisson"}, "family=.poisson."),
         ("x + (1 | g)", {"weights": DATA.w}, "name of a column"),
         ("x + (1 | g)", {"missing": "raise"}, "is missing"),
         ("x + (1 | g)", {"inference": "split"}, "rows in one place"),

@@ -232,11 +232,11 @@ def test_groups_that_each_have_one_outcome_are_reported():
         ([0, 5], {"trials": 4}, DataError, "cannot exceed"),
         ([0, 0.5], {"trials": 4}, DataError, "multiply a proportion"),
         ([0, 1], {"link": "log"}, OptionError, "takes the link"),
-        ([0, 1], {"family": "gamma"}, OptionError, "poisson"),
-        ([0, 1], {"weights": 2.0}, OptionError, "takes no weights"),
-        ([0, 1], {"noise_formula": "~x"}, OptionError, "takes no correlation"),
-        ([0, 1], {"family": "poisson", "trials": 3}, OptionError, "trials goes with"),
-        ([0, 1], {"family": "gaussian", "quadrature": 3}, OptionError, "goes with family"),
+        ([0, 1], {"family": "tweedie"}, OptionError, "poisson"),
+        ([0, 1], {"weights": 2.0}, OptionError, "cannot go with weights"),
+        ([0, 1], {"noise_formula": "~x"}, OptionError, "cannot go with noise_formula"),
+        ([0, 1], {"family": "poisson", "trials": 3}, OptionError, "trials needs family"),
+        ([0, 1], {"family": "gaussian", "quadrature": 3}, OptionError, "needs a family"),
     ],
 )
 def test_refusals(y, options, error, words):

@@ -204,7 +204,7 @@ def test_a_penalised_fit_holds_the_noise_at_its_estimate():
         ({"t": "day " + SLEEP.Days.astype(str)}, {}, DataError, "needs numbers"),
         ({}, {"time": None}, OptionError, "go together"),
         ({}, {"correlation": "AR2"}, OptionError, "ar1"),
-        ({}, {"obs_var": 1.0}, OptionError, "is known"),
+        ({}, {"obs_var": 1.0}, OptionError, "Known variances leave nothing"),
         ({"c": 3.0}, {"noise_formula": "~c"}, ModelError, "'c' cannot be identified"),
         ({"c": "a"}, {"noise_formula": "~c"}, ModelError, "'c' cannot be identified"),
         ({"c": 2 * SLEEP.Days}, {"noise_formula": "~Days + c"}, ModelError, "cannot be identified"),

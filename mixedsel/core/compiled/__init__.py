@@ -2,9 +2,10 @@
 
 from . import kernels, linalg
 from .arrays import empty, integers, zeros
-from .compiler import compile_kernels, kernel, leaf
+from .compiler import compile_kernels, kernel, kernel_on_demand, leaf
 from .evidence import occam_factor
 from .lanes import WIDTH
+from .lapack import dpotrf, dpotri
 from .linalg import (
     append_noise,
     bounded_step,
@@ -23,10 +24,13 @@ __all__ = [
     "bounded_step",
     "compile_kernels",
     "descent_step",
+    "dpotrf",
+    "dpotri",
     "empty",
     "give_back",
     "integers",
     "kernel",
+    "kernel_on_demand",
     "kernels",
     "leaf",
     "least_squares",

@@ -6,7 +6,6 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numba.np.arrayobj import populate_array
 
 # An intrinsic is called without its first argument, which a type checker cannot know.
 intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
@@ -29,7 +28,14 @@ def _maker(dtype: Any, cleared: bool) -> Any:
                 cgutils.memset(builder, data, spans[0], 0)
             array = context.make_array(kind)(context, builder)
             data = builder.bitcast(data, array.data.type)
-            populate_array(array, data, lengths, spans[1:], spans[-1], memory)
+            context.populate_array(
+                array,
+                data=data,
+                shape=lengths,
+                strides=spans[1:],
+                itemsize=spans[-1],
+                meminfo=memory,
+            )
             return array._getvalue()
 
         return kind(types.UniTuple(types.intp, kind.ndim) if several else types.intp), lower

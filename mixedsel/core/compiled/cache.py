@@ -28,12 +28,13 @@ class ForgivingCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFile
+        self._load = self._load_overload  # If numba has lost it, that must show here.
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             # numba would first import its whole library of functions, which only compiling needs.
             rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
+            return self._load(sig, target_context)
         except Exception:  # Unpickling can raise anything.
             with suppress(OSError):
                 self.flush()

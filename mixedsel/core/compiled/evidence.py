@@ -9,6 +9,7 @@ from . import linalg
 from .arrays import empty, integers
 from .compiler import kernel, leaf
 
+_SPARE_VARIANCE = 9.0  # Of the working prior, beyond the square of the estimate.
 _MOST_INFLATION = 5.0  # The variance inflation factor from which collinearity is commonly feared.
 
 
@@ -27,6 +28,12 @@ def _log_density(size: int, square: float, noise: float, scale: float, positive:
         moment = variance**2 * (a**4 + 6 * a * a + 3) * math.erfc(-a / math.sqrt(2.0)) + tail
     normal = size * math.log(noise + scale) + abs(square) / (noise + scale)
     return math.log(moment / (size * (size + 2) * scale * scale)) - 0.5 * normal
+
+
+@leaf
+def _stretch(width: int) -> float:
+    """To be as detectable as one coefficient, a term's squared length must grow as √width."""
+    return 5 * math.sqrt(width) / (width + 4)
 
 
 @kernel("f8(f8[:, ::1], f8[::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], b1)")
@@ -76,7 +83,7 @@ def occam_factor(
         for i in range(first[t], first[t + 1]):
             own[t] += matrix[i, i] / width
             wide[t] += estimate[order[i]] ** 2 / width
-        wide[t] = wide[t] * own[t] + 9.0
+        wide[t] = wide[t] * own[t] + _SPARE_VARIANCE
         for i in range(first[t], first[t + 1]):
             matrix[i, i] += own[t] / wide[t]
     if not linalg.cholesky(matrix, size, 0.0):
@@ -104,8 +111,7 @@ def occam_factor(
         noise = 1.0 / max(1.0 / variance - 1.0 / wide[t], 1e-9)
         square *= (noise / variance) ** 2
         total -= width * math.log(noise + wide[t]) + abs(square) / (noise + wide[t])
-        # To be as detectable as one coefficient, a term's squared length must grow as √width.
-        stretch = 5 * math.sqrt(width) / (width + 4)
+        stretch = _stretch(width)
         # A term that the others nearly span has a flat likelihood, and would otherwise be free.
         stretch *= max(1.0, noise / _MOST_INFLATION)
         top = -np.inf

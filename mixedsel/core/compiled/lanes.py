@@ -14,7 +14,6 @@ from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
-from numba.np.arrayobj import populate_array
 
 from .arrays import intrinsic
 
@@ -118,7 +117,7 @@ def as_lanes(typing_context: Any, array: Any) -> Any:
         shape = cgutils.unpack_tuple(builder, source.shape)
         strides = cgutils.unpack_tuple(builder, source.strides)
         size = context.get_constant(types.intp, 8 * WIDTH)
-        populate_array(
+        context.populate_array(
             view,
             data=builder.bitcast(source.data, _VECTOR.as_pointer()),
             shape=[*shape[:-1], builder.udiv(shape[-1], shape[-1].type(WIDTH))],

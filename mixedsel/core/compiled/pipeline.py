@@ -1,15 +1,16 @@
 """numba's compiler, less the work that our kernels do not need, which is half of its time.
 
-The kernels mean the same under numba's own pipeline, which `compiler` can fall back on by dropping
-its `pipeline_class` and `link_by_name`.
+It rests on private parts of numba. The kernels mean the same under numba's own pipeline, so a
+function that this one fails on goes to that. If this module cannot even be imported, all do.
 """
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba import types
-from numba.core import cgutils, codegen, compiler, ir, lowering, typed_passes, untyped_passes
+from numba.core import cgutils, codegen, compiler, cpu, ir, lowering, typed_passes, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
 _UNUSED_PASSES = (
@@ -110,6 +111,16 @@ class Pipeline(compiler.CompilerBase):
 
     vectorise = False
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._arguments = arguments
+
+    def compile_extra(self, function: Any) -> Any:
+        try:
+            return super().compile_extra(function)
+        except Exception:  # A fault of the function's own is raised again by numba's pipeline.
+            return compiler.Compiler(*self._arguments).compile_extra(function)
+
     def define_pipelines(self) -> list[Any]:
         self.state.vectorise = self.vectorise
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -126,15 +137,24 @@ class VectorisingPipeline(Pipeline):
     vectorise = True
 
 
+def options(long_loops: bool, inner: bool, makes_arrays: bool = True) -> dict[str, Any]:
+    """The options of `numba.njit` that choose this pipeline and leave out unused wrappers."""
+    flags = {"no_cfunc_wrapper": True, "no_cpython_wrapper": inner, "_nrt": makes_arrays}
+    known = {name: flag for name, flag in flags.items() if hasattr(cpu.CPUTargetOptions, name)}
+    return {**known, "pipeline_class": VectorisingPipeline if long_loops else Pipeline}
+
+
 def link_by_name(kernel: Any) -> None:
     """Have later kernels call this one's machine code, where each would compile a copy of it.
 
     numba's own symbol differs between processes, so a cached caller could not find that.
     """
-    (result,) = kernel.overloads.values()
-    named, context = copy.copy(result.fndesc), result.target_context
-    named.mangled_name = f"{kernel.__module__}.{kernel.__qualname__}"
-    address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
-    llvm.add_symbol(named.mangled_name, address)
-    context.remove_user_function(result.entry_point)
-    context.insert_user_function(result.entry_point, named)
+    with suppress(Exception):  # Callers then compile their copies.
+        (result,) = kernel.overloads.values()
+        named, context = copy.copy(result.fndesc), result.target_context
+        remove, insert = context.remove_user_function, context.insert_user_function
+        named.mangled_name = f"{kernel.__module__}.{kernel.__qualname__}"
+        address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
+        llvm.add_symbol(named.mangled_name, address)
+        remove(result.entry_point)
+        insert(result.entry_point, named)

@@ -1,23 +1,25 @@
-"""Binary and count responses: their families, Laplace's approximation, and its optimiser."""
+"""The distributions of a response, one in each file, and the links that they take."""
 
-from .ascent import LaplaceOptimum, climb, maximise_laplace, start_from
-from .clusters import Clusters
-from .family import FAMILIES, FIRST_ALPHA, SEPARATING, Family, Outcome
-from .laplace import LaplacePoint, LaplaceProblem
-from .separation import separating_columns
+from ..registry import parts_in
+from .differenced import Differenced
+from .distribution import Distribution, ParameterSlopes
+from .family import Family, Given
+from .gaussian import GAUSSIAN
+from .links import Derivatives
+from .outcome import Outcome
+from .parameters import Parameter
+
+FAMILIES: dict[str, type[Distribution]] = parts_in(__name__, Distribution)
 
 __all__ = [
     "FAMILIES",
-    "FIRST_ALPHA",
-    "SEPARATING",
-    "Clusters",
+    "GAUSSIAN",
+    "Derivatives",
+    "Differenced",
+    "Distribution",
     "Family",
-    "LaplaceOptimum",
-    "LaplacePoint",
-    "LaplaceProblem",
+    "Given",
     "Outcome",
-    "climb",
-    "maximise_laplace",
-    "separating_columns",
-    "start_from",
+    "Parameter",
+    "ParameterSlopes",
 ]

@@ -8,15 +8,17 @@ from .many import ManyFits, ManyResponses
 from .noise import NoisePoint, NoiseProblem, maximise_noise
 from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise, scant
 from .profile import Profile
-from .quasi_newton import Descent, descend
+from .quasi_newton import Curvature, Descent, descend, settle
 from .refit import Refit, refit
 from .sandwich import robust_covariance
+from .satterthwaite import sensitivity
 
 __all__ = [
     "NOISY_TOLERANCE",
     "RUNAWAY",
     "Coordinates",
     "Covariance",
+    "Curvature",
     "Descent",
     "ManyFits",
     "ManyResponses",
@@ -37,4 +39,6 @@ __all__ = [
     "refit",
     "robust_covariance",
     "scant",
+    "sensitivity",
+    "settle",
 ]

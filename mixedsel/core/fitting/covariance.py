@@ -77,6 +77,19 @@ class Covariance:
         entries = gamma[self._rows, self._columns]
         return entries if self.sharing is None else self.sharing @ entries / self.sharing.sum(1)
 
+    def triangle(self, entries: Array) -> Array:
+        """The lower-triangular matrix that has these numbers in the places of θ."""
+        root = np.zeros((self.q, self.q))
+        root[self._rows, self._columns] = (
+            entries if self.sharing is None else entries @ self.sharing
+        )
+        return root
+
+    def summed(self, slopes: Array) -> Array:
+        """A gradient in the entries of `triangle`, as one in its argument."""
+        entries = slopes[self._rows, self._columns]
+        return entries if self.sharing is None else self.sharing @ entries
+
     def pool(self, moments: Moments) -> Moments:
         """Turn moments for the entries of Γ into moments for θ."""
         if (s := self.sharing) is None:

@@ -30,7 +30,7 @@ def _adjusted(cov: Array, losses: Array, root: Array, weighted: Array) -> tuple[
 
 
 def kenward_roger(profile: Profile) -> tuple[Array, Array]:
-    """The covariance over σ², and its slopes as in `OrthonormalModel.sensitivity`."""
+    """The covariance over σ², and its slopes as in `satterthwaite.sensitivity`."""
     cov, covariance, likelihood = profile.unscaled_cov(), profile.covariance, profile.likelihood
     p, size, losses = len(cov), covariance.size, profile.fixed_effect_terms(cov)[0]
     trace, _, fisher, _, _ = profile.moments(True)

@@ -3,18 +3,17 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
-from ..correlations import Serial, delta_errors
-from ..likelihoods import build_likelihood
+from ..correlations import delta_errors
+from ..likelihoods import build_likelihood, less_random_fit
 from ..noise_model import NoiseModel
-from ..types import Array, Data
+from ..types import Array, Data, stack
 from .covariance import Covariance
 from .optimiser import NOISY_TOLERANCE, Optimum, local_optimum, maximise
 from .profile import Profile
-from .quasi_newton import Descent, descend
+from .quasi_newton import Curvature, Descent, descend, settle
 
 _LONGEST_STEP = 1.5  # In φ, where 1 is a large correlation or a ratio of variances of e.
 _FLAT = 1e-7  # A curvature below this, for each row, is none.
@@ -49,23 +48,19 @@ class NoiseProblem:
                 for step in 1e-4 * np.eye(len(phi))
             ]
             return np.subtract(*np.transpose(sides)) / 2e-4
-        q, factor = sum(widths), int(np.argmax(widths))
-        z, rest = np.split(data.matrix(), [q])
-        vectors = []
-        if q:
-            gamma, codes = self.covariance.matrix(profile.theta), data.groupings[factor].codes
-            shrunk = np.tensordot(gamma, profile.point.level_products()[factor], 1)
-            values, axes = np.linalg.eigh(gamma - shrunk[:, :q].transpose(2, 0, 1) @ gamma)
-            roots = (axes * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0)
-            vectors.append(np.einsum("an,abn->bn", z, roots.take(codes, axis=2)))
         mixing = profile.contrast[None] / np.sqrt(scale)
         if self.reml:
             half = np.linalg.cholesky(profile.unscaled_cov()).T
             mixing = np.vstack([mixing, np.column_stack([half, np.zeros(len(half))])])
-        residuals = mixing @ rest
-        for a in range(q):
-            residuals -= z[a] * (mixing @ shrunk[a, q:]).take(codes, axis=1)
-        return self.model.gradient(self.model.applied(data, phi), np.vstack([residuals, *vectors]))
+        effects = profile.conditional_effects()
+        vectors = [less_random_fit(data, effects, mixing)]
+        for grouping, conditional in zip(data.groupings, effects, strict=True):
+            if grouping.columns:
+                values, axes = np.linalg.eigh(conditional.cov)
+                roots = (axes * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0)
+                z = stack(grouping.columns, data.nobs)
+                vectors.append(np.einsum("an,abn->bn", z, roots.take(grouping.codes, axis=2)))
+        return self.model.gradient(self.model.applied(data, phi), np.vstack(vectors))
 
     def best_start(self, theta: Array) -> "NoisePoint":
         points = (self.at(phi, theta) for phi in self.model.starts())
@@ -111,16 +106,27 @@ class NoisePoint:
             return replace(self, inner=self.inner._replace(converged=False))
 
     @cached_property
-    def curvature(self) -> "NoiseCurvature":
-        """By differences over about a twentieth of the least standard error."""
+    def _differences(self) -> tuple[Array, Array]:
+        """The slopes along φ of the gradient and of β's covariance.
+
+        Each difference spans about a twentieth of the least standard error.
+        """
         size, rows, slopes = 0.05 / np.sqrt(self.problem.data.nobs), [], []
         for step in size * np.eye(len(self.phi)):
-            sides = self.moved(step), self.moved(-step)
-            up, down = (own.inner.profile.scale * own.inner.profile.unscaled_cov() for own in sides)
-            rows.append((sides[0].gradient - sides[1].gradient) / (2 * size))
-            slopes.append((up - down) / (2 * size))
-        values, axes = np.linalg.eigh(0.5 * (np.array(rows) + np.array(rows).T))
-        return NoiseCurvature(values, axes, _FLAT * self.problem.data.nobs, np.array(slopes))
+            up, down = self.moved(step), self.moved(-step)
+            rows.append((up.gradient - down.gradient) / (2 * size))
+            slopes.append((up.inner.profile.cov() - down.inner.profile.cov()) / (2 * size))
+        return np.array(rows), np.array(slopes)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        hessian = self._differences[0]
+        values, axes = np.linalg.eigh(0.5 * (hessian + hessian.T))
+        return Curvature(values, axes, _FLAT * self.problem.data.nobs)
+
+    def sensitivity(self) -> Array:
+        """How β's covariance changes over one standard error in each direction of φ."""
+        return np.tensordot(self.curvature.cov_root().T, self._differences[1], 1)
 
     def cov(self) -> Array:
         root = self.curvature.cov_root()
@@ -138,51 +144,31 @@ class NoisePoint:
         return np.array([model.values(self.phi), errors if self.identified() else np.nan * errors])
 
     def at_usual_gap(self) -> Array:
-        """`Serial.at_usual_gap`; nothing for any other correlation."""
-        if not isinstance(serial := self.problem.model.correlation, Serial):
+        """See `Correlation.at_usual_gap`."""
+        if (correlation := self.problem.model.correlation) is None:
             return np.zeros(0)
-        cov = self.cov()[:1, :1] * (1.0 if self.identified() else np.nan)
-        return serial.at_usual_gap(self.phi[:1], cov)
-
-
-class NoiseCurvature(NamedTuple):
-    """The profile's Hessian by its eigenvalues, and the slopes of β's covariance along φ."""
-
-    values: Array
-    axes: Array
-    flat: float
-    slopes: Array
-
-    def hessian(self) -> Array:
-        """Made positive definite."""
-        return (self.axes * np.maximum(np.abs(self.values), self.flat)) @ self.axes.T
-
-    def cov_root(self) -> Array:
-        """Of the covariance of φ. What the data do not identify is taken as known."""
-        firm = self.values > self.flat
-        return self.axes[:, firm] / np.sqrt(self.values[firm])
+        size = correlation.size
+        cov = self.cov()[:size, :size] * (1.0 if self.identified() else np.nan)
+        return correlation.at_usual_gap(self.phi[:size], cov)
 
 
 def maximise_noise(problem: NoiseProblem) -> Descent[NoisePoint]:
-    """The best optimum in φ and θ, judged converged by the Hessian from differences."""
+    """The best optimum in φ and θ."""
     covariance, reml = problem.covariance, problem.reml
+
+    def descend_from(here: NoisePoint) -> Descent[NoisePoint]:
+        """θ may have a better optimum at the new φ than the one that the descent followed."""
+        for _ in range(8):
+            found = descend(here, problem.rough_hessian(), 1e-9)
+            other = maximise(found.point.inner.profile.likelihood, covariance, reml)
+            if not (other.converged and other.profile.value < found.point.value - 1e-6):
+                break
+            here = NoisePoint(problem, found.point.phi, other)
+        return found._replace(iterations=found.iterations + 1)
+
+    def curvature_at(point: NoisePoint) -> Curvature | None:
+        return point.curvature if point.inner.converged else None
+
     theta = maximise(build_likelihood(problem.data), covariance, reml).profile.theta
-    here, hessian, iterations = problem.best_start(theta), problem.rough_hessian(), 0
-    for _ in range(8):
-        found = descend(here, hessian, 1e-9)
-        here, iterations = found.point, iterations + found.iterations + 1
-        other = maximise(here.inner.profile.likelihood, covariance, reml)
-        if other.converged and other.profile.value < here.value - 1e-6:
-            here = NoisePoint(problem, here.phi, other)
-            continue
-        if not here.inner.converged:
-            break
-        curvature = here.curvature
-        hessian = curvature.hessian()
-        residual = 0.5 * float(here.gradient @ np.linalg.solve(hessian, here.gradient))
-        if curvature.values[0] < -1e3 * curvature.flat:  # A saddle: leave it downhill.
-            sides = (here.moved(sign * 0.1 * curvature.axes[:, 0]) for sign in (1, -1))
-            here = min(sides, key=lambda point: point.value)
-        elif residual <= NOISY_TOLERANCE:
-            return Descent(here, True, iterations, residual)
-    return Descent(here, False, iterations, found.residual)
+    found = descend_from(problem.best_start(theta))
+    return settle(found, curvature_at, descend_from, NOISY_TOLERANCE)[0]

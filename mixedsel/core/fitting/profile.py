@@ -5,7 +5,15 @@ from math import inf, log, pi
 import numpy as np
 
 from ..compiled import append_noise, least_squares, schur_complement
-from ..likelihoods import Likelihood, Moments, inverse_root, paired_traces, with_noise
+from ..likelihoods import (
+    ConditionalEffects,
+    Likelihood,
+    Moments,
+    conditional_effects,
+    inverse_root,
+    paired_traces,
+    with_noise,
+)
 from ..types import Array
 from .covariance import Covariance, Derivatives
 
@@ -62,6 +70,13 @@ class Profile:
         p = self.likelihood.n_fixed
         half = np.triu(inverse_root(self._root[:p, :p]))
         return half @ half.T
+
+    def cov(self) -> Array:
+        """The covariance of β."""
+        return self.scale * self.unscaled_cov()
+
+    def conditional_effects(self) -> list[ConditionalEffects]:
+        return conditional_effects(self.point, self.covariance.matrix(self.theta))
 
     def noise_vanished(self) -> bool:
         """Whether the random effects take up all of the residual, leaving σ² at its bound of 0."""

@@ -1,5 +1,6 @@
-"""BFGS, for the likelihoods whose Hessian comes only from differences."""
+"""BFGS and the test of its result, for likelihoods whose Hessian comes only from differences."""
 
+from collections.abc import Callable
 from math import inf
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -69,3 +70,58 @@ def _updated(hessian: Array, step: Array, change: Array) -> Array:
     return (
         hessian + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / before
     )
+
+
+class Curvature(NamedTuple):
+    """A Hessian H by its `values` λ and `axes` A, with AᵀHA = diag λ."""
+
+    values: Array
+    axes: Array
+    flat: float  # A value below this is no curvature at all.
+    sound: bool = True  # False if rounding has spoilt the differences.
+
+    def hessian(self) -> Array:
+        """Made positive definite."""
+        inverse = np.linalg.inv(self.axes)
+        return (inverse.T * np.maximum(np.abs(self.values), self.flat)) @ inverse
+
+    def cov_root(self) -> Array:
+        """A root of the estimates' covariance. What the data do not identify is taken as known."""
+        firm = self.values > self.flat
+        return self.axes[:, firm] / np.sqrt(self.values[firm])
+
+
+def settle(
+    found: Descent[P],
+    curvature_at: Callable[[P], Curvature | None],
+    descend_from: Callable[[P], Descent[P]],
+    tolerance: float,
+) -> tuple[Descent[P], Curvature | None]:
+    """Judge where a descent ended by the true Hessian, and go on from any saddle.
+
+    It also returns the last curvature, which is None if the point has none.
+    """
+    here, iterations, curvature = found.point, found.iterations, None
+    for _ in range(10):
+        if (curvature := curvature_at(here)) is None:
+            break
+        if (lower := _off_saddle(here, curvature)) is not None:
+            found = descend_from(lower)
+        else:
+            found = descend(here, curvature.hessian(), tolerance, max_iter=20)
+        gain, here = here.value - found.point.value, found.point
+        iterations += found.iterations
+        if lower is None and gain < 1e-5:
+            converged = curvature.sound and found.residual <= NOISY_TOLERANCE
+            return Descent(here, converged, iterations, found.residual), curvature
+    return Descent(here, False, iterations, found.residual), curvature
+
+
+def _off_saddle(here: P, curvature: Curvature) -> P | None:
+    """A lower point along the most negative curvature, if there is one."""
+    if curvature.values.min(initial=0.0) > -20 * curvature.flat:
+        return None
+    step = curvature.axes[:, 0] / max(1.0, here.length(curvature.axes[:, 0]))
+    trials = (here.moved(share * step) for share in (1.0, -1.0, 0.2, -0.2, 0.04, -0.04))
+    lower = min(trials, key=lambda point: point.value)
+    return lower if lower.value < here.value - 1e-7 else None

@@ -1,6 +1,7 @@
 """The Gaussian likelihood at a given Γ: its protocol, for one factor and for several."""
 
 from .build import build_likelihood
+from .effects import ConditionalEffects, conditional_effects, less_random_fit
 from .elimination import GroupingDesign
 from .one_factor import SMALL, GroupedLikelihood
 from .packing import group_order, triangular_root
@@ -10,16 +11,19 @@ from .several_factors import effect_variances
 
 __all__ = [
     "SMALL",
+    "ConditionalEffects",
     "GroupedLikelihood",
     "GroupingDesign",
     "Likelihood",
     "Moments",
     "build_likelihood",
+    "conditional_effects",
     "effect_variances",
     "fits_exactly",
     "group_order",
     "inverse_root",
     "lengths",
+    "less_random_fit",
     "overparameterised",
     "paired_traces",
     "redundant",

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 
-from ..compiled import aligned, compile_kernels, give_back, spread, threaded_blas
+from ..compiled import aligned, give_back, spread, threaded_blas
 from ..types import Array
 from .elimination import GroupingDesign, eliminate_levels, transposed
+from .scattered import level_forms, subtract_gram
 
 _THREADED = 600  # The size of the remainder from which LAPACK gets all the cores.
 _LARGE = 2000  # That from which a second matrix of its size is worth saving.
@@ -35,12 +36,7 @@ class CrossedSystem:
         self.shared = sparse.csr_array(largest.matrix().T @ others)
         cells = np.prod(self.shared.shape, dtype=float)
         self.sparse = bool(cells > _SMALL and self.shared.nnz < 0.1 * cells)
-        if self.sparse:
-            from . import scattered  # Only now do its kernels join those to be compiled.
-
-            compile_kernels()
-            self.kernels = scattered
-        else:
+        if not self.sparse:
             self.shared, self.remainder = self.shared.toarray(), self.remainder.toarray()
 
     def split(self, matrix: Array) -> list[Array]:
@@ -69,7 +65,7 @@ class _Crossed:
             self._coupling, inner = system.shared @ root, aligned(*root.shape)
             weakref.finalize(self, give_back, inner)
             sparse.csr_array(root.T @ system.remainder @ root).toarray(out=inner)
-            system.kernels.subtract_gram(*_parts(self._passed(self._coupling)), inner)
+            subtract_gram(*_parts(self._passed(self._coupling)), inner)
         else:
             self._coupling = self._apply(system.shared.T, transpose=True).T
             passed = self._passed(self._coupling)
@@ -135,7 +131,7 @@ class _Crossed:
 
             def forms(span: tuple[int, int]) -> None:
                 own = starts[span[0] * q : span[1] * q + 1]
-                system.kernels.level_forms(own, *entries, cov.T, through[slice(*span)])
+                level_forms(own, *entries, cov.T, through[slice(*span)])
 
             spread(forms, list(pairwise(np.linspace(0, m, 5).astype(int))))
         else:

@@ -7,6 +7,7 @@ of the cross-products, so nothing is lost to squaring, and they have min(nᵢ, q
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -75,7 +76,11 @@ def triangular_root(columns: Array | Sequence[Array]) -> Array:
     if not width or not length:
         return matrix[:, :0]
     factored = lapack.dgeqrt(min(width, length, 16), matrix.T)[0]
-    return np.tril(factored[:width].T)
+    root = factored[:width].T
+    return np.where(_lower_triangle(*root.shape), root, 0.0) if width <= 64 else np.tril(root)
+
+
+_lower_triangle = cache(partial(np.tri, dtype=bool))  # Making it costs more than a small QR.
 
 
 def pack(

@@ -1,10 +1,10 @@
 """Kernels between a sparse matrix, as sorted CSR, and the upper triangle of a dense one."""
 
-from ..compiled import kernel
+from ..compiled import kernel_on_demand
 from ..types import Array
 
 
-@kernel("void(i8[::1], i8[::1], f8[::1], f8[:, ::1])")
+@kernel_on_demand("void(i8[::1], i8[::1], f8[::1], f8[:, ::1])")
 def subtract_gram(starts: Array, columns: Array, values: Array, dense: Array) -> None:
     for row in range(len(starts) - 1):
         for a in range(starts[row], starts[row + 1]):
@@ -12,7 +12,7 @@ def subtract_gram(starts: Array, columns: Array, values: Array, dense: Array) ->
                 dense[columns[a], columns[b]] -= values[a] * values[b]
 
 
-@kernel("void(i8[::1], i8[::1], f8[::1], f8[:, ::1], f8[:, :, ::1])")
+@kernel_on_demand("void(i8[::1], i8[::1], f8[::1], f8[:, ::1], f8[:, :, ::1])")
 def level_forms(starts: Array, columns: Array, values: Array, dense: Array, forms: Array) -> None:
     """B `dense` Bᵀ for each level, where B is its run of rows."""
     q = forms.shape[1]

@@ -5,6 +5,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ...core.correlations import CORRELATIONS
 from .syntax import outline
 
 INTERCEPT_NAME = "Intercept"
@@ -73,6 +74,11 @@ class NoiseTerms:
     def __bool__(self) -> bool:
         return bool(self.correlation or self.terms)
 
+    @property
+    def by_visit(self) -> bool:
+        """See `Correlation.by_visit`."""
+        return self.correlation is not None and CORRELATIONS[self.correlation].by_visit
+
     def names(self) -> list[str]:
         return [*([self.correlation] if self.correlation else []), *map(term_name, self.terms)]
 
@@ -81,8 +87,8 @@ class NoiseTerms:
         return replace(self, terms=terms) if self.correlation in names else NoiseTerms(terms=terms)
 
     def variance_terms(self) -> tuple[Term, ...]:
-        """With an intercept, for σ², and a variance for each visit if that is unstructured."""
-        visits = [(self.time,)] if self.time and self.correlation == "unstructured" else []
+        """With an intercept, for σ², and a variance for each visit if the correlation has that."""
+        visits = [(self.time,)] if self.time and self.by_visit else []
         return ((), *visits, *self.terms)
 
     def formula(self) -> str:

@@ -141,7 +141,7 @@ def parse(
 def with_noise_terms(
     formula: Formula, correlation: str | None, time: str | None, noise_formula: str | None
 ) -> Formula:
-    """`time` is a column; its values are labels if the correlation is unstructured."""
+    """`time` is a column; its values are labels if the correlation is by visit."""
     terms: Sequence[Term] = ()
     if noise_formula is not None:
         text = _after_tilde(noise_formula, "noise_formula")
@@ -149,7 +149,7 @@ def with_noise_terms(
             raise FormulaError(f"noise_formula lists terms, as '~sex + log(x)', not {text!r}.")
         terms = [term for term in expand(summands(text), list) if term]
     factor = None if time is None else Factor(time)
-    if factor and correlation == "unstructured":
+    if factor and NoiseTerms(correlation).by_visit:
         factor = Factor(f"C({factor.source})", True)
     result = replace(formula, noise=NoiseTerms(correlation, factor, tuple(terms)))
     _check(result)

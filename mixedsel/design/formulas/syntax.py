@@ -5,6 +5,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Container
+from functools import lru_cache
 
 from ...errors import FormulaError
 
@@ -14,6 +15,7 @@ _OPERATORS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "Fals
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
+@lru_cache(maxsize=256)
 def outline(text: str) -> str:
     """The text with everything inside quotes and brackets blanked, at the same length."""
     masked = QUOTED.sub(lambda match: "_" * len(match.group()), text)

@@ -5,18 +5,16 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..compiled import least_squares
-from ..fitting import NOISY_TOLERANCE, Descent, Optimum, Profile, Refit, descend
+from ..fitting import Curvature, Descent, Optimum, Profile, Refit, descend, settle
 from ..likelihoods import Likelihood, inverse_root
 from ..types import Array
-from .family import FIRST_ALPHA
-from .laplace import LaplacePoint, LaplaceProblem
+from .problem import LaplacePoint, LaplaceProblem
 
 _ROUNDS, _STEPS = 25, 20  # A new seed comes after so many steps.
 _SPACING = 2e-4  # Of differences, in standard errors.
-_FLAT, _SADDLE = 1e-4, -2e-3  # Curvatures, as shares of the seed's.
+_FLAT = 1e-4  # A curvature that counts as none, as a share of the seed's.
 _ASYMMETRY = 0.02  # The most, as a share of the largest curvature.
 _CHEAP = 5_000  # Rows up to which doubtful fits are started again.
 
@@ -36,15 +34,14 @@ def _inside(problem: LaplaceProblem, theta: Array, errors: Array, share: float) 
     return theta + covariance.parameters(np.diag(floor))
 
 
-def start_from(problem: LaplaceProblem, linear: Refit, alpha: float) -> LaplacePoint:
-    """Near the optimum of a working model."""
+def start_from(problem: LaplaceProblem, linear: Refit, parameters: Array) -> LaplacePoint:
+    """A point near the optimum of a working model, with these parameters of the family."""
     beta = -least_squares(linear.gram)[0][:-1]
     theta = _inside(problem, linear.theta, _errors(linear), 0.1)
-    if (here := problem.at(problem.pack(beta, theta, alpha))).value < inf:
+    if (here := problem.at(problem.pack(beta, theta, parameters), rough=True)).value < inf:
         return here
-    return problem.at(
-        problem.pack(np.zeros(len(beta)), _inside(problem, 0 * theta, _errors(linear), 0.1), alpha)
-    )
+    theta = _inside(problem, 0 * theta, _errors(linear), 0.1)
+    return problem.at(problem.pack(np.zeros(len(beta)), theta, parameters), rough=True)
 
 
 def seed(here: LaplacePoint, linear: Refit) -> Array:
@@ -52,7 +49,7 @@ def seed(here: LaplacePoint, linear: Refit) -> Array:
     problem, p = here.problem, here.problem.p
     compact, blocks = problem.covariance.compact, [linear.gram[:-1, :-1]]
     if compact.size:
-        (i, j), root = compact.pairs.T, np.tril(compact.matrix(here.x[p : p + compact.size]))
+        (i, j), root = compact.pairs.T, compact.triangle(here.x[p : p + compact.size])
         jacobian = (i[:, None] == i) * root[j[:, None], j] + (j[:, None] == i) * root[i[:, None], j]
         values, axes = np.linalg.eigh(compact.matrix(linear.gradient / (2 * compact.halves)))
         bend = (axes * np.abs(values)) @ axes.T + 0.05 * np.diag(
@@ -61,12 +58,18 @@ def seed(here: LaplacePoint, linear: Refit) -> Array:
         blocks.append(
             jacobian.T @ linear.fisher @ jacobian + 2 * bend[i[:, None], i] * (j[:, None] == j)
         )
-    if problem.family.dispersed:
-        mu = np.exp(np.minimum(here.working.eta + problem.outcome.offset, 100.0))
-        information = 0.5 * np.sum((mu / (1 + here.alpha * mu)) ** 2)
-        bend = abs(here.gradient[-1]) / max(abs(here.x[-1]), 1e-50) + 0.1 * np.sqrt(information)
-        blocks.append(np.array([[4 * here.alpha * information + bend]]))
-    hessian = block_diag(*blocks)
+    if count := len(here.parameters):
+        slopes, information = problem.parameters(here.x)[1], here.parameter_information
+        parts = here.x[-count:], here.gradient[-count:], information.diagonal()
+        least = [
+            parameter.least_curvature(*at)
+            for parameter, *at in zip(problem.outcome.family.parameters, *parts, strict=True)
+        ]
+        blocks.append(information * np.outer(slopes, slopes) + np.diag(least))
+    hessian, first = np.zeros((len(here.x), len(here.x))), 0
+    for block in blocks:
+        hessian[first : first + len(block), first : first + len(block)] = block
+        first += len(block)
     return hessian + np.diag(1e-12 * hessian.diagonal() + 1e-100)
 
 
@@ -76,11 +79,11 @@ def climb(
     tolerance: float,
     needed: float = inf,
     rounds: int = _ROUNDS,
-    hopeless: Callable[[LaplacePoint], bool] = lambda _: False,
+    hopeless: Callable[[Array], bool] = lambda _: False,
 ) -> Descent[LaplacePoint]:
     """Restart BFGS until the predicted gain is below the tolerance.
 
-    `linear` gives the first Hessian. The climb is given up at a `hopeless` point, or if the value
+    `linear` gives the first Hessian. The climb is given up at a `hopeless` θ, or if the value
     `needed` is out of reach.
     """
     iterations, residual = 0, inf
@@ -92,7 +95,7 @@ def climb(
         found = descend(here, hessian, 10 * tolerance if fresh else tolerance, needed, _STEPS)
         gain, here, residual = here.value - found.point.value, found.point, found.residual
         iterations += found.iterations + 1
-        if here.value - 10 * residual - 2 > needed or hopeless(here):
+        if here.value - 10 * residual - 2 > needed or hopeless(here.theta):
             break
         if linear is None and gain <= 10 * tolerance:
             return Descent(here, found.converged, iterations, residual)
@@ -110,11 +113,13 @@ class LaplaceOptimum(NamedTuple):
     cov: Array
 
 
-def _curvature(here: LaplacePoint) -> tuple[Array, Array, bool]:
-    """The Hessian by differences, as values λ and axes A with AᵀHA = diag λ; 1 is the seed's.
+def _curvature(here: LaplacePoint) -> Curvature | None:
+    """The Hessian by differences, on a scale where the seed's curvature is 1.
 
     A Hessian is symmetric, so differences that are not show that rounding has spoilt them.
     """
+    if here.value == inf or here.profile.value == inf:
+        return None
     basis = inverse_root(np.linalg.cholesky(seed(here, here.linearised)))
     rows = np.zeros(basis.shape)
     for row, axis in zip(rows, basis.T, strict=True):
@@ -123,39 +128,23 @@ def _curvature(here: LaplacePoint) -> tuple[Array, Array, bool]:
         row[:] = (moved.gradient - here.gradient) @ basis / size if moved.value < inf else np.nan
     values, axes = np.linalg.eigh(np.nan_to_num(0.5 * (rows + rows.T)))
     sound = np.abs(rows - rows.T).max(initial=0.0) <= _ASYMMETRY * np.abs(values).max(initial=1.0)
-    return values, basis @ axes, bool(sound)
+    return Curvature(values, basis @ axes, _FLAT, bool(sound))
 
 
 def _finish(found: Descent[LaplacePoint]) -> LaplaceOptimum:
-    """Judge by the true Hessian, leave any saddle, and set to zero what has all but reached it."""
-    here, iterations, problem = found.point, found.iterations, found.point.problem
-    residual, converged, cov = found.residual, False, np.eye(len(here.x))
-    for _ in range(10):
-        if here.value == inf or here.profile.value == inf:
-            break
-        values, axes, sound = _curvature(here)
+    """Settle a climb, and set to zero the coordinates that have all but reached it."""
+    end = found.point
+    found = found._replace(point=end.problem.at(end.x, end.shares))
+    found, curvature = settle(found, _curvature, lambda lower: climb(lower, None, 1e-7), 1e-11)
+    here, cov = found.point, np.eye(len(found.point.x))
+    if curvature is not None:
+        values, axes = curvature.values, curvature.axes
         cov = (axes / np.where(values > _FLAT, values, 1.0)) @ axes.T
-        if values.min(initial=0.0) < _SADDLE:
-            step = axes[:, 0] / max(1.0, here.length(axes[:, 0]))
-            trials = (here.moved(share * step) for share in (1.0, -1.0, 0.2, -0.2, 0.04, -0.04))
-            lower = min(trials, key=lambda point: point.value)
-            if lower.value < here.value - 1e-7:
-                found = climb(lower, None, 1e-7)
-                here, iterations = found.point, iterations + found.iterations
-                continue
-        inverse = np.linalg.inv(axes)
-        hessian = (inverse.T * np.maximum(np.abs(values), _FLAT)) @ inverse
-        found = descend(here, hessian, 1e-11, max_iter=_STEPS)
-        gain, here, residual = here.value - found.point.value, found.point, found.residual
-        iterations += found.iterations
-        if gain < 1e-5:
-            converged = sound and residual <= NOISY_TOLERANCE
-            tiny = here.x**2 * hessian.diagonal() < 1e-6
-            tiny[: problem.p] = False
-            if tiny.any() and (zeroed := here.moved(-here.x * tiny)).value <= here.value + 1e-8:
-                here = zeroed
-            break
-    return LaplaceOptimum(here, converged, iterations, residual, cov)
+        tiny = here.x**2 * curvature.hessian().diagonal() < 1e-6
+        tiny[: here.problem.p] = False
+        if tiny.any() and (zeroed := here.moved(-here.x * tiny)).value <= here.value + 1e-8:
+            here = zeroed
+    return LaplaceOptimum(here, found.converged, found.iterations, found.residual, cov)
 
 
 def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> LaplaceOptimum:
@@ -163,7 +152,7 @@ def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> Laplace
     covariance = problem.covariance
     theta = covariance.parameters(np.diag(0.5 / problem.z_sizes**2 / max(covariance.q, 1)))
     linear = Refit.of(Optimum(Profile(likelihood, covariance, False, theta), True, 0, 0.0))
-    best = _finish(climb(start_from(problem, linear, FIRST_ALPHA), None, 1e-6))
+    best = _finish(climb(start_from(problem, linear, problem.outcome.start), None, 1e-6))
     for start in _restarts(best):
         other = climb(start, None, 1e-6)
         if other.point.value < best.point.value - 1e-5 or not best.converged:
@@ -174,17 +163,15 @@ def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> Laplace
 def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
     """A second optimum needs scant data: few levels, or few events in each."""
     here, problem = first.point, first.point.problem
-    covariance, data, y = problem.covariance, problem.data, problem.outcome.y
+    covariance, data, outcome = problem.covariance, problem.data, problem.outcome
     levels = [(own.n_levels, len(own.columns)) for own in data.groupings if own.columns]
     if not levels or data.nobs > _CHEAP:
         return
-    events = (
-        min(y.sum(), problem.family.companion(y, problem.outcome.trials).sum())
-        if problem.family.name == "binomial"
-        else y.sum()
-    )
+    events = outcome.n_events
     scant = any(count < 8 * width or events < 3 * count * width for count, width in levels)
     if scant or not first.converged or not covariance.interior(here.theta):
         for variance in (0.02, 2.0, 16.0, 150.0):
             theta = covariance.parameters(np.diag(variance / problem.z_sizes**2))
-            yield problem.at(problem.pack(here.beta, theta, FIRST_ALPHA / max(variance, 1.0) ** 2))
+            pairs = zip(outcome.family.parameters, outcome.start, strict=True)
+            parameters = np.array([part.beside_effects(value, variance) for part, value in pairs])
+            yield problem.at(problem.pack(here.beta, theta, parameters), rough=True)

@@ -1,11 +1,14 @@
-"""The correlation of a subject's noise, as a function of unbounded parameters; 0 is none."""
+"""A correlation that falls geometrically with the time between two rows."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_banded
 
-from .types import Array
+from ...errors import DataError
+from ..types import Array
+from .correlation import Correlation, Times, delta_errors
 
 _STARTS = (0.1, 0.4, 0.7, 0.9)  # Correlations at the median gap.
 _MOST_STEPS = 4  # In the shortest gap. With more, the sign of a step's correlation hardly shows.
@@ -27,7 +30,7 @@ def _steps(gaps: Array, counts: Array, rounding: float) -> tuple[Array, float] |
     return (np.round(ratios), 0.0) if np.abs(ratios - np.round(ratios)).max() <= _UNEVEN else None
 
 
-class Serial:
+class Serial(Correlation):
     """ρ^|s − t|. The parameter is atanh of the correlation at a gap of `unit`.
 
     If the times lie on a grid, the unit is its step and the correlation may be negative, with a
@@ -36,7 +39,21 @@ class Serial:
     of the times matters.
     """
 
+    name = "ar1"
     size = 1
+
+    @classmethod
+    def parameter_names(cls, visits: Sequence[str]) -> list[str]:
+        return ["rho"]
+
+    @classmethod
+    def of(cls, subjects: Array, times: Times) -> Self:
+        if times.visits:
+            raise DataError(
+                f"correlation='ar1' needs numbers for times, and {times.column!r} has none; "
+                "convert it, to days or visit numbers for instance."
+            )
+        return cls(subjects, times.values)
 
     def __init__(self, subjects: Array, times: Array) -> None:
         self.order = order = np.lexsort((times, subjects))
@@ -79,7 +96,6 @@ class Serial:
         return rho if self._odd else np.where(at_unit < 0, at_unit, rho)
 
     def at_usual_gap(self, parameters: Array, cov: Array) -> Array:
-        """The median gap, the correlation at it, and that correlation's standard error."""
 
         def correlation(own: Array) -> Array:
             return np.sign(own) ** self.steps[self._usual] * np.abs(np.tanh(own)) ** self._typical
@@ -133,92 +149,3 @@ class SerialRoot:
         by_link, passed = (squares - 1) * self._link / self._rest**2 - cross, self._link * cross
         shares = squares + passed - np.bincount(previous, passed, len(previous))
         return np.array([by_link @ self._slope]), shares
-
-
-class Unstructured:
-    """Any correlations between visits: LLᵀ, where L is a unit triangle with its rows normalised."""
-
-    def __init__(self, subjects: Array, visits: Array, count: int) -> None:
-        self.count, self.below = count, np.tril_indices(count, -1)
-        self.size = len(self.below[0])
-        order, sizes = np.lexsort((visits, subjects)), np.bincount(subjects)
-        # For each number of visits: the subjects' rows, the sets of visits, and each one's set.
-        self.batches = []
-        for size in np.unique(sizes):
-            rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
-            patterns, which = np.unique(visits[rows], axis=0, return_inverse=True)
-            self.batches.append((rows, patterns, which.ravel()))
-
-    def root(self, parameters: Array) -> Array:
-        triangle = np.eye(self.count)
-        triangle[self.below] = parameters
-        return triangle / np.linalg.norm(triangle, axis=1, keepdims=True)
-
-    def at(self, parameters: Array) -> "UnstructuredRoot":
-        return UnstructuredRoot(self, self.root(parameters))
-
-    def starts(self) -> list[Array]:
-        lags = np.abs(np.subtract.outer(range(self.count), range(self.count)))
-        roots = (np.linalg.cholesky(own) for own in (0.1**lags, 0.6**lags, 0.5 ** (lags > 0)))
-        return [(root / root.diagonal()[:, None])[self.below] for root in roots]
-
-    def at_bound(self, parameters: Array) -> bool:
-        return False
-
-    def values(self, parameters: Array) -> Array:
-        """In the order 1–2, 1–3, …, 2–3."""
-        root = self.root(parameters)
-        return (root @ root.T)[np.triu_indices(self.count, 1)]
-
-    def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
-        def fisher_z(own: Array) -> Array:
-            return np.arctanh(self.values(own))
-
-        half = critical * delta_errors(fisher_z, parameters, cov)
-        return np.tanh(fisher_z(parameters)[:, None] + np.outer(half, [-1.0, 1.0]))
-
-    def sizes(self, parameters: Array) -> Array:
-        return parameters
-
-
-class UnstructuredRoot:
-    def __init__(self, visits: Unstructured, root: Array) -> None:
-        self._visits, self._root, matrix = visits, root, root @ root.T
-        self._parts, self.log_det = [], 0.0
-        for rows, patterns, which in visits.batches:
-            roots = np.linalg.cholesky(matrix[patterns[:, :, None], patterns[:, None]])
-            self._parts.append((rows, patterns[which], np.linalg.inv(roots)[which]))
-            self.log_det += 2 * float(np.log(np.einsum("mii->mi", roots)).sum(axis=1)[which].sum())
-
-    def _times(self, vectors: Array, blockwise: Callable[[Array, Array], Array]) -> Array:
-        result = np.empty(vectors.shape[::-1])
-        for rows, _, inverses in self._parts:
-            result[rows] = blockwise(inverses, vectors.T[rows])
-        return np.ascontiguousarray(result.T)
-
-    def whiten(self, vectors: Array) -> Array:
-        return self._times(vectors, np.matmul)
-
-    def colour(self, vectors: Array) -> Array:
-        return self._times(vectors, np.linalg.solve)
-
-    def gradient(self, vectors: Array) -> tuple[Array, Array]:
-        count, root = self._visits.count, self._root
-        slopes, shares = np.zeros(count * count), np.empty(vectors.shape[1])
-        for rows, visits, inverses in self._parts:
-            own, precisions = vectors.T[rows], inverses.swapaxes(1, 2) @ inverses
-            solved = precisions @ own
-            shares[rows] = (own * solved).sum(axis=2)
-            cells = visits[:, :, None] * count + visits[:, None]
-            blocks = precisions - solved @ solved.swapaxes(1, 2)
-            slopes += np.bincount(cells.ravel(), blocks.ravel(), len(slopes))
-        by_root = slopes.reshape(count, count) @ root
-        by_root -= root * (by_root * root).sum(axis=1, keepdims=True)
-        return (by_root * root.diagonal()[:, None])[self._visits.below], shares
-
-
-def delta_errors(function: Callable[[Array], Array], at: Array, cov: Array) -> Array:
-    """The standard errors of a smooth function of estimates."""
-    steps = 1e-6 * np.eye(len(at))
-    slopes = np.array([function(at + step) - function(at - step) for step in steps]) / 2e-6
-    return np.sqrt(np.einsum("ki,kl,li->i", slopes, cov, slopes))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..families import Outcome
 from ..likelihoods import inverse_root, triangular_root
 from ..types import Array, stack
-from .family import Outcome
 
 _SETTLED = 1e-3  # A score below this, on a row at the end of its range, may be on its way to zero.
 
@@ -16,11 +16,11 @@ def separating_columns(fixed: Sequence[Array], outcome: Outcome, scores: Array) 
 
     It must leave every other row as it is, which mostly rules it out before any linear programme.
     """
-    sides = outcome.family.sides(outcome.y, outcome.trials)
-    extreme = (sides != 0) & (np.abs(scores) < _SETTLED)
+    directions = outcome.family.separation_direction(outcome.y, outcome.trials)
+    extreme = (directions != 0) & (np.abs(scores) < _SETTLED)
     if not (extreme.any() and len(fixed)):
         return []
-    x = stack(fixed, len(sides))
+    x = stack(fixed, len(directions))
     basis = inverse_root(triangular_root(x))
     held = triangular_root(basis.T @ x[:, ~extreme])
     axes, values, _ = np.linalg.svd(np.hstack([held, np.zeros((len(x), len(x)))]))
@@ -28,7 +28,7 @@ def separating_columns(fixed: Sequence[Array], outcome: Outcome, scores: Array) 
         return []
     from scipy.optimize import linprog
 
-    margins = sides[extreme, None] * (x[:, extreme].T @ free)
+    margins = directions[extreme, None] * (x[:, extreme].T @ free)
     margins = np.unique(margins / np.abs(margins).max(), axis=0)
     # The direction free @ d has the coordinates up − down, in standard deviations of the columns.
     count, spreads = free.shape[1], x.std(axis=1)

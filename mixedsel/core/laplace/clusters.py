@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from ..families import Outcome
 from ..likelihoods import group_order
 from ..types import Array, Grouping
 
@@ -15,11 +16,14 @@ _PART = 2**14  # Rows in the piece that one thread takes.
 
 @dataclass(frozen=True)
 class Piece:
-    """Some whole clusters: their rows of the data, and the kernel's indices within them."""
+    """Some whole clusters: their rows of the data, and the indices that `modes` describes."""
 
     rows: Array
+    outcome: Outcome
     clusters: Array
-    tree: tuple[Array, Array, Array]
+    levels: Array
+    links: Array
+    places: Array
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Clusters:
     pieces: Sequence[Piece]
 
     @classmethod
-    def of(cls, groupings: Sequence[Grouping]) -> "Clusters":
+    def of(cls, groupings: Sequence[Grouping], outcome: Outcome) -> "Clusters":
         widths = [len(own.columns) for own in groupings]
         main, *others = sorted(range(len(widths)), key=lambda f: -widths[f] * groupings[f].n_levels)
         others = [f for f in others if widths[f]]
@@ -65,10 +69,12 @@ class Clusters:
         cuts = np.searchsorted(starts[clusters[:, 0], 0], range(0, len(codes), _PART))
         pieces = []
         for first, last in pairwise(np.unique([*cuts, len(clusters) - 1])):
-            own = starts[clusters[first, 0] : clusters[last, 0] + 1]
-            rows, span = slice(own[0, 0], own[-1, 0]), slice(own[0, 1], own[-1, 1])
-            tree = own - own[0], links[span], places.reshape(shape)[rows] - span.start
-            pieces.append(Piece(order[rows], clusters[first : last + 1] - clusters[first], tree))
+            edges = starts[clusters[first, 0] : clusters[last, 0] + 1]
+            rows, span = slice(edges[0, 0], edges[-1, 0]), slice(edges[0, 1], edges[-1, 1])
+            tree = edges - edges[0], links[span], places.reshape(shape)[rows] - span.start
+            local = clusters[first : last + 1] - clusters[first]
+            local = np.column_stack([local, np.append(0, np.cumsum(np.diff(local[:, 1]) ** 2))])
+            pieces.append(Piece(order[rows], outcome.take(order[rows]), local, *tree))
         edges = np.cumsum([0, *widths])
         columns = np.concatenate([np.arange(edges[f], edges[f + 1]) for f in (main, *others)])
         return cls(columns, widths[main], pieces)

@@ -1,0 +1,216 @@
+"""The engine of a generalised linear mixed model, by Laplace's approximation or by quadrature."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import inf
+
+import numpy as np
+
+from ...errors import ModelError
+from ..families import Outcome
+from ..fitting import Covariance, Optimum, Profile, Refit, diagonal_covariance
+from ..laplace import (
+    Clusters,
+    LaplaceOptimum,
+    LaplacePoint,
+    LaplaceProblem,
+    climb,
+    maximise_laplace,
+    separating_columns,
+    start_from,
+)
+from ..likelihoods import ConditionalEffects, Likelihood, build_likelihood, conditional_effects
+from ..types import Array, Data, stack
+from .profiled import Bounds, Engine, Linearisation, Shape, Solution
+
+_REFIT_TOLERANCE, _REFIT_ROUNDS = 1e-4, 6
+_ZERO = 0.02  # A variance below this many of its standard errors has reached zero.
+# A row's weight can change e-fold with each unit of its linear predictor. So the curvature holds
+# over a standard error only if that moves no row by more than this.
+REACH = 2.0
+
+
+class LaplaceSolution(Solution):
+    """Its `optimum` and `profile` are those of the working model."""
+
+    def __init__(self, best: LaplaceOptimum) -> None:
+        self.best, self._problem, point = best, best.point.problem, best.point
+        super().__init__(
+            Optimum(point.profile, best.converged, best.iterations, best.residual),
+            lambda: point.working.applied(self._problem.data),
+            len(point.parameters),
+        )
+        self._parameters = self._problem.outcome.family.parameters
+        pairs = zip(self._parameters, point.parameters, strict=True)
+        self.family_parameters = np.array([part.settled(value) for part, value in pairs])
+
+    @property
+    def value(self) -> float:
+        return float(self.best.point.value)
+
+    @property
+    def beta(self) -> Array:
+        return self.best.point.beta
+
+    def cov(self) -> Array:
+        return self.best.cov[: self._problem.p, : self._problem.p]
+
+    def conditional_effects(self) -> list[ConditionalEffects]:
+        gamma = self._problem.covariance.matrix(self.best.point.theta)
+        return conditional_effects(_at_modes(self.best.point).at(gamma), gamma)
+
+    def further_intervals(self, critical: float) -> Array:
+        slopes, variances = self._problem.parameters(self.best.point.x)[1], self.best.cov.diagonal()
+        margins = critical * np.abs(slopes) * np.sqrt(variances[len(variances) - len(slopes) :])
+        triples = zip(self._parameters, self.family_parameters, margins, strict=True)
+        return np.reshape([part.interval(*numbers) for part, *numbers in triples], (-1, 2))
+
+    def separating_columns(self, fixed: Sequence[Array]) -> list[int]:
+        return separating_columns(fixed, self._problem.outcome, self.best.point.working.scores)
+
+    def nuisance_bounds(self) -> Bounds:
+        """β and the family's parameters move, in their standard errors."""
+        return [(None, None)] * (self._problem.p + self.n_further)
+
+    def loss(self, factor: Array, log_sigma: float, moves: Array) -> tuple[float, Array, Array]:
+        problem, point, p = self._problem, self.best.point, self._problem.p
+        free = np.delete(np.arange(len(point.x)), slice(p, p + problem.covariance.size))
+        half = np.linalg.cholesky(self.best.cov[np.ix_(free, free)])
+        x = point.x[free] + half @ moves
+        parameters, slopes = problem.parameters(x)
+        found = problem.evaluate(x[:p], factor, parameters)
+        by_moves = np.append(found.by_beta, slopes * found.by_parameters) @ half
+        return min(found.value - point.value, 1e10), found.by_root, np.append(0.0, by_moves)
+
+
+def _at_modes(point: LaplacePoint) -> Likelihood:
+    """The working model whose conditional means are the point's modes."""
+    return build_likelihood(point.working.applied(point.problem.data, adjusted=False))
+
+
+def _linearisation(point: LaplacePoint) -> Linearisation | None:
+    def moved(beta: Array, theta: Array) -> Linearisation | None:
+        x = point.problem.pack(beta, theta, point.parameters)
+        return _linearisation(point.problem.at(x, point.shares))
+
+    if point.value == inf:
+        return None
+    return Linearisation(point.profile.likelihood, point.value, point.parameters, moved)
+
+
+def _hopeless_start() -> ModelError:
+    return ModelError(
+        "The likelihood cannot be worked out near any start. Is an offset far too large, as when "
+        "an exposure is given as the offset and not as its log?"
+    )
+
+
+class LaplaceEngine(Engine):
+    """`likelihood` is that of the first working model, and only `maximise` uses `quadrature`.
+
+    Each refit starts at the optimum of the *guide*: the last working model of every column. Its
+    state is its coordinates, from which its working model can be made again.
+    """
+
+    has_reml, rough, refit_cost = False, True, 2
+
+    def __init__(
+        self, likelihood: Likelihood, data: Data, outcome: Outcome, quadrature: int
+    ) -> None:
+        super().__init__(likelihood, lambda: data)
+        self._outcome, self._quadrature = outcome, quadrature
+        self._guide, self._start = Engine(likelihood, self._rows), outcome.start
+        self._clusters: dict[tuple[int, ...], Clusters] = {}
+        random = [z for grouping in data.groupings for z in grouping.columns]
+        self._squares = np.array([z @ z for z in random]) / (data.nobs * outcome.unit**2)
+
+    def maximise(self, covariance: Covariance, reml: bool) -> Solution:
+        problem = LaplaceProblem(self.data, self._outcome, covariance, self._quadrature)
+        if (best := maximise_laplace(problem, self.likelihood)).point.value == inf:
+            raise _hopeless_start()
+        return LaplaceSolution(best)
+
+    def _problem(self, shape: Shape) -> LaplaceProblem:
+        data = self.data.restrict(shape.fixed, shape.random)
+        if (key := tuple(data.widths)) not in self._clusters:
+            self._clusters[key] = Clusters.of(data.groupings, self._outcome)
+        return LaplaceProblem(data, self._outcome, shape.covariance, 1, self._clusters[key])
+
+    def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Array]:
+        linear = self._guide.refit(shape, theta, inf)[0]
+        if not linear.converged:
+            guide = self._guide.likelihood.restrict(shape.fixed, shape.random)
+            linear = Refit.of(Optimum(Profile(guide, shape.covariance, False, theta), True, 0, 0.0))
+        start = start_from(self._problem(shape), linear, self._start)
+        hopeless = partial(self.separates, shape)
+        found = climb(start, linear, _REFIT_TOLERANCE, needed, _REFIT_ROUNDS, hopeless)
+        point = found.point
+        if not found.converged:
+            return Refit(point.theta, point.value, False, found.residual, *linear[4:]), point.x
+        result = point.linearised._replace(value=point.value, residual=found.residual)
+        if shape.covariance.diagonal:
+            above_zero = result.theta**2 * result.fisher.diagonal() > _ZERO**2
+            result = result._replace(theta=result.theta * above_zero)
+        return result, point.x
+
+    def better_start(self, shape: Shape, found: Refit, state: Array) -> None:
+        return None
+
+    def working_rows(self, shape: Shape, state: Array) -> Data:
+        return self._problem(shape).at(state, rough=True).working.applied(self.data)
+
+    def working_likelihood(self, shape: Shape, state: Array) -> Likelihood:
+        """It becomes the guide."""
+        point = self._problem(shape).at(state, rough=True)
+        self._guide = Engine(build_likelihood(point.working.applied(self.data)), self._rows)
+        errors = np.maximum(point.parameter_information.diagonal(), 1e-300) ** -0.5
+        triples = zip(self._outcome.family.parameters, point.parameters, errors, strict=True)
+        self._start = np.array([part.away_from_limit(*numbers) for part, *numbers in triples])
+        return self._guide.likelihood
+
+    def n_further(self, shape: Shape) -> int:
+        return len(self._outcome.start)
+
+    def separates(self, shape: Shape, theta: Array) -> bool:
+        variances = shape.covariance.matrix(theta).diagonal()
+        total = variances @ (self._squares[shape.random] * shape.slopes)
+        return bool(total > self._outcome.family.largest_variance)
+
+    def flat_terms(self, shape: Shape, found: Refit, owners: Array) -> list[int]:
+        """That is always so for a level with no events, and under separation."""
+        values, axes = np.linalg.eigh(found.gram[:-1, :-1])
+        root = axes / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=1.0)))
+        x = stack([self.data.fixed[j] for j in shape.fixed], self.data.nobs) / self._outcome.unit
+
+        def moves_far(columns: Array) -> bool:
+            cov = root[columns] @ root[columns].T
+            return bool(np.einsum("an,an->n", cov @ x[columns], x[columns]).max() > REACH**2)
+
+        # Collinear terms move the rows far one by one, but not together.
+        if not len(x) or not moves_far(np.arange(len(x))):
+            return []
+        terms = np.unique(owners[owners >= 0]).tolist()
+        return [term for term in terms if moves_far(owners == term)]
+
+    def flat_variances(self, shape: Shape, found: Refit) -> list[int]:
+        squares = np.add.reduceat(self._squares[shape.random], shape.covariance.firsts)
+        precisions = np.sqrt(np.maximum(found.fisher.diagonal(), 0.0))
+        return np.flatnonzero(squares > REACH**2 * precisions).tolist()
+
+    def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation:
+        """At the ML fit; or at β = 0, if there is none or it is infinite."""
+        problem = LaplaceProblem(self.data, self._outcome, covariance)
+        origin = np.zeros(problem.p), 0.1 / problem.z_sizes**2
+        if estimable:
+            point = maximise_laplace(problem, self.likelihood).point
+            if separating_columns(self.data.fixed, self._outcome, point.working.scores):
+                point = problem.at(problem.pack(*origin, point.parameters))
+        else:
+            point = problem.at(problem.pack(*origin, self._outcome.start))
+        if (found := _linearisation(point)) is None:
+            raise _hopeless_start()
+        return found
+
+    def likelihood_at(self, beta: Array, gamma: Array, phi: Array, parameters: Array) -> Likelihood:
+        problem = LaplaceProblem(self.data, self._outcome, diagonal_covariance((1,) * len(gamma)))
+        return _at_modes(problem.at(problem.pack(beta, gamma, parameters)))

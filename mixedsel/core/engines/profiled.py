@@ -1,0 +1,223 @@
+"""The engine of a linear mixed model, with β and σ² profiled out.
+
+The other engines derive from it. Each of them has a *working model* at its optimum: the linear
+mixed model, with noise that is known up to σ², which agrees with its likelihood there.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..fitting import (
+    Covariance,
+    Optimum,
+    Profile,
+    Refit,
+    identified,
+    kenward_roger,
+    maximise,
+    refit,
+    sensitivity,
+)
+from ..likelihoods import ConditionalEffects, Likelihood
+from ..types import Array, Data
+
+Bounds = list[tuple[float | None, float | None]]
+NONE = np.zeros(0)
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """A sub-model: its columns of X and of Z, the shape of its Γ, and its entries of φ."""
+
+    fixed: Array
+    random: Array
+    covariance: Covariance
+    extra: Array
+    slopes: Array  # For each of `random`, whether it is a slope that a selection may drop.
+
+
+class Linearisation(NamedTuple):
+    """A working model of all the columns, for a penalised fit.
+
+    `moved(beta, theta)` makes it anew at another point, and gives None where that fails.
+    """
+
+    likelihood: Likelihood
+    value: float  # The true negative log-likelihood where it was made.
+    family_parameters: Array
+    moved: Callable[[Array, Array], "Linearisation | None"]
+
+
+class Solution:
+    """One model's optimum, in its engine's coordinates. `rows` gives the working model's data."""
+
+    phi = family_parameters = NONE
+
+    def __init__(self, optimum: Optimum, rows: Callable[[], Data], n_further: int = 0) -> None:
+        self.optimum, self.profile, self.rows = optimum, optimum.profile, rows
+        self.n_further = n_further  # Parameters beyond β, Γ and σ².
+
+    @property
+    def n_parameters(self) -> int:
+        likelihood, covariance = self.profile.likelihood, self.profile.covariance
+        return likelihood.n_fixed + covariance.size + (not likelihood.known) + self.n_further
+
+    @property
+    def value(self) -> float:
+        """The negative log-likelihood."""
+        return float(self.profile.value)
+
+    @property
+    def beta(self) -> Array:
+        return self.profile.beta
+
+    @property
+    def scale(self) -> float:
+        """σ² as results state it."""
+        return float(self.profile.scale)
+
+    def cov(self) -> Array:
+        """The covariance of β."""
+        return self.profile.cov()
+
+    def conditional_effects(self) -> list[ConditionalEffects]:
+        return self.profile.conditional_effects()
+
+    def identified(self) -> bool:
+        return identified(self.optimum)
+
+    def sensitivity(self) -> Array:
+        """See `satterthwaite.sensitivity`."""
+        return sensitivity(self.profile)
+
+    def kenward_roger(self) -> tuple[Array, Array]:
+        return kenward_roger(self.profile)
+
+    def noise_estimates(self) -> tuple[Array, Array]:
+        """The noise's parameters above their standard errors; and `Correlation.at_usual_gap`."""
+        return np.zeros((2, 0)), NONE
+
+    def further_intervals(self, critical: float) -> Array:
+        """Wald intervals for the noise's or the family's parameters, as results state them."""
+        return np.zeros((0, 2))
+
+    def separating_columns(self, fixed: Sequence[Array]) -> list[int]:
+        """Those of the data's own columns of X along which the likelihood rises for ever."""
+        return []
+
+    def nuisance_bounds(self) -> Bounds:
+        """For the `moves` of `loss`."""
+        return []
+
+    def loss(self, factor: Array, log_sigma: float, moves: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood that is lost away from the optimum, for profile intervals.
+
+        Γ is `factor` `factor`ᵀ. log σ, and what is not profiled out, have moved by so much from
+        their estimates. It also returns the slopes in `factor`, and in log σ and the `moves`.
+        """
+        scale = float(self.profile.scale * np.exp(2 * log_sigma))
+        return self._linear_loss(self.profile.moved(self._theta(factor, scale)), factor, scale)
+
+    def _theta(self, factor: Array, scale: float) -> Array:
+        return self.profile.covariance.parameters(factor @ factor.T) / scale
+
+    def _linear_loss(
+        self, here: Profile, factor: Array, scale: float
+    ) -> tuple[float, Array, Array]:
+        covariance, moments = here.covariance, here.moments(here.reml)
+        slopes = 0.5 * (moments.trace - moments.quadratic / scale)
+        by_log_sigma = here.df - here.rss / scale - 2 * slopes @ here.theta
+        by_factor = covariance.matrix(slopes / covariance.halves) @ factor / scale
+        return here.value_at(scale) - self.value, by_factor, np.array([by_log_sigma])
+
+
+class Engine:
+    """Fits the model of a `likelihood`, and for a selection its sub-models.
+
+    `rows` gives the data in the same coordinates. A refit comes with a *state*, which only the
+    engine reads, and which is None if the refit's working model is the `likelihood` itself.
+    """
+
+    has_reml = True
+    rough = False  # Whether the `likelihood` is only a first guess at a working model.
+    refit_cost = 1  # Roughly, in refits of a linear model.
+
+    def __init__(self, likelihood: Likelihood, rows: Callable[[], Data]) -> None:
+        self.likelihood, self._rows = likelihood, rows
+
+    @cached_property
+    def data(self) -> Data:
+        return self._rows()
+
+    def maximise(self, covariance: Covariance, reml: bool) -> Solution:
+        """The best optimum of the model with every column."""
+        return Solution(maximise(self.likelihood, covariance, reml), self._rows)
+
+    def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Any]:
+        """A sub-model's nearest ML optimum, unless the value `needed` proves out of reach."""
+        columns = shape.fixed, shape.random
+        return refit(self.likelihood, *columns, shape.covariance, theta, needed), None
+
+    def better_start(self, shape: Shape, found: Refit, state: Any) -> Array | None:
+        """A θ that leads to a better optimum than a refit found, if several starts show one."""
+        likelihood = self.working_likelihood(shape, state).restrict(shape.fixed, shape.random)
+        other = maximise(likelihood, shape.covariance, False)
+        better = other.profile.value < found.value - 1e-7 or not found.converged
+        return other.profile.theta if other.converged and better else None
+
+    def working_rows(self, shape: Shape, state: Any) -> Data:
+        """Every column, with the response and the noise of a refit's working model."""
+        return self.data
+
+    def working_likelihood(self, shape: Shape, state: Any) -> Likelihood:
+        """The likelihood of `working_rows`."""
+        return self.likelihood
+
+    def n_further(self, shape: Shape) -> int:
+        """The sub-model's parameters beyond β, Γ and σ²."""
+        return len(shape.extra)
+
+    def solution(self, shape: Shape, found: Refit, state: Any) -> Solution:
+        """A refit's working model, in the form that the criteria read."""
+        columns = shape.fixed, shape.random
+        likelihood = self.working_likelihood(shape, state).restrict(*columns)
+        profile = Profile(likelihood, shape.covariance, False, found.theta)
+        return Solution(
+            Optimum(profile, found.converged, 0, found.residual),
+            lambda: self.working_rows(shape, state).restrict(*columns),
+            self.n_further(shape),
+        )
+
+    def extra_information(self, shape: Shape, state: Any) -> tuple[Array, Array]:
+        """The information on a refit's entries of φ, and how far each is from none."""
+        return np.zeros((0, 0)), NONE
+
+    def flat_terms(self, shape: Shape, found: Refit, owners: Array) -> list[int]:
+        """The fixed terms in which the log-likelihood is too flat or one-sided to be quadratic.
+
+        `owners` has the term of each of the sub-model's columns, or −1 for those to leave out.
+        """
+        return []
+
+    def flat_variances(self, shape: Shape, found: Refit) -> list[int]:
+        """The same among the variances of independent effects."""
+        return []
+
+    def separates(self, shape: Shape, theta: Array) -> bool:
+        """Whether the slopes are so large that the likelihood's approximation is far too high."""
+        return False
+
+    def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation | None:
+        """None if the `likelihood` needs no refreshing. `estimable` says whether ML can fit it."""
+        return None
+
+    def likelihood_at(self, beta: Array, gamma: Array, phi: Array, parameters: Array) -> Likelihood:
+        """The working model whose conditional means are the modes at these estimates.
+
+        `gamma` has the variances of independent effects, and `parameters` are the family's.
+        """
+        return self.likelihood

@@ -1,0 +1,99 @@
+"""All that the engines and the results ask of a family. They never ask which one it is."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..types import Array
+from .family import Family, Given
+from .links import Derivatives
+from .parameters import Parameter
+
+Statistics = tuple[Array, ...]
+
+
+class ParameterSlopes(NamedTuple):
+    """The derivatives of each row's ℓ, score and weight, with the parameters along a first axis."""
+
+    value: Array
+    score: Array
+    weight: Array
+
+
+class Distribution(Family):
+    """A family that writes out its derivatives, as the package's own do.
+
+    The log density is split into `derivatives`, which a fit works out again and again, and a
+    `constant` that is free of the linear predictor η.
+    """
+
+    parameters: Sequence[Parameter] = ()
+    spellings: Sequence[str] = ()  # What other packages call it.
+    linear = False  # Whether its likelihood is that of a linear mixed model.
+    takes_trials = False
+    special_cases: Sequence[str] = ()  # The families that a value of its parameters makes it.
+    largest_variance = np.inf  # Of random effects, beyond which Laplace's formula is far too high.
+    mean_label = "{}"  # For an axis, given the response's name.
+
+    def given(
+        self, eta: Array, parameters: Any, trials: Any = 1.0, noise_variance: Any = 1.0
+    ) -> Given:
+        return Given(self.link, eta, parameters, trials, noise_variance)
+
+    def statistics(self, y: Array, trials: Array) -> Statistics:
+        """The functions of the responses that `derivatives` reads, which are worked out once."""
+        return (y,)
+
+    @abstractmethod
+    def derivatives(self, statistics: Statistics, given: Given) -> Derivatives:
+        """The log density less `constant`, and its derivatives in η. It need not be concave."""
+
+    def parameter_slopes(self, statistics: Statistics, given: Given) -> ParameterSlopes:
+        """How `derivatives` changes with the parameters; a family that has any must write it."""
+        return ParameterSlopes(*np.zeros((3, 0, *given.eta.shape)))
+
+    def constant(self, y: Array, trials: Array, parameters: Array) -> tuple[Array, Array | float]:
+        """The part of each log density that is free of η, and its slopes in the parameters."""
+        return np.zeros(len(y)), 0.0
+
+    def log_density(self, y: Array, given: Given) -> Array:
+        trials = np.broadcast_to(given.trials, y.shape)
+        value = self.derivatives(self.statistics(y, trials), given).value
+        return value + self.constant(y, trials, given.parameters)[0]
+
+    def parameter_information(self, y: Array, given: Given) -> Array:
+        """Roughly, the Fisher information on the parameters: by default, from the rows' scores."""
+        scores = self.parameter_slopes(self.statistics(y, given.trials), given).value
+        scores = scores + self.constant(y, given.trials, given.parameters)[1]
+        return scores @ scores.T
+
+    def first_guess(self, y: Array, trials: Array) -> Array:
+        """An η near each response."""
+        shares = y / trials
+        return self.link(0.5 * (shares + shares.mean()))
+
+    def uninformative(self, y: Array, trials: Array) -> str:
+        """What every response is, if that makes every estimate infinite; otherwise ""."""
+        return ""
+
+    def n_events(self, y: Array, trials: Array) -> float:
+        """How much the responses can tell, counted as the events of a rare outcome are."""
+        return 3.0 * len(y)
+
+    def separation_direction(self, y: Array, trials: Array) -> Array:
+        """±1 where the likelihood rises for ever with ±η, and otherwise 0."""
+        return np.zeros(len(y))
+
+    def latent_variance(
+        self, y: Array, trials: Array, parameters: Array, noise_variance: float
+    ) -> float:
+        """What the family adds on the scale of η, for R² and the intraclass correlation."""
+        mean = float(y.sum() / trials.sum())
+        given = self.given(self.link(np.array([mean])), parameters, 1.0, noise_variance)
+        return self.link.latent_variance(mean, float(self.variance(given)[0]))
+
+
+def not_whole(values: Array) -> Array:
+    return np.abs(values - np.round(values)) > 1e-8 * np.maximum(np.abs(values), 1)
