@@ -18,6 +18,7 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m tests.docstrings
 
 fuzz: $(VENV)/.has-test
 	$(BIN)/python tests/fuzz.py $(ARGS)

@@ -1,18 +1,20 @@
 """The manual's examples run, and print what the `text` block after them shows."""
 
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from docstrings import public
 
-import mixedsel.model
 from mixedsel.cli import main
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|text|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+DOCSTRINGS = {name: inspect.getdoc(item) or "" for name, item in public()}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -39,7 +41,10 @@ def test_the_demo_is_the_readmes_example():
     assert (ROOT / "benchmarks" / "demo.py").read_text("utf-8").endswith(example)
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(mixedsel.model)
+@pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if ">>>" in text])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], {}, name, None, None)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert outcome.attempted
     assert not outcome.failed
