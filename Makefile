@@ -4,14 +4,19 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are used, which is quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint fuzz site benchmark accuracy ordinary families paper published
+.PHONY: demo test bounds lint fuzz site benchmark accuracy ordinary families paper published
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
 
-test: $(VENV)/.has-test
+test: bounds $(VENV)/.has-test
 	$(BIN)/python -m tests.compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The kernels' tests under numba's public compiler, which checks every index.
+bounds: $(VENV)/.has-test
+	NUMBA_BOUNDSCHECK=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/core \
+		--ignore tests/core/test_environment.py tests/core/test_environment.py::test_bounds_are_checked
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

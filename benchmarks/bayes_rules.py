@@ -49,10 +49,6 @@ def normal_prior(size: int, square: float, noise: float, scale: float, positive:
     return -0.5 * (size * log(variance) + abs(square) / variance)
 
 
-def unstretched(width: int) -> float:
-    return 1.0
-
-
 def in_kernel(name: str, value: Any) -> list[tuple[Any, str, Any]]:
     return [(bayes, "occam_factor", lambda *given: kernel_with(name, value)(*given))]
 
@@ -67,26 +63,19 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "Small scales are likelier": [(bayes, "_WEIGHTS", np.full(SCALES, 1 / SCALES))],
     "Terms with a scale of their own": [(bayes, "_MIXTURE", SHARED_ONLY)],
     "Smaller scales for variances": [(bayes, "_VARIANCE_SCALES", bayes._FIXED_SCALES)],
-    "A wide working prior": in_kernel("_SPARE_VARIANCE", 1.0),
-    "The stretch by dimension": in_kernel("_stretch", unstretched),
     "A wider prior for collinear terms": in_kernel("_MOST_INFLATION", inf),
     "Likelihood ratios for flat terms": [(LaplaceEngine, "flat_terms", lambda *_: [])],
-    "The same for flat variances": [(LaplaceEngine, "flat_variances", lambda *_: [])],
     SEPARATING_SLOPES: [(binomial, "_SEPARATING", 1e300)],
     "Variances on the log scale": [
         (bayes.VarianceSizes, "sizes", lambda self: np.sqrt(self.levels / 2) * self.reliability)
     ],
-    "The boundary correction": [(bayes, "_FURTHEST_BELOW", 0.0)],
-    "The reliability floor": [(bayes, "_LEAST_SIZE", 1e-9)],
     "Shrinkage of correlations": [(bayes, "_after_shrinkage", lambda *_: 1.0)],
-    "The bias of ML correlations": [(bayes, "_after_bias", lambda _: 1.0)],
     "Odds of ½ for correlations": [(priors, "_CORRELATED_ODDS", 1.0)],
     "Slopes follow fixed effects": [(priors, "_WITHOUT_FIXED", priors._WITH_FIXED)],
     "Rates near ½": [(priors, "_WITH_FIXED", (1, 1)), (priors, "_DESIGNED", (1, 1))],
     "Designed experiments": [(priors, "_KINDS", (0.9375, 1e-300, 0.0625))],
     "Studies in which all vary": [(priors, "_KINDS", (0.79, 0.21, 1e-300))],
     "At most 90% of the fixed terms": [(priors, "_MOST_FIXED", 1.0)],
-    "Noise terms are rarer": [(priors, "_NOISE", (1, 1))],
 }
 
 

@@ -1,7 +1,8 @@
-"""The Occam factors of the criterion `bayes`: what turns an ML deviance into a marginal one.
+"""The Occam factors of the criterion `bayes`, which turn an ML deviance into a marginal one.
 
 A real effect is taken to be a few of its own standard errors from zero. How many is learnt from
-the model's terms, for the coefficients and the variances apart; see docs/method.md.
+the model's terms, for the coefficients and the variances apart. docs/method.md states every rule,
+and `benchmarks/bayes_rules.py` measures what each is worth.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,39 +24,29 @@ _SHARED, _OUTLYING = slice(4, None), 0.1
 _WEIGHTS = _STEPS[_SHARED] ** -3 / (_STEPS[_SHARED] ** -3).sum()
 _CAUCHY = 1 / (_STEPS + 1 / _STEPS)
 _MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()
-_FIXED_SCALES, _VARIANCE_SCALES = (
-    (_SMALLEST_FIXED * _STEPS) ** 2,
-    (_SMALLEST_VARIANCE * _STEPS) ** 2,
-)
-_FURTHEST_BELOW = 5.0  # In standard errors; `occam_factor` follows the tail only so far.
-_LEAST_SIZE = 2.0  # A variance that belongs is hardly below so many standard errors.
+_FIXED_SCALES = (_SMALLEST_FIXED * _STEPS) ** 2
+_VARIANCE_SCALES = (_SMALLEST_VARIANCE * _STEPS) ** 2
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
 
 def fixed_penalty(gram: Array, owners: Array, flat: Mapping[int, float]) -> float:
-    """`gram` is [X y]ᵀΩ⁻¹[X y] / σ². `owners` has each column's term, or −1 if that must stay.
+    """The Occam factor of the coefficients, from `gram`, which is [X y]ᵀΩ⁻¹[X y] / σ².
 
-    `flat` has the likelihood-ratio statistic of each term for which the curvature at the maximum
-    says nothing. The root of that statistic is then the term's size in standard errors.
+    `owners` has each column's term, or −1 if that must stay. `flat` has the likelihood-ratio
+    statistic of each term for which the curvature at the maximum says nothing. Such a term gives up
+    its prior to an independent stand-in, whose size in standard errors is that statistic's root.
     """
     beta, information = least_squares(gram)[0][:-1], np.ascontiguousarray(gram[:-1, :-1])
-    return signed_penalty(*_with_flat_terms(information, beta, owners, flat))
-
-
-def _with_flat_terms(
-    information: Array, estimates: Array, owners: Array, flat: Mapping[int, float]
-) -> tuple[Array, Array, Array]:
-    """Each flat term gives up its prior to a stand-in, independent and with unit information."""
     for term, statistic in flat.items():
-        width = int(np.count_nonzero(own := owners == term))
+        width = int(np.count_nonzero(columns := owners == term))
         information = block_diag(information, np.eye(width))
-        estimates = np.append(estimates, np.full(width, np.sqrt(statistic / width)))
-        owners = np.append(np.where(own, -1, owners), np.full(width, term))
-    return information, estimates, owners
+        beta = np.append(beta, np.full(width, np.sqrt(statistic / width)))
+        owners = np.append(np.where(columns, -1, owners), np.full(width, term))
+    return signed_penalty(information, beta, owners)
 
 
 def signed_penalty(information: Array, estimates: Array, owners: Array) -> float:
-    """For effects that may lie on either side of zero."""
+    """The Occam factor of effects that may lie on either side of zero."""
     return occam_factor(information, estimates, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
 
 
@@ -75,47 +66,33 @@ class VarianceSizes:
     def sizes(self) -> Array:
         return -np.sqrt(self.levels / 2) * np.log1p(-self.reliability)
 
-    def penalty(self, owners: Array, flat: Mapping[int, float]) -> float:
-        """`owners` and `flat` are as for `fixed_penalty`, with a term for each variance."""
-        fit, q = self._fit, len(owners)
+    def penalty(self, owners: Array) -> float:
+        """The variances' Occam factor; `owners` numbers them, with −1 for one that must stay."""
         sizes, all_owners = np.zeros(len(self._units)), np.full(len(self._units), -1)
-        sizes[:q], all_owners[:q] = self.sizes(), owners
-        beyond = 0.0
-        if not fit.theta.all():  # There the likelihood peaks below zero, where no fit can go.
-            (zero,) = np.nonzero((fit.theta == 0) & (owners >= 0) & ~np.isin(owners, list(flat)))
-            sizes[zero] = -np.clip(fit.gradient[zero] / self._units[zero], 0.0, _FURTHEST_BELOW)
-            beyond = float(sizes[zero] @ sizes[zero])
+        sizes[: len(owners)], all_owners[: len(owners)] = self.sizes(), owners
         prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, True
-        parts = _with_flat_terms(fit.fisher, sizes / self._units, all_owners, flat)
-        return occam_factor(*parts, *prior) - beyond
+        return occam_factor(self._fit.fisher, sizes / self._units, all_owners, *prior)
 
 
 class Correlated(NamedTuple):
-    """A bar's variances among a fit's, its further parameters, and its columns for each level."""
+    """A correlated bar. `members` marks its variances among those of the independent fit."""
 
     members: Array
-    parameters: int
-    crowding: float
+    n_correlations: int
 
 
 def correlation_penalty(sizes: VarianceSizes, bars: Sequence[Correlated], gain: float) -> float:
-    """Against the independent model, whose deviance is higher by `gain`.
+    """What correlations cost beside the independent model, whose deviance is higher by `gain`.
 
-    The correlations have a normal prior on Fisher's scale, which takes back a part of the gain.
-    So does the bias of ML, which with as many columns as levels is all of it.
+    They have a normal prior on Fisher's scale, which takes back a part of the gain.
     """
-    reliability = np.maximum(sizes.reliability, -np.expm1(-_LEAST_SIZE * np.sqrt(2 / sizes.levels)))
     width = 0.0
-    for members, parameters, _ in bars:
-        information = sizes.levels[members].min() * np.exp(2 * np.log(reliability[members]).mean())
-        width += parameters * np.log1p(_FISHER_Z * information)
-    kept = _after_shrinkage(width, sum(bar.parameters for bar in bars)) * _after_bias(bars)
+    for members, count in bars:
+        reliability = np.prod(sizes.reliability[members] ** (1 / members.sum()))
+        width += count * np.log1p(_FISHER_Z * sizes.levels[members].min() * reliability**2)
+    kept = _after_shrinkage(width, sum(bar.n_correlations for bar in bars))
     return float(width + (1 - kept) * max(gain, 0.0))
 
 
-def _after_shrinkage(width: float, parameters: int) -> float:
-    return -np.expm1(-width / max(parameters, 1))
-
-
-def _after_bias(bars: Sequence[Correlated]) -> float:
-    return max(0.0, 1 - max(bar.crowding for bar in bars))
+def _after_shrinkage(width: float, n_correlations: int) -> float:
+    return -np.expm1(-width / max(n_correlations, 1))

@@ -240,12 +240,7 @@ class CandidateModels:
             j: self._ratio_statistic(plain, space.fixed[j].bit)
             for j in engine.flat_terms(shape, found, owners)
         }
-        flat_random = {
-            j: self._ratio_statistic(plain, space.random[terms[j]].bit) / sum(terms == terms[j])
-            for j in engine.flat_variances(shape, found)
-            if free[j] >= 0
-        }
-        penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free, flat_random)
+        penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free)
         if len(shape.extra):
             information = engine.extra_information(shape, plain.state)
             penalty += signed_penalty(*information, self._noise_owners[shape.extra])
@@ -253,7 +248,6 @@ class CandidateModels:
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
                 space.n_correlations(support, bar),
-                space.crowding(support, bar),
             )
             for bar in space.bars
             if support & bar.bit

@@ -11,7 +11,7 @@ from .space import ModelSpace
 _LOG_GAMMA_HALF = lgamma(0.5)
 # For `TermPrior`: the chances of the three kinds of study, and the Beta distributions of the rates.
 _KINDS = 0.75, 0.2, 0.05
-_WITH_FIXED, _WITHOUT_FIXED, _DESIGNED, _NOISE = (4, 4), (1, 5), (4, 4), (1, 2)
+_WITH_FIXED, _WITHOUT_FIXED, _DESIGNED = (4, 4), (1, 5), (4, 4)
 _MOST_FIXED = 0.9
 _CORRELATED_ODDS = 0.5
 
@@ -71,7 +71,7 @@ class TermPrior:
             ((support & bare).bit_count(), bare.bit_count()),
         )
         if noise := self._space.all_noise & ~self._space.kept:
-            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), *_NOISE)
+            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
         return terms + log(_CORRELATED_ODDS) * (support & self._space.correlations).bit_count()
 
 

@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 
 import mixedsel
+from mixedsel.core.compiled import compile_kernels, kernels
 
 KERNEL = """
 from mixedsel.core.compiled import compiler, kernel
@@ -138,3 +140,35 @@ print(len(seen) > 0, all(own == before for own in seen))
 """
     run = python(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path))
     assert run.stdout == "True True\n", run.stderr
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "del untyped_passes.WithLifting, caching.IndexDataCacheFile",  # Missed on import.
+        "del llvm.create_pass_builder",  # Missed only while compiling.
+    ],
+)
+def test_numbas_public_compiler_takes_over_from_private_parts_that_are_gone(damage, tmp_path):
+    code = f"""
+import sys, types
+import llvmlite.binding, numba
+from numba.core import caching, untyped_passes
+
+numba.njit(lambda: 0)()  # numba itself goes on using the originals.
+llvm, caching, untyped_passes = copies = [
+    types.SimpleNamespace(**vars(module)) for module in (llvmlite.binding, caching, untyped_passes)
+]
+{damage}
+llvmlite.binding, sys.modules["numba.core.caching"], numba.core.untyped_passes = copies
+"""
+    run = python(tmp_path, code + KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    assert run.stdout == "42.0\n", run.stderr
+    assert list(tmp_path.rglob("*.nbc"))
+
+
+@pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="`make test` runs it apart")
+def test_bounds_are_checked():
+    compile_kernels()
+    with pytest.raises(IndexError):
+        kernels.order_by_group(np.array([5]), np.array([0]))

@@ -15,7 +15,7 @@ C <- function(x) factor(x)
 cases <- list()
 case <- function(data, formula, family, link = "log", quadrature = 1) {
   table <- read(data)
-  own <- if (family == "negative_binomial") nbinom2(link) else get(family)(link)
+  own <- switch(family, negative_binomial = nbinom2, gamma = Gamma, get(family))(link)
   entry <- list(data = data, formula = formula, family = family, link = link, quadrature = quadrature)
   if (quadrature == 1) {
     control <- glmmTMBControl(optCtrl = list(rel.tol = 1e-13, iter.max = 1000, eval.max = 1000))
@@ -23,7 +23,7 @@ case <- function(data, formula, family, link = "log", quadrature = 1) {
     found <- list(params = fixef(fit)$cond, cov = vcov(fit)$cond, llf = -fit$fit$objective)
     entry$variances <- I(unname(unlist(lapply(VarCorr(fit)$cond, diag))))
     entry$fitted <- I(unname(head(fitted(fit), 5)))
-    if (family == "negative_binomial") entry$dispersion <- sigma(fit)
+    if (family %in% c("negative_binomial", "gamma")) entry$dispersion <- sigma(fit)
   } else {
     control <- lme4::glmerControl("bobyqa", tolPwrss = 1e-13, optCtrl = list(rhoend = 1e-10))
     fit <- lme4::glmer(as.formula(formula), table, own, control, nAGQ = quadrature)
@@ -54,4 +54,7 @@ case("owls", "SiblingNegotiation ~ FoodTreatment + ArrivalTime + offset(log(Broo
 case("cbpp", herds, "binomial", "logit", 9)
 case("contraception", "use ~ age + livch + urban + (1 | district)", "binomial", "logit", 5)
 case("salamanders", "count ~ mined + cover + (1 | site)", "poisson", "log", 11)
+case("sleepstudy", "Reaction ~ Days + (Days | Subject)", "gamma")
+case("cake", "angle ~ recipe + temp + (1 | replicate) + (1 | replicate:recipe)", "gamma")
+case("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", "gamma")
 jsonlite::write_json(cases, "tests/reference/families.json", auto_unbox = TRUE, digits = NA)

@@ -14,7 +14,11 @@ import mixedsel
 from mixedsel.cli import main
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-INTERFACE = json.loads((FIXTURES / "version1" / "interface.json").read_text())
+INTERFACES = [json.loads(path.read_text()) for path in sorted(FIXTURES.glob("*/interface.json"))]
+NAMES, FLAGS = (
+    [item for interface in INTERFACES for item in interface[part].items()]
+    for part in ("names", "flags")
+)
 STORED = sorted(path for path in FIXTURES.glob("version*/*") if path.suffix != ".json")
 
 # Version 1 did not store what these predictions need, so they are refused with the reason.
@@ -27,9 +31,9 @@ def opened(path):
     return pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else mixedsel.load(path)
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_names_and_signatures(name):
-    found, released = reduce(getattr, name.split("."), mixedsel), INTERFACE["names"][name]
+@pytest.mark.parametrize(("name", "released"), NAMES, ids=[name for name, _ in NAMES])
+def test_names_and_signatures(name, released):
+    found = reduce(getattr, name.split("."), mixedsel)
     if released is None:
         return
     now = inspect.signature(found).parameters
@@ -44,12 +48,12 @@ def test_names_and_signatures(name):
     assert not [a for a in added if now[a].default is now[a].empty and a != "unknown"]
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_flags(command, capsys):
+@pytest.mark.parametrize(("command", "flags"), FLAGS)
+def test_flags(command, flags, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     words = capsys.readouterr().out.replace("[", " ").replace("]", " ").split()
-    assert set(INTERFACE["flags"][command]) <= set(words)
+    assert set(flags) <= set(words)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")

@@ -9,7 +9,6 @@ from . import linalg
 from .arrays import empty, integers
 from .compiler import kernel, leaf
 
-_SPARE_VARIANCE = 9.0  # Of the working prior, beyond the square of the estimate.
 _MOST_INFLATION = 5.0  # The variance inflation factor from which collinearity is commonly feared.
 
 
@@ -28,12 +27,6 @@ def _log_density(size: int, square: float, noise: float, scale: float, positive:
         moment = variance**2 * (a**4 + 6 * a * a + 3) * math.erfc(-a / math.sqrt(2.0)) + tail
     normal = size * math.log(noise + scale) + abs(square) / (noise + scale)
     return math.log(moment / (size * (size + 2) * scale * scale)) - 0.5 * normal
-
-
-@leaf
-def _stretch(width: int) -> float:
-    """To be as detectable as one coefficient, a term's squared length must grow as √width."""
-    return 5 * math.sqrt(width) / (width + 4)
 
 
 @kernel("f8(f8[:, ::1], f8[::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], b1)")
@@ -69,7 +62,8 @@ def occam_factor(
     if not terms:
         return 0.0
 
-    own, wide = empty(terms), empty(terms)  # Information, and prior variance.
+    # Each term's mean information, and the variance of its working prior in its standard errors.
+    precision, wide = empty(terms), empty(terms)
     matrix, mean, total = linalg.square(size), empty(size), 0.0
     for i in range(size):
         mean[i] = 0.0
@@ -79,13 +73,13 @@ def occam_factor(
         total += mean[i] * estimate[order[i]]
         matrix[i, i] = matrix[i, i] * (1.0 + 1e-9) + 1e-150
     for t in range(terms):
-        own[t], wide[t], width = 0.0, 0.0, first[t + 1] - first[t]
+        precision[t], wide[t], width = 0.0, 0.0, first[t + 1] - first[t]
         for i in range(first[t], first[t + 1]):
-            own[t] += matrix[i, i] / width
+            precision[t] += matrix[i, i] / width
             wide[t] += estimate[order[i]] ** 2 / width
-        wide[t] = wide[t] * own[t] + _SPARE_VARIANCE
+        wide[t] = wide[t] * precision[t] + 1.0
         for i in range(first[t], first[t + 1]):
-            matrix[i, i] += own[t] / wide[t]
+            matrix[i, i] += precision[t] / wide[t]
     if not linalg.cholesky(matrix, size, 0.0):
         return np.inf
     column = empty(size)
@@ -104,19 +98,18 @@ def occam_factor(
             for j in range(size):
                 column[j] = 1.0 if i == j else 0.0
             linalg.substitute(matrix, size, column)
-            variance += column[i] * own[t] / width
-            square += mean[i] * (abs(mean[i]) if positive else mean[i]) * own[t]
-            total += math.log(matrix[i, i] ** 2 * wide[t] / own[t])
+            variance += column[i] * precision[t] / width
+            square += mean[i] * (abs(mean[i]) if positive else mean[i]) * precision[t]
+            total += math.log(matrix[i, i] ** 2 * wide[t] / precision[t])
         # What the data and the other terms say of this one, without its own prior.
         noise = 1.0 / max(1.0 / variance - 1.0 / wide[t], 1e-9)
         square *= (noise / variance) ** 2
         total -= width * math.log(noise + wide[t]) + abs(square) / (noise + wide[t])
-        stretch = _stretch(width)
         # A term that the others nearly span has a flat likelihood, and would otherwise be free.
-        stretch *= max(1.0, noise / _MOST_INFLATION)
+        widening = max(1.0, noise / _MOST_INFLATION)
         top = -np.inf
         for g in range(len(scales)):
-            densities[g] = _log_density(width, square, noise, scales[g] * stretch, positive)
+            densities[g] = _log_density(width, square, noise, scales[g] * widening, positive)
             top = max(top, densities[g])
         for g in range(len(scales)):
             densities[g] = math.exp(densities[g] - top)
