@@ -70,7 +70,6 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
         (bayes.VarianceSizes, "sizes", lambda self: np.sqrt(self.levels / 2) * self.reliability)
     ],
     "Shrinkage of correlations": [(bayes, "_after_shrinkage", lambda *_: 1.0)],
-    "Odds of ½ for correlations": [(priors, "_CORRELATED_ODDS", 1.0)],
     "Slopes follow fixed effects": [(priors, "_WITHOUT_FIXED", priors._WITH_FIXED)],
     "Rates near ½": [(priors, "_WITH_FIXED", (1, 1)), (priors, "_DESIGNED", (1, 1))],
     "Designed experiments": [(priors, "_KINDS", (0.9375, 1e-300, 0.0625))],

@@ -78,39 +78,57 @@ class ModelData:
 
         Parameters
         ----------
-        formula
-            Such as `"y ~ x1 + x2 + (x1 | g)"`, with any number of bars.
-        data
+        formula : str
+            The model, with the random effects as lme4's bars, such as `"y ~ x1 + x2 + (x1 | g)"`.
+        data : table
             A pandas, polars or pyarrow table, a dict of columns, or a Dask DataFrame. It is never
             changed.
-        re_formula, groups, vc_formula
-            The random effects as statsmodels takes them, in place of bars. `groups` is a column
-            name, an array, or a Series that is matched by its index.
-        re_cov
-            `"full"`, or `"diagonal"` to make every bar act as `||`.
-        obs_var, obs_se
-            Known noise variances or standard errors: a column name, an array or a number.
-        obs_cov
-            A dict from each group to its known noise covariance matrix, in the order of its rows.
-        weights
-            Precision weights as in lme4: a row's noise variance is σ² / weight.
-        missing
-            `"drop"` or `"raise"`, for rows with a missing value in a column that the model uses.
-        correlation, time
-            `"ar1"` for a correlation of ρ^|s − t| between the noise at times s and t, within each
-            level of the innermost grouping factor; or `"unstructured"` for a free covariance
-            between visits. `time` is a column name or an array.
-        noise_formula
+        re_formula : str, optional
+            The random effects of `groups` as statsmodels takes them, such as `"~x1"`, in place of
+            bars.
+        groups : str or array-like, optional
+            Each row's group: a column name, an array, or a Series that is matched by its index.
+        vc_formula : dict, optional
+            Variance components within `groups`, as statsmodels takes them.
+        re_cov : {"full", "diagonal"}, default "full"
+            `"diagonal"` makes every bar act as `||`, with independent effects.
+        obs_var : str, float or array-like, optional
+            Known variances of the noise, as in a meta-analysis.
+        obs_se : str, float or array-like, optional
+            Known standard errors, in place of those.
+        obs_cov : dict, optional
+            For each group, the known covariance matrix of its noise, in the order of its rows.
+        weights : str, float or array-like, optional
+            Precision weights as in lme4: a row's noise has the variance σ² / weight.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that lack a value in a column that the model uses.
+        correlation : {"ar1", "unstructured"}, optional
+            How the noise is correlated within each level of the innermost grouping factor: as ρ^|s
+            − t| between the times s and t, or freely between visits.
+        time : str or array-like, optional
+            Each row's time or visit, for `correlation`.
+        noise_formula : str, optional
             Terms in which the log of the noise variance is linear, such as `"~sex + log(x)"`.
-        family, link
-            `"gaussian"`, `"binomial"`, `"poisson"` or `"negative_binomial"`, or statsmodels'
-            objects for them. The binomial's link is `"logit"`, `"probit"` or `"cloglog"`; its
-            response is 0 and 1, booleans, two labels, `cbind(yes, no)`, or counts out of `trials`.
-        trials, offset, exposure
-            A column name, an array or a number. The offset, and the log of the exposure, are added
-            to the linear predictor.
-        context
+        family : str or Family, default "gaussian"
+            `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, statsmodels'
+            object for one of these, or a `Family` of your own. A binomial response is 0 and 1,
+            booleans, two labels, `cbind(yes, no)`, or counts out of `trials`.
+        link : str, optional
+            By default the family's usual one. The binomial takes `"logit"`, `"probit"` and
+            `"cloglog"`.
+        trials : str, float or array-like, optional
+            The binomial's numbers of trials.
+        offset : str, float or array-like, optional
+            It is added to the linear predictor.
+        exposure : str, float or array-like, optional
+            Its logarithm is added to the linear predictor.
+        context : dict, optional
             Functions and constants for the formula; by default those visible to the caller.
+
+        Returns
+        -------
+        MixedModel
+            The model, ready for `fit`, `select` or `fit_regularized`.
         """
         refuse_unknown(unknown, cls, "from_formula")
         options = ModelOptions.among(locals())

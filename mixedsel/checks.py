@@ -57,7 +57,7 @@ def check_alpha(alpha: Any) -> float:
 
 
 def generator(random_state: Any) -> np.random.Generator:
-    """From None, a seed, a Generator or a RandomState."""
+    """A generator from None, a seed, a Generator or a RandomState."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31, size=4))
     try:
@@ -71,7 +71,7 @@ def generator(random_state: Any) -> np.random.Generator:
 def term_names(option: str, names: Any) -> Any:
     """One name or several, as a tuple; for `keep_re`, perhaps a dict of them."""
     if isinstance(names, Mapping) and option == "keep_re":
-        return {group: term_names(f"keep_re[{group!r}]", own) for group, own in names.items()}
+        return {group: term_names(f"keep_re[{group!r}]", listed) for group, listed in names.items()}
     if names is None or isinstance(names, str):
         return () if names is None else (names,)
     if isinstance(names, Mapping) or not isinstance(names, Iterable):

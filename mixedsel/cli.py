@@ -31,7 +31,7 @@ _FLAGS: dict[str, Any] = {
         f"--{match[1].replace('_', '-')} "
     ),
 }
-_OWN = (
+_NOT_PASSED_ON = (
     "command",
     "file",
     "formula",
@@ -75,7 +75,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--groups", metavar="COLUMN", help="the grouping column, in place of bars")
     group.add_argument("--re-formula", metavar="FORMULA", help='its random effects, such as "~x1"')
     group.add_argument(
-        "--family", help="gaussian (default), binomial, poisson or negative_binomial"
+        "--family", help="gaussian (default), binomial, poisson, negative_binomial or gamma"
     )
     group.add_argument("--link", help="for the binomial: logit (default), probit or cloglog")
     group.add_argument("--quadrature", type=int, metavar="N", help="points; 1 (default) is Laplace")
@@ -166,8 +166,8 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
         for name, text in purposes.items()
     )
     predict.add_argument("model", metavar="MODEL", help="a file written by --save")
-    for own in (select, fit, predict):
-        _add_reading(own, folders=own is not predict)
+    for command in (select, fit, predict):
+        _add_reading(command, folders=command is not predict)
     _add_model(select)
     _add_model(fit)
     _add_selection(select)
@@ -191,13 +191,13 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 
     options, extra = parser.parse_known_args(arguments)
     if extra:
-        own = commands.choices[options.command]
+        command = commands.choices[options.command]
         hint = (
-            did_you_mean(extra[0].split("=")[0], own._option_string_actions)
+            did_you_mean(extra[0].split("=")[0], command._option_string_actions)
             if extra[0].startswith("-")
             else " Is the formula in quotes?"
         )
-        raise OptionError(f"{own.prog} does not take {extra[0]!r}.{hint}")
+        raise OptionError(f"{command.prog} does not take {extra[0]!r}.{hint}")
     return vars(options)
 
 
@@ -266,7 +266,7 @@ def _fit(options: dict[str, Any]) -> str:
         parsed = parse(formula, group=group, re_formula=options.get("re_formula"))
         labels = [key for bar in parsed.bars for key in bar.keys]
     data = _read(options, labels)
-    given = {key: value for key, value in options.items() if key not in _OWN}
+    given = {key: value for key, value in options.items() if key not in _NOT_PASSED_ON}
     given["context"] = {}
     results: Any
     if options["command"] == "select":

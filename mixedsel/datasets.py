@@ -29,7 +29,13 @@ _FOLDERS = (_PACKAGE / "_data", _PACKAGE.parent / "datasets")
 
 
 def names() -> list[str]:
-    """Return the names that `load` accepts, in alphabetical order."""
+    """Return the names that `load` accepts, in alphabetical order.
+
+    Returns
+    -------
+    list of str
+        The names.
+    """
     return list(_NAMES)
 
 

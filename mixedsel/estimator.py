@@ -112,7 +112,34 @@ class _Selector(SelectorMixin, BaseEstimator):
         offset: Any = None,
         exposure: Any = None,
     ) -> Self:
-        """Select and fit. `obs_var` holds known noise variances; `sample_weight`, precisions."""
+        """Select the terms, and fit the chosen model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        y : array-like of shape (n_rows,)
+            The response.
+        groups : array-like, optional
+            Each row's group, which must be given.
+        obs_var : array-like, optional
+            Known variances of the noise.
+        sample_weight : array-like, optional
+            The `weights` of `MixedModel.from_formula`.
+        time : array-like, optional
+            Each row's time, for `correlation`.
+        trials : array-like, optional
+            Each row's number of trials, for a binomial response.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+        exposure : array-like, optional
+            Each row's exposure, whose logarithm is added to it.
+
+        Returns
+        -------
+        self
+            The estimator, with its `results_`.
+        """
         X, y = self._validated(X, y)
         if groups is None:
             raise OptionError(
@@ -183,17 +210,17 @@ class MixedSelector(RegressorMixin, _Selector):
 
     Parameters
     ----------
-    random
-        The candidate random slopes: `"all"`, None, or a list of column names or positions.
-    fit_intercept
+    random : "all", None or list, default "all"
+        The candidate random slopes, as column names or positions.
+    fit_intercept : bool, default True
         Whether the model has a fixed and a random intercept.
-    keep, keep_re
-        Column names or positions that always stay.
-    re_cov, correlation, noise_formula, family, link
+    keep, keep_re : list, optional
+        Column names or positions that always stay, as fixed and as random effects.
+    re_cov, correlation, noise_formula, family, link : str, optional
         As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
-    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
         As in `MixedModel.select`.
-    reml, random_state, fdr, keep_noise
+    reml, random_state, fdr, keep_noise : various, optional
         As in `MixedModel.select`.
 
     Attributes
@@ -202,6 +229,19 @@ class MixedSelector(RegressorMixin, _Selector):
         The `SelectionResults`.
     coef_, intercept_, gamma_
         The fixed effects and the variances of the random slopes, with zeros for those dropped.
+
+    Examples
+    --------
+    >>> import mixedsel
+    >>> data = mixedsel.datasets.load("sleepstudy")
+    >>> selector = mixedsel.MixedSelector().fit(data[["Days"]], data.Reaction, data.Subject)
+    >>> selector.coef_.round(2).tolist()
+    [10.47]
+
+    References
+    ----------
+    Aravkin, Burke, Sholokhov and Zheng. Analysis of relaxation methods for feature selection in
+    mixed effects models.
     """
 
     __metadata_request__predict: ClassVar = _requested("offset", "exposure")
@@ -210,7 +250,24 @@ class MixedSelector(RegressorMixin, _Selector):
     def predict(
         self, X: Any, groups: Any = None, offset: Any = None, exposure: Any = None
     ) -> Array:
-        """Predict the mean, with the random effects of those `groups` that the fit has seen."""
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+        exposure : array-like, optional
+            Each row's exposure, whose logarithm is added to it.
+
+        Returns
+        -------
+        ndarray
+            The mean of each row.
+        """
         return self._mean(X, groups, offset, exposure)
 
     def score(
@@ -223,7 +280,30 @@ class MixedSelector(RegressorMixin, _Selector):
         exposure: Any = None,
         trials: Any = None,
     ) -> float:
-        """The R² of `predict`; with `trials`, that of the expected numbers of successes."""
+        """The R² of `predict`; with `trials`, that of the expected numbers of successes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        y : array-like of shape (n_rows,)
+            The response.
+        sample_weight : array-like, optional
+            Each row's weight in the score.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+        exposure : array-like, optional
+            Each row's exposure, whose logarithm is added to it.
+        trials : array-like, optional
+            Each row's number of trials, for a binomial response.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
         expected = self.predict(X, groups, offset, exposure)
         if trials is not None:
             expected = expected * np.asarray(trials, dtype=float)
@@ -234,6 +314,21 @@ class MixedSelector(RegressorMixin, _Selector):
 
 class MixedClassifier(ClassifierMixin, _Selector):
     """`MixedSelector` for two classes, by a binomial model whatever `family` says.
+
+    Parameters
+    ----------
+    random : "all", None or list, default "all"
+        The candidate random slopes, as column names or positions.
+    fit_intercept : bool, default True
+        Whether the model has a fixed and a random intercept.
+    keep, keep_re : list, optional
+        Column names or positions that always stay, as fixed and as random effects.
+    re_cov, correlation, noise_formula, family, link : str, optional
+        As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
+    penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
+        As in `MixedModel.select`.
+    reml, random_state, fdr, keep_noise : various, optional
+        As in `MixedModel.select`.
 
     Attributes
     ----------
@@ -261,23 +356,87 @@ class MixedClassifier(ClassifierMixin, _Selector):
         return X, codes
 
     def decision_function(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
-        """The linear predictor, with the random effects of those `groups` that the fit has seen."""
+        """The linear predictor.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+
+        Returns
+        -------
+        ndarray
+            The log odds of the second class, under the logit link.
+        """
         return self._mean(X, groups, offset, None, "link")
 
     def predict_proba(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
-        """The probability of each class."""
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The probabilities, in the order of `classes_`.
+        """
         second = self._mean(X, groups, offset, None)
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any, groups: Any = None, offset: Any = None) -> Array:
-        """The likelier class."""
+        """The likelier class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+
+        Returns
+        -------
+        ndarray
+            A label for each row.
+        """
         likelier = self.predict_proba(X, groups, offset).argmax(axis=1)
         return self.classes_[likelier]
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
     ) -> float:
-        """The accuracy of `predict`."""
+        """The accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            The predictors.
+        y : array-like of shape (n_rows,)
+            The response.
+        sample_weight : array-like, optional
+            Each row's weight in the score.
+        groups : array-like, optional
+            Each row's group. Those that the fit has seen get their random effects.
+        offset : array-like, optional
+            Each row's offset, which is added to the linear predictor.
+
+        Returns
+        -------
+        float
+            The share of the rows that are predicted correctly.
+        """
         predicted = self.predict(X, groups, offset)
         return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 

@@ -73,7 +73,9 @@ def penalised_state(old: dict[str, Any]) -> dict[str, Any]:
     unit = 1.0 / fixed[-1, -1]
     scale = 1.0 if objective.likelihood.known else objective.floor + last.at.x[-1]
     parts = {
-        "rules": {key: own for key, own in vars(problem.space.rules).items() if key != "values"},
+        "rules": {
+            key: value for key, value in vars(problem.space.rules).items() if key != "values"
+        },
         "beta": (fixed @ np.append(old["_beta"], -1.0))[:-1] * unit + 0.0,
         "gamma": old["_gamma"] * (random.diagonal() * unit) ** 2,
         "scale": float(scale * unit**2),

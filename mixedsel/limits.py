@@ -22,7 +22,7 @@ def _machine_memory() -> float:
 
 
 def memory_limit() -> float:
-    """In bytes: MIXEDSEL_MEMORY_GB, or else 80% of the memory."""
+    """The limit in bytes: MIXEDSEL_MEMORY_GB, or else 80% of the memory."""
     with suppress(KeyError, ValueError):
         return 1e9 * float(os.environ["MIXEDSEL_MEMORY_GB"])
     return 0.8 * _machine_memory()

@@ -17,8 +17,11 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
 
     Parameters
     ----------
-    context
-        Your own functions that the formula calls, by name. Only predictions need them.
+    path : str or path-like
+        The file.
+    context : dict, optional
+        Your own functions that the formula calls, by name; only predictions need them. A family of
+        your own goes here too, under its name.
 
     Returns
     -------

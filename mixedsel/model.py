@@ -22,6 +22,7 @@ from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
 from .design import Design
 from .display import report
+from .docstrings import inherit_parameters
 from .errors import ConvergenceWarning, check_choice, warn
 from .estimation import (
     FittedModel,
@@ -46,18 +47,18 @@ class MixedModel(ModelData):
 
     Parameters
     ----------
-    endog
+    endog : array-like
         The response.
-    exog
+    exog : array-like
         The fixed design. As in statsmodels no intercept is added; a column of ones is one.
-    groups
+    groups : array-like
         Each row's group.
-    exog_re
+    exog_re : array-like, optional
         The random design; by default a random intercept.
-    re_cov, obs_var, obs_se, obs_cov, weights, missing, correlation, time, noise_formula
+    re_cov, missing, correlation, noise_formula, family, link : str, optional
         As in `from_formula`.
-    family, link, trials, offset, exposure
-        Likewise.
+    obs_var, obs_se, obs_cov, weights, time, trials, offset, exposure : array-like, optional
+        As in `from_formula`.
     """
 
     @cached_property
@@ -85,15 +86,36 @@ class MixedModel(ModelData):
 
         Parameters
         ----------
-        reml
+        reml : bool, default True
             Whether a Gaussian model is fitted by REML, or else by ML as the other families are.
-        quadrature
+        quadrature : int, default 1
             The points of adaptive Gauss-Hermite quadrature for each effect, for one grouping factor
             with up to three. 1 is Laplace's approximation.
-        tests
+        tests : str, default "satterthwaite"
             What all standard errors, tests and intervals follow: `"satterthwaite"`,
             `"kenward-roger"`, `"cr2"` for errors robust within the outermost groups,
             `"knapp-hartung"` with known variances, or `"z"`.
+
+        Returns
+        -------
+        MixedResults
+            The estimates, with their tests, predictions, checks and plots.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("sleepstudy")
+        >>> model = mixedsel.MixedModel.from_formula("Reaction ~ Days + (Days | Subject)", data)
+        >>> model.fit().params.round(2).to_dict()
+        {'Intercept': 251.41, 'Days': 10.47}
+
+        References
+        ----------
+        Bates, Mächler, Bolker and Walker (2015). Fitting linear mixed-effects models using lme4.
+        Journal of Statistical Software 67(1).
+
+        Kuznetsova, Brockhoff and Christensen (2017). lmerTest package: tests in linear mixed
+        effects models. Journal of Statistical Software 82(13).
         """
         refuse_unknown(unknown, MixedModel, "fit")
         check_flags(reml=reml)
@@ -114,11 +136,16 @@ class MixedModel(ModelData):
 
         Parameters
         ----------
-        responses
+        responses : table or array-like
             Numbers for the model's rows, matched by index if it is a DataFrame. Each is fitted
             where it is not missing.
-        n_jobs
+        reml : bool, default True
+            Whether a Gaussian model is fitted by REML, or else by ML.
+        n_jobs : int, optional
             Workers for the fits that go one by one; see the manual on inference.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears on long work in a terminal or
+            notebook.
 
         Returns
         -------
@@ -161,48 +188,83 @@ class MixedModel(ModelData):
 
         Parameters
         ----------
-        penalty
+        penalty : str or Penalty, default "alasso"
             For the path that proposes models: `"alasso"`, `"l0"`, `"l1"`, `"scad"`, `"mcp"`,
             `"cad"`, or a `Penalty`.
-        criterion
+        criterion : str, default "bayes"
             `"bayes"`, `"adaptive_bic"`, `"bic"`, `"aic"`, `"aicc"`, `"ebic"`, `"jones_bic"`,
             `"caic"`, or `"cv"` for five folds of whole groups.
-        fdr
-            In place of the model with the lowest criterion, report the largest one whose expected
-            share of false terms is at most this.
-        solver, eta, lams
-            The path's algorithm, and its values of η and λ. These are in units of a typical
-            standard error, and are chosen from the data by default.
-        polish
+        solver : str, default "msr3-fast"
+            The path's algorithm: `"msr3-fast"`, `"msr3"`, `"pgd-relaxed"` or `"pgd"`.
+        eta : float or list of float, optional
+            The paths' values of the coupling η, in units of a typical information; by default 0.1
+            and 1.
+        lams : list of float, optional
+            The paths' values of λ, in units of a typical standard error; by default chosen from the
+            data.
+        polish : bool, default True
             Whether a local search follows the path.
-        keep, keep_re
-            Terms that always stay. `keep_re` may be a dict by grouping factor.
-        keep_noise
-            Whether the correlation and the terms of `noise_formula` all stay.
-        select_intercepts
+        keep : str or list of str, optional
+            Fixed terms that always stay.
+        keep_re : str, list of str or dict, optional
+            Random terms that always stay; a dict names them by grouping factor.
+        select_intercepts : bool, default False
             Whether the fixed and random intercepts are candidates too.
-        marginality
-            Whether an interaction keeps its main effects, and a power its lower powers, on its
-            own side.
-        random_needs_fixed
+        marginality : bool, default True
+            Whether an interaction keeps its main effects, and a power its lower powers, on its own
+            side.
+        random_needs_fixed : bool, default False
             Whether a random slope keeps its fixed effect.
-        max_fixed, max_random
-            The most terms to select, kept ones included, but not intercepts that always stay.
-        inference
+        max_fixed : int, optional
+            The most fixed terms to select. Kept ones count, but not intercepts that always stay.
+        max_random : int, optional
+            The most random terms, likewise.
+        inference : str, default "naive"
             `"naive"`, or `"split"` to select on half of the groups and estimate on the others.
-        resample_by
+        resample_by : str, optional
             The grouping factor whose levels are held out; needed only if the factors are crossed.
-        reml
+        reml : bool, default True
             Whether the reported fit is by REML. Models are always compared by ML.
-        quadrature, tests
-            As in `fit`, for the reported fit. Models are compared by Laplace's approximation.
-        n_jobs
+        n_jobs : int, optional
             The default number of workers for `SelectionResults.stability`. One selection uses
             threads by itself where they pay.
-        random_state
+        random_state : int, Generator or RandomState, default 0
             The seed for splits and folds, as in scikit-learn. Nothing else is random.
-        progress
+        progress : bool, optional
             True or False; by default a bar appears on long work in a terminal or notebook.
+        fdr : float, optional
+            In place of the model with the lowest criterion, report the largest one whose expected
+            share of false terms is at most this.
+        keep_noise : bool, default False
+            Whether the correlation and the terms of `noise_formula` all stay.
+        quadrature : int, default 1
+            The number of quadrature points for the reported fit. Models are compared by Laplace's
+            approximation.
+        tests : str, default "satterthwaite"
+            The reported fit's tests: `"satterthwaite"`, `"kenward-roger"`, `"cr2"`,
+            `"knapp-hartung"` or `"z"`.
+
+        Returns
+        -------
+        SelectionResults
+            The fit of the chosen model, with `selected_fixed`, `selected_random`, each term's
+            probability in `inclusion`, the rival `candidates` and the `path`.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("sleepstudy")
+        >>> model = mixedsel.MixedModel.from_formula("Reaction ~ Days + (Days | Subject)", data)
+        >>> model.select(criterion="bic").selected_fixed
+        ['Intercept', 'Days']
+
+        References
+        ----------
+        Aravkin, Burke, Sholokhov and Zheng. Analysis of relaxation methods for feature selection in
+        mixed effects models.
+
+        Johnson and Rossell (2012). Bayesian model selection in high-dimensional settings. Journal
+        of the American Statistical Association 107, 649–660.
         """
         refuse_unknown(unknown, MixedModel, "select")
         check_flags(reml=reml)
@@ -272,38 +334,64 @@ class MixedModel(ModelData):
 
         Parameters
         ----------
-        penalty
+        penalty : str or Penalty
             `"l0"`, `"l1"`, `"alasso"`, `"scad"`, `"mcp"`, `"cad"`, or a `Penalty`.
-        lam, lam_re
-            The penalty's strength on the fixed effects and on the variances; `lam_re` defaults to
-            `lam`. The likelihood is a sum over the rows, not a mean.
-        k, k_re
-            For `"l0"`, the most penalised terms on each side, in place of λ. A side with neither
-            goes unpenalised.
-        eta
+        lam : float, optional
+            The penalty's strength λ on the fixed effects. The likelihood is a sum over the rows,
+            not a mean.
+        lam_re : float, optional
+            Its strength on the variances; by default `lam`.
+        k : int, optional
+            For `"l0"`, the most penalised fixed terms, in place of λ. A side with neither goes
+            unpenalised.
+        k_re : int, optional
+            The same for the random terms.
+        eta : float, default 1.0
             The coupling between the dense and the sparse estimates.
-        solver
+        solver : str, default "msr3-fast"
             `"msr3-fast"`, `"msr3"`, `"pgd-relaxed"` or `"pgd"`.
-        standardize
+        standardize : bool, default True
             Whether y and the columns are scaled to unit variance for the fit. False is the paper's
             objective to the letter.
-        keep, keep_re, select_intercepts
-            The unpenalised terms, as in `select`.
-        gamma_max
+        keep : str or list of str, optional
+            Fixed terms that always stay.
+        keep_re : str, list of str or dict, optional
+            Random terms that always stay; a dict names them by grouping factor.
+        gamma_max : float or array-like, optional
             A number, or one for each random column. A variance above it ends the fit as poorly
             posed.
-        tol
+        tol : float, default 1e-06
             The distance from stationarity, in standard errors, that counts as converged.
-        max_iter
+        max_iter : int, optional
             By default 2,000 for `"msr3-fast"`, 5,000 for `"pgd-relaxed"`, and otherwise 20,000.
-        step
+        select_intercepts : bool, default False
+            Whether the fixed and random intercepts are candidates too.
+        step : float, optional
             A fixed step for the two proximal gradient solvers, in place of backtracking.
-        mu
+        mu : float, default 0.0
             The barrier parameter of `"pgd-relaxed"`.
-        hessian
+        hessian : str, default "semidefinite"
             `"semidefinite"` or `"exact"`, for the interior-point steps.
-        accelerate
+        accelerate : bool, default True
             Whether the interior-point solvers finish by Newton's method once the support settles.
+
+        Returns
+        -------
+        RegularizedResults
+            The sparse estimates, and how the solver ended.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("sleepstudy")
+        >>> model = mixedsel.MixedModel.from_formula("Reaction ~ Days + (Days | Subject)", data)
+        >>> model.fit_regularized("l0", k=1, k_re=0).selected_random
+        {'Subject': ['Intercept']}
+
+        References
+        ----------
+        Aravkin, Burke, Sholokhov and Zheng. Analysis of relaxation methods for feature selection in
+        mixed effects models.
         """
         refuse_unknown(unknown, MixedModel, "fit_regularized")
         check_flags(standardize=standardize, select_intercepts=select_intercepts)
@@ -339,7 +427,20 @@ class MixedModel(ModelData):
         return problem
 
     def value_function(self, eta: float, mu: float = 0.0) -> ValueFunction:
-        """The paper's value function u(w) of this model, unstandardised and with a diagonal Γ."""
+        """The paper's value function u(w) of this model, unstandardised and with a diagonal Γ.
+
+        Parameters
+        ----------
+        eta : float
+            The coupling η between the dense and the sparse estimates.
+        mu : float, default 0.0
+            The barrier parameter μ.
+
+        Returns
+        -------
+        ValueFunction
+            The function, with its gradient, its solution map and that map's Jacobian.
+        """
         capabilities.check(self._design.spec.features | capabilities.given("value_function"))
         return ValueFunction(self._problem(Rules(marginality=False), False).objective, eta, mu)
 
@@ -347,9 +448,23 @@ class MixedModel(ModelData):
 def from_formula(
     formula: str, data: Any, re_formula: str | None = None, **options: Any
 ) -> SelectionResults:
-    """Build a model and select its terms.
+    """Choose which fixed and random effects belong in a mixed model, and fit that model.
 
-    It takes the options of `MixedModel.from_formula` and of `MixedModel.select`.
+    Write the largest model that you would consider. In `"y ~ x1 + x2 + (x1 | g)"`, the candidates
+    are the fixed effects of x1 and x2, and a slope of x1 that varies between the levels of g. This
+    function is `MixedModel.from_formula` followed by `MixedModel.select`, and takes the options of
+    both. To fit every term, call `MixedModel.from_formula(...).fit()`.
+
+    Parameters
+    ----------
+    formula, data, re_formula, **options : various
+        See `MixedModel.from_formula` and `MixedModel.select`.
+
+    Returns
+    -------
+    SelectionResults
+        The fit of the chosen model. `summary()` shows it, `selected_fixed` and `selected_random`
+        name its terms, and `inclusion` has each candidate's probability of belonging.
 
     Examples
     --------
@@ -357,6 +472,11 @@ def from_formula(
     >>> data = mixedsel.datasets.load("sleepstudy")
     >>> mixedsel.from_formula("Reaction ~ Days + (Days | Subject)", data).selected_random
     {'Subject': ['Intercept', 'Days']}
+
+    References
+    ----------
+    Aravkin, Burke, Sholokhov and Zheng. Analysis of relaxation methods for feature selection in
+    mixed effects models.
     """
     check_known(options, _BUILDING + _SELECTING, "from_formula")
     building = {name: options.pop(name) for name in _BUILDING if name in options}
@@ -364,3 +484,4 @@ def from_formula(
 
 
 _BUILDING, _SELECTING = options_of(MixedModel.from_formula), options_of(MixedModel.select)
+inherit_parameters(from_formula, MixedModel.from_formula, MixedModel.select)

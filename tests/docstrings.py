@@ -56,7 +56,7 @@ def faults(name: str, thing) -> Iterator[str]:
     described = {word.strip(" *") for entry in entries for word in entry.arg_name.split(",")}
     # `**unknown` is there only to refuse a misspelt option by name.
     taken = set(signature.parameters) - {"self", "unknown"}
-    if name in ("MixedResults", "RegularizedResults", "SelectionResults", "SelectionPath"):
+    if name.endswith(("Results", "SelectionPath", "ValueFunction")):
         taken = set()  # Users never call these classes.
     if taken != described:
         yield f"leaves out {sorted(taken - described)}, and invents {sorted(described - taken)}"

@@ -31,14 +31,19 @@ class NoiseModel:
         return self.n_correlations + len(self.columns)
 
     def restrict(self, places: Array) -> Self:
-        """With these entries of φ, which include all of the correlation's or none."""
-        own = places[places >= self.n_correlations] - self.n_correlations
-        correlation = self.correlation if len(own) < len(places) else None
-        return type(self)(correlation, self.columns[own], self.means[own], self.deviations[own])
+        """The model with only these entries of φ: all of the correlation's among them, or none."""
+        of_variance = places[places >= self.n_correlations] - self.n_correlations
+        correlation = self.correlation if len(of_variance) < len(places) else None
+        return type(self)(
+            correlation,
+            self.columns[of_variance],
+            self.means[of_variance],
+            self.deviations[of_variance],
+        )
 
     @property
     def shift(self) -> Array:
-        """To be multiplied by φ."""
+        """The vector whose product with φ is the log of a typical row's variance over σ²."""
         return np.append(np.zeros(self.n_correlations), self.means / self.deviations)
 
     def applied(self, data: Data, phi: Array, as_written: bool = False) -> Data:
@@ -51,31 +56,36 @@ class NoiseModel:
         return replace(data, noise=noise, correlation=correlation)
 
     def gradient(self, data: Data, vectors: Array) -> Array:
-        """Of ½ log|Λ| + ½ Σ vᵀΛ⁻¹v, at the φ that `data` were given."""
+        """The gradient of ½ log|Λ| + ½ Σ vᵀΛ⁻¹v, at the φ that `data` were given."""
         vectors = vectors / np.sqrt(data.noise.diagonal(data.nobs))
         if data.correlation is None:
-            own, shares = np.zeros(0), np.einsum("kn,kn->n", vectors, vectors)
+            by_correlation, shares = np.zeros(0), np.einsum("kn,kn->n", vectors, vectors)
         else:
-            own, shares = data.correlation.gradient(vectors)
-        return np.append(own, 0.5 * self.columns @ (1.0 - shares))
+            by_correlation, shares = data.correlation.gradient(vectors)
+        return np.append(by_correlation, 0.5 * self.columns @ (1.0 - shares))
 
     def starts(self) -> list[Array]:
         starts = [np.zeros(0)] if self.correlation is None else self.correlation.starts()
-        return [np.append(own, np.zeros(len(self.columns))) for own in starts]
+        return [np.append(start, np.zeros(len(self.columns))) for start in starts]
 
     def at_bound(self, phi: Array) -> bool:
         return self.correlation is not None and self.correlation.at_bound(phi)
 
     def values(self, phi: Array) -> Array:
         """The correlations, and the coefficients in the data's units."""
-        own, rest = np.split(phi, [self.n_correlations])
-        values = own if self.correlation is None else self.correlation.values(own)
+        of_correlation, rest = np.split(phi, [self.n_correlations])
+        values = (
+            of_correlation if self.correlation is None else self.correlation.values(of_correlation)
+        )
         return np.append(values, rest / self.deviations)
 
     def sizes(self, phi: Array) -> Array:
         """φ, as far from 0 as its standard errors should measure."""
-        own, rest = np.split(phi, [self.n_correlations])
-        return np.append(own if self.correlation is None else self.correlation.sizes(own), rest)
+        of_correlation, rest = np.split(phi, [self.n_correlations])
+        return np.append(
+            of_correlation if self.correlation is None else self.correlation.sizes(of_correlation),
+            rest,
+        )
 
     def intervals(self, phi: Array, cov: Array, critical: float) -> Array:
         """Wald intervals for `values`, on a scale where they have no bounds."""

@@ -121,14 +121,16 @@ class Data:
         outer = min(range(len(self.groupings)), key=lambda f: self.groupings[f].n_levels)
         codes = self.groupings[outer].codes
         return (
-            outer if all(parents(own.codes, codes) is not None for own in self.groupings) else None
+            outer
+            if all(parents(grouping.codes, codes) is not None for grouping in self.groupings)
+            else None
         )
 
     def holding(self, matrix: Sequence[Array] | Array, widths: Sequence[int]) -> Self:
         """The same rows with another [Z X y], of which each factor has so many columns."""
         edges = np.cumsum([0, *widths])
         parts = zip(self.groupings, edges, edges[1:], strict=False)
-        groupings = [replace(own, columns=list(matrix[a:b])) for own, a, b in parts]
+        groupings = [replace(grouping, columns=list(matrix[a:b])) for grouping, a, b in parts]
         fixed = list(matrix[edges[-1] : -1])
         return replace(self, response=matrix[-1], fixed=fixed, groupings=groupings)
 

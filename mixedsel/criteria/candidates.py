@@ -40,7 +40,7 @@ def _covariance(blocks: tuple[int, ...], shared: tuple[bool, ...]) -> Covariance
 
 
 class CandidateModels:
-    """In these coordinates neither units nor origins nor reference levels matter.
+    """The candidates, in coordinates where neither units nor origins nor reference levels matter.
 
     A start for Γ is a matrix over all the random columns, or a vector of its diagonal.
     """
@@ -88,14 +88,14 @@ class CandidateModels:
             self.likelihood = self._pilot_likelihood()
 
     def _pilot_likelihood(self) -> Likelihood:
-        """For the paths: with the noise that the largest model leaves, if that is not too large."""
+        """The paths' likelihood, with the noise of the largest model that can be fitted."""
         space = self.space
         support = space.kept if self.overparameterised else space.full
         fit = self.fit(self.allowed(support | space.all_noise), np.ones(len(self.random_owners)))
         return self.likelihood_of(fit) if fit.refit.converged else self.engine.likelihood
 
     def likelihood_of(self, fit: CandidateFit) -> Likelihood:
-        """Of all the columns, with the noise of this fit."""
+        """The likelihood of all the columns, with the working model of this fit."""
         return self.engine.working_likelihood(fit.shape, fit.state)
 
     def _statable(self, entry: Candidate) -> bool:
@@ -116,7 +116,7 @@ class CandidateModels:
         return design.noise.variances is not None or design.n_cells(bar, inner) < design.nobs
 
     def allowed(self, support: int) -> int:
-        """The support as the one that stands for its model."""
+        """The canonical one among the sets of terms that give the same model as this one."""
         if support & self.overlaps.mask:
             support = self.overlaps.resolved(support)
         if absorbed := self.absorption.by_noise(support) & ~self.space.kept:
@@ -144,16 +144,16 @@ class CandidateModels:
         runs = [(run, True) for j in places for run in slopes.runs[j]]
         for bar in space.bars if support & space.correlations else ():
             if support & bar.bit:
-                own = [j for j in places if space.random[j].bit & bar.terms]
-                runs = [run for run in runs if self.random_owners[run[0][0]] not in own]
-                runs = sorted([*runs, ([j for place in own for j in slopes.free[place]], False)])
+                inside = [j for j in places if space.random[j].bit & bar.terms]
+                runs = [run for run in runs if self.random_owners[run[0][0]] not in inside]
+                runs = sorted([*runs, ([j for place in inside for j in slopes.free[place]], False)])
         random = np.array([j for run, _ in runs for j in run], dtype=np.int64)
         blocks = tuple([len(run) for run, _ in runs]), tuple([shared for _, shared in runs])
         extra = space.noise_places(support)
         return Shape(fixed, random, _covariance(*blocks), extra, self._droppable_slopes[random])
 
     def gamma(self, fit: CandidateFit) -> Array:
-        """Relative to σ², in the form of a start."""
+        """The fit's Γ relative to σ², in the form of a start."""
         random, covariance = fit.shape.random, fit.shape.covariance
         gamma, q = covariance.matrix(fit.refit.theta), len(self.random_owners)
         whole = np.zeros(q if covariance.diagonal else (q, q))
@@ -200,7 +200,9 @@ class CandidateModels:
 
     @cached_property
     def _random_gram(self) -> Array:
-        return block_diag(*(own @ own.T for own in self.engine.likelihood.random_columns()))
+        return block_diag(
+            *(columns @ columns.T for columns in self.engine.likelihood.random_columns())
+        )
 
     def _fit_from(self, support: int, shape: Shape, theta: Array, needed: float) -> CandidateFit:
         found, state = self.engine.refit(shape, theta, needed)
@@ -218,11 +220,13 @@ class CandidateModels:
             return fit.support
         space, gamma = self.space, self.gamma(fit)
         variances = np.bincount(self.random_owners, gamma if gamma.ndim == 1 else gamma.diagonal())
-        zeros = sum([e.bit for e, own in zip(space.random, variances, strict=True) if not own])
+        zeros = sum(
+            [e.bit for e, variance in zip(space.random, variances, strict=True) if not variance]
+        )
         return space.close(fit.support & ~zeros | space.kept)
 
     def independent_fit(self, fit: CandidateFit) -> CandidateFit:
-        """That of the same terms with no correlations."""
+        """The fit of the same terms with no correlations."""
         support = fit.support & ~self.space.correlations
         return fit if support == fit.support else self.fit(support, self.gamma(fit))
 

@@ -37,8 +37,8 @@ def effective_size(data: Data, gamma: Array) -> float:
     """Jones' 1ᵀC⁻¹1, where C is the correlation matrix of y and Γ is relative to σ²."""
     variances, groupings, used, start = data.noise.diagonal(data.nobs), [], [], 0
     for grouping in data.groupings:
-        own = [j for j in range(len(grouping.columns)) if gamma[start + j, start + j] > 0]
-        columns, places = [grouping.columns[j] for j in own], [start + j for j in own]
+        varying = [j for j in range(len(grouping.columns)) if gamma[start + j, start + j] > 0]
+        columns, places = [grouping.columns[j] for j in varying], [start + j for j in varying]
         z = stack(columns, data.nobs)
         variances = variances + np.einsum("an,an->n", gamma[np.ix_(places, places)] @ z, z)
         groupings.append(replace(grouping, columns=columns))
@@ -138,10 +138,10 @@ class Judged(Protocol):
     def bayes_penalty(self) -> float: ...
 
     def folds(self) -> Sequence[Fold]:
-        """In the solution's coordinates."""
+        """The folds of cross-validation, in the solution's coordinates."""
 
     def standardised_gram(self) -> Array:
-        """For `integrated_penalty`."""
+        """The Gram matrix that `integrated_penalty` takes."""
 
 
 def criterion(name: str, model: Judged) -> float:

@@ -31,16 +31,16 @@ class Overlaps:
         self._known: dict[int, Array] = {}
 
     def redundant_columns(self, support: int) -> Array:
-        """Those that the model's earlier columns span, which its fit leaves out."""
+        """The columns that the model's earlier ones span, which its fit leaves out."""
         if (key := support & self.mask) not in self._known:
-            own = [j for entry in self._entries if entry.bit & key for j in entry.columns]
-            rows = self._root[np.searchsorted(self._all, own)]
-            found = redundant(rows, False, self._nobs)[0] if own else []
-            self._known[key] = np.array(own, dtype=np.int64)[found]
+            columns = [j for entry in self._entries if entry.bit & key for j in entry.columns]
+            rows = self._root[np.searchsorted(self._all, columns)]
+            found = redundant(rows, False, self._nobs)[0] if columns else []
+            self._known[key] = np.array(columns, dtype=np.int64)[found]
         return self._known[key]
 
     def resolved(self, support: int) -> int:
-        """Without the terms that add nothing to the others."""
+        """The support without the terms that add nothing to the others."""
         space = self._space
         for entry in reversed(self._entries):
             count = len(self.redundant_columns(support))

@@ -13,7 +13,6 @@ _LOG_GAMMA_HALF = lgamma(0.5)
 _KINDS = 0.75, 0.2, 0.05
 _WITH_FIXED, _WITHOUT_FIXED, _DESIGNED = (4, 4), (1, 5), (4, 4)
 _MOST_FIXED = 0.9
-_CORRELATED_ODDS = 0.5
 
 
 def log_state_prior(space: ModelSpace, support: int, nobs: int) -> float:
@@ -43,7 +42,10 @@ def log_choices(space: ModelSpace, support: int) -> float:
 
 
 def _log_rate(inside: int, size: int, a: float, b: float, most: float = 1.0) -> float:
-    """Of one set of `inside` terms among `size`, for a Beta(a, b) rate cut off at `most`."""
+    """The log chance of one set of `inside` terms among `size`.
+
+    Terms are in at a rate with the prior Beta(a, b), cut off at `most`.
+    """
     first, second = a + inside, b + size - inside
     below = max(special.betainc(first, second, most), 1e-300) / special.betainc(a, b, most)
     return float(special.betaln(first, second) - special.betaln(a, b) + log(below))
@@ -53,8 +55,8 @@ class TermPrior:
     """The log prior of `bayes`: terms belong independently, at rates that are integrated out.
 
     A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
-    designed experiment all terms share one rate. And sometimes every real effect varies. A bar
-    is half as likely to be correlated as not, and so is a part of the noise model to belong.
+    designed experiment all terms share one rate. And sometimes every real effect varies. The
+    parts of the noise model share a rate of their own.
     """
 
     def __init__(self, space: ModelSpace) -> None:
@@ -72,12 +74,16 @@ class TermPrior:
         )
         if noise := self._space.all_noise & ~self._space.kept:
             terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
-        return terms + log(_CORRELATED_ODDS) * (support & self._space.correlations).bit_count()
+        return terms
 
 
 @lru_cache(maxsize=2**14)
 def _log_kinds(fixed: tuple[int, int], backed: tuple[int, int], bare: tuple[int, int]) -> float:
-    """From the terms that are in and the candidates: fixed, and slopes with and without theirs."""
+    """The log prior, summed over the kinds of study.
+
+    Each argument counts the terms that are in and the candidates: among the fixed terms, among the
+    slopes whose fixed effect is in, and among the other slopes.
+    """
     alone = _log_rate(*fixed, 1, 1, most=_MOST_FIXED)
     kinds = [
         alone + _log_rate(*backed, *_WITH_FIXED) + _log_rate(*bare, *_WITHOUT_FIXED),

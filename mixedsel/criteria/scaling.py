@@ -50,8 +50,8 @@ def _orthonormalise(
         by_holders.setdefault(tuple(holders), []).append(term)
     last = 0.0
     for key, terms in by_holders.items():
-        held, own = np.array(key, dtype=np.int64), np.concatenate(terms)
-        rest, fit = columns[own], np.zeros((len(held), len(own)))
+        held, members = np.array(key, dtype=np.int64), np.concatenate(terms)
+        rest, fit = columns[members], np.zeros((len(held), len(members)))
         if len(held):
             basis, triangle = np.linalg.qr(columns[held].T)
             along = rest @ basis
@@ -59,15 +59,15 @@ def _orthonormalise(
             fit = np.linalg.lstsq(triangle / lengths(triangle.T), along.T, rcond=1e-14)[0]
             fit /= lengths(triangle.T)[:, None]
         sizes = lengths(rest)
-        if own[-1] == len(columns) - 1:
+        if members[-1] == len(columns) - 1:
             last = max(float(sizes[-1]), 1e-100)
         mixing = sparse.diags_array(1.0 / np.maximum(sizes, 1e-100), format="coo")
-        if len(own) > len(terms):
+        if len(members) > len(terms):
             edges = np.cumsum([len(term) for term in terms])[:-1]
             blocks = [sparse.coo_array(_whitener(part)) for part in np.split(rest, edges)]
             mixing = sparse.block_diag(blocks, format="coo")
-        rows += [own[mixing.row], np.repeat(held, len(own))]
-        targets += [own[mixing.col], np.tile(own, len(held))]
+        rows += [members[mixing.row], np.repeat(held, len(members))]
+        targets += [members[mixing.col], np.tile(members, len(held))]
         entries += [mixing.data, -(fit @ mixing).ravel()]
     where = np.concatenate(rows), np.concatenate(targets)
     return sparse.coo_array((np.concatenate(entries), where), shape=(len(columns),) * 2), last

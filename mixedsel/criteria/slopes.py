@@ -47,14 +47,14 @@ class Slopes(NamedTuple):
             for mixing in maps[entry.bit]:
                 runs[-1].append(list(range(len(columns), len(columns) + mixing.shape[1])))
                 columns += list(mixing.T / max(float(np.linalg.norm(z.T @ mixing)), 1e-150))
-        free = [[j for run in own for j in run] for own in runs]
+        free = [[j for run in term_runs for j in run] for term_runs in runs]
         for place, entry in enumerate(space.random):
             if len(free[place]) > len(entry.columns):  # Less what the terms that it needs span.
                 needed = space.members(space.needs.get(entry.bit, 0))[1]
                 same = [j for j in needed if space.bar_of(space.random[j]) == space.bar_of(entry)]
-                own = [j for other in same for j in free[other]] + free[place]
-                spanned = redundant(stack([columns[j] for j in own], q) @ z, False, 2**62)[0]
-                free[place] = [j for j in np.delete(own, spanned).tolist() if j in free[place]]
+                together = [j for other in same for j in free[other]] + free[place]
+                spanned = redundant(stack([columns[j] for j in together], q) @ z, False, 2**62)[0]
+                free[place] = [j for j in np.delete(together, spanned).tolist() if j in free[place]]
         return cls(stack(columns, q).T, runs, free)
 
 
@@ -64,14 +64,15 @@ def _in_terms_of(
     """New runs of columns as combinations of those of one bar, which span them."""
     whole, design = design, design.sample()
     z = [column for grouping in design.data.groupings for column in grouping.columns]
-    own = [j for entry in entries for j in entry.columns]
+    spanning = [j for entry in entries for j in entry.columns]
     new = [column for runs in changed.values() for run in runs for column in run]
-    root = triangular_root([*(z[j] for j in own), *new])
-    if design is not whole and redundant(root[: len(own)], False, 2**62)[0]:
+    root = triangular_root([*(z[j] for j in spanning), *new])
+    if design is not whole and redundant(root[: len(spanning)], False, 2**62)[0]:
         raise ModelError("With a Dask DataFrame, these slopes are too sparse for a | bar; use ||.")
-    sizes, mixing = lengths(root[: len(own)])[:, None], np.zeros((q, len(new)))
-    mixing[own] = (
-        np.linalg.lstsq((root[: len(own)] / sizes).T, root[len(own) :].T, 1e-15)[0] / sizes
+    sizes, mixing = lengths(root[: len(spanning)])[:, None], np.zeros((q, len(new)))
+    mixing[spanning] = (
+        np.linalg.lstsq((root[: len(spanning)] / sizes).T, root[len(spanning) :].T, 1e-15)[0]
+        / sizes
     )
     parts = iter(
         np.split(mixing, np.cumsum([len(r) for runs in changed.values() for r in runs]), 1)

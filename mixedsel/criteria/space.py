@@ -99,10 +99,10 @@ class ModelSpace:
         self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
         self.correlations = sum(bar.bit for bar in self.bars)
         self.noise = self._noise_choices(1 << len(sides) * self._stride + len(spec.formula.bars))
-        self.all_noise = sum(own.bit for own in self.noise)
+        self.all_noise = sum(part.bit for part in self.noise)
         self.kept |= self.all_noise * rules.keep_noise
         self.as_written = self.canonical(self.full | self.correlations | self.all_noise)
-        self._extra += [(own.bit, len(own.places)) for own in self.noise]
+        self._extra += [(part.bit, len(part.places)) for part in self.noise]
         self._extra += [(e.bit, n - 1) for e in self.random if (n := self.n_variances(e)) > 1]
         self._carriers = dict(self._implied_terms())
         if not self.within_caps(self.kept):
@@ -146,9 +146,9 @@ class ModelSpace:
 
     def _bar_choices(self, bit: int) -> Iterator[BarChoice]:
         for number, bar in enumerate(self.spec.formula.bars):
-            own = [entry for entry in self.random if self.bar_of(entry) == number]
-            if bar.correlated and sum(len(entry.columns) for entry in own) > 1:
-                yield BarChoice(bit << number, number, sum(entry.bit for entry in own))
+            entries = [entry for entry in self.random if self.bar_of(entry) == number]
+            if bar.correlated and sum(len(entry.columns) for entry in entries) > 1:
+                yield BarChoice(bit << number, number, sum(entry.bit for entry in entries))
 
     def _noise_choices(self, bit: int) -> list[NoiseChoice]:
         """It also adds to `needs` what their interactions do."""
@@ -159,16 +159,16 @@ class ModelSpace:
             term_name(c.term) if c.term in noise.terms else noise.correlation
             for c in spec.noise_columns
         ]
-        own = {name: bit << number for number, name in enumerate(names)}
+        bit_of = {name: bit << number for number, name in enumerate(names)}
         for term, others in coded_against(noise.variance_terms(), spec.variables).items():
             lower = [t for t in noise.terms if self.rules.marginality and set(t) < set(term)]
             wanted = {
                 term_name(t) if t in noise.terms else names[0] for t in (*others, *lower) if t
             }
             if wanted and term in noise.terms:
-                self.needs[own[term_name(term)]] = sum(own[name] for name in wanted)
+                self.needs[bit_of[term_name(term)]] = sum(bit_of[name] for name in wanted)
         return [
-            NoiseChoice(own[name], name, [j for j, owner in enumerate(owners) if owner == name])
+            NoiseChoice(bit_of[name], name, [j for j, owner in enumerate(owners) if owner == name])
             for name in names
         ]
 
@@ -180,10 +180,10 @@ class ModelSpace:
                 bar = next((bar for bar in self.bars if bar.terms & entry.bit), None)
                 beside = self._fixed_mask if not entry.side else bar.terms if bar else 0
                 holders = (
-                    own.bit
-                    for own in self.entries
-                    if own.bit & beside & ~entry.bit
-                    and set(common_part(self.spec, own.term)) == set(entry.term)
+                    holder.bit
+                    for holder in self.entries
+                    if holder.bit & beside & ~entry.bit
+                    and set(common_part(self.spec, holder.term)) == set(entry.term)
                 )
                 yield entry.bit, (sum(holders), bar.bit if bar else 0)
 
@@ -196,7 +196,7 @@ class ModelSpace:
         )
 
     def noise_names(self, support: int) -> list[str]:
-        return [own.name for own in self.noise if own.bit & support]
+        return [part.name for part in self.noise if part.bit & support]
 
     def noise_places(self, support: int) -> Array:
         """The support's entries of φ."""
@@ -223,18 +223,13 @@ class ModelSpace:
         if not (self.restated(entry) and factors_of(self.spec, entry.term)):
             return len(entry.columns)
         variables = (self.spec.variables[factor] for factor in entry.term)
-        return prod(len(own.names) for own in variables if own.levels is None)
+        return prod(len(variable.names) for variable in variables if variable.levels is None)
 
     def n_columns(self, support: int) -> int:
         return sum(len(self.entries[self.position[bit]].columns) for bit in bits(support))
 
-    def crowding(self, support: int, bar: BarChoice) -> float:
-        """The bar's columns for each of its levels."""
-        levels = self.spec.levels[self.spec.formula.bars[bar.number].group]
-        return self.n_columns(support & bar.terms) / len(levels)
-
     def canonical(self, support: int) -> int:
-        """Without the correlations of bars that are left with one column."""
+        """The support without the correlations of bars that are left with one column."""
         for bar in self.bars if support & self.correlations else ():
             if (support & bar.terms).bit_count() < 2 and self.n_columns(support & bar.terms) < 2:
                 support &= ~bar.bit
@@ -264,7 +259,9 @@ class ModelSpace:
         for bit, mask in needs.items():
             waiting = mask
             while waiting:
-                waiting = reduce(operator.or_, (needs.get(own, 0) for own in bits(waiting))) & ~mask
+                waiting = (
+                    reduce(operator.or_, (needs.get(needed, 0) for needed in bits(waiting))) & ~mask
+                )
                 mask |= waiting
             needs[bit] = mask & ~bit
         return needs
@@ -278,12 +275,12 @@ class ModelSpace:
         else:
             spelt = {frozenset(part.keys): part.name for part in self.spec.random}
             bars = {name: named_bars(name) for name in wanted}
-            plain = [name for name, own in bars.items() if not own]
+            plain = [name for name, named in bars.items() if not named]
             mask |= sum({e.bit for e in self.lookup("keep_re", plain, range(1, len(groups) + 1))})
             pairs = [
                 (spelt.get(keys, ":".join(sorted(keys))), names)
-                for own in bars.values()
-                for keys, names in own
+                for named in bars.values()
+                for keys, names in named
             ]
         for group, names in pairs:
             if group not in groups:
@@ -302,7 +299,7 @@ class ModelSpace:
         for name in names:
             if matches := find_terms(str(name), terms):
                 found += [e for e in self.entries if e.side in sides and e.term in matches]
-            elif restated := {own for g in groups for own in restating(self.spec, g, str(name))}:
+            elif restated := {form for g in groups for form in restating(self.spec, g, str(name))}:
                 parts = self.spec.random
                 found += [e for e in self.random if (parts[e.side - 1].name, e.term) in restated]
             else:
@@ -363,8 +360,8 @@ class ModelSpace:
         """The parameters that the bar has beyond those of independent effects."""
         if not support & bar.bit:
             return 0
-        columns = self.n_columns(own := support & bar.terms)
-        return columns * (columns + 1) // 2 - self.n_parameters(own)
+        columns = self.n_columns(terms := support & bar.terms)
+        return columns * (columns + 1) // 2 - self.n_parameters(terms)
 
     def members(self, support: int) -> tuple[list[int], list[int]]:
         """The positions in `fixed` and in `random` of the terms that are in."""

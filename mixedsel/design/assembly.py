@@ -65,7 +65,7 @@ def assemble(
     """
     parsed, source, everything = draft.formula, draft.noise, next(iter(series.values())).index
     kept = complete_rows(
-        {name or str(source.option): own for name, own in series.items()}, everything, missing
+        {name or str(source.option): column for name, column in series.items()}, everything, missing
     )
     noise, n_complete = Noise(source.known), int(kept.sum())
     if NOISE in series:
@@ -76,7 +76,7 @@ def assemble(
             raise DataError("Every complete row has a weight of 0; no rows are left.")
     whole = bool(kept.all())
     index = everything if whole else everything[kept]
-    cells = {name: typed(own if whole else own[kept]) for name, own in series.items()}
+    cells = {name: typed(column if whole else column[kept]) for name, column in series.items()}
 
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
@@ -131,10 +131,10 @@ def _learnt_before_dropping(
     expression: Expression, series: Mapping[str, pd.Series], draft: Spec
 ) -> dict[str, Any]:
     """As in R, a group's mean takes in the rows that the model loses for a gap elsewhere."""
-    own = {name: series[name] for name in expression.columns}
-    index = own[expression.columns[0]].index
-    rows = complete_rows(own, index, "drop")
-    cells = {name: typed(values[rows]) for name, values in own.items()}
+    read = {name: series[name] for name in expression.columns}
+    index = read[expression.columns[0]].index
+    rows = complete_rows(read, index, "drop")
+    cells = {name: typed(values[rows]) for name, values in read.items()}
     return learn(expression, cells, draft.context, index[rows], draft.trusted)[0].state
 
 

@@ -38,7 +38,7 @@ from .variable import Variable
 
 
 class ModelOptions(NamedTuple):
-    """Those of `MixedModel.from_formula` that a model from arrays takes too."""
+    """The options of `MixedModel.from_formula` that a model from arrays takes too."""
 
     re_cov: str
     obs_var: Any
@@ -60,7 +60,7 @@ class ModelOptions(NamedTuple):
         return cls._make(arguments[name] for name in cls._fields)
 
     def given(self, *names: str) -> dict[str, Any]:
-        return {name: own for name in names if (own := getattr(self, name)) is not None}
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 class Draft(NamedTuple):
@@ -109,7 +109,7 @@ def draft_for(
     noise_series = source.series(table, noise_value)
     group, time = _column_for(table, groups, "groups"), _column_for(table, options.time, "time")
     offsets = {
-        o: _column_for(table, own, o) for o, own in options.given("offset", "exposure").items()
+        o: _column_for(table, value, o) for o, value in options.given("offset", "exposure").items()
     }
     if "exposure" in offsets:
         check_exposure(table.column(offsets["exposure"]))
@@ -125,13 +125,19 @@ def draft_for(
     if studies := studies and re_formula is None and not vc_formula:
         unique = table.index.is_unique and table.index.nlevels == 1 and not table.index.hasnans
         labels = pd.Series(table.index if unique else range(len(table)), table.index)
-        group = next(own for more in count() if (own := "Study" + "_" * more) not in table)
+        group = next(spare for more in count() if (spare := "Study" + "_" * more) not in table)
         table.supply(group, labels)
 
     def resolve(factor: Factor) -> Expression:
-        first, *others = (Expression.resolve(own, table, namespace) for own in outcomes_of(factor))
+        first, *others = (
+            Expression.resolve(outcome, table, namespace) for outcome in outcomes_of(factor)
+        )
         columns, borrowed = (
-            tuple(dict.fromkeys(name for own in (first, *others) for name in getattr(own, part)))
+            tuple(
+                dict.fromkeys(
+                    name for expression in (first, *others) for name in getattr(expression, part)
+                )
+            )
             for part in ("columns", "borrowed")
         )
         return Expression(first.factor, columns, borrowed) if others else first
@@ -139,7 +145,12 @@ def draft_for(
     def unused(left: Sequence[Factor], grouping: set[str]) -> list[str]:
         names = [*(name for f in left for name in resolve(f).columns), *grouping, source.source]
         names += [getattr(noise_value, "name", None), *offsets.values()]
-        taken = {own for name in names if isinstance(name, str) for own in table.spellings(name)}
+        taken = {
+            spelling
+            for name in names
+            if isinstance(name, str)
+            for spelling in table.spellings(name)
+        }
         return [name for name in table.names if name not in taken]
 
     def labels_of(factor: Factor) -> str | None:
@@ -171,7 +182,9 @@ def draft_for(
         if not family.takes_trials or source.option:
             raise OptionError("cbind(yes, no) goes with family='binomial', in place of trials.")
         source = NoiseSource("trials")
-        noise_series = totals([resolve(own) for own in outcomes], series, table.index, context)
+        noise_series = totals(
+            [resolve(outcome) for outcome in outcomes], series, table.index, context
+        )
     spec = Spec(parsed, {}, {}, source, context=context, family=family, offset_columns=offsets)
     capabilities.check(spec.features)
     obs_cov = noise_value if source.option == "obs_cov" else None
@@ -205,7 +218,10 @@ def _with_components(
     """Check the bars that `vc_formula` gave. One constant group is how statsmodels crosses them."""
     for name, bar in zip(names, formula.bars[-len(names) :], strict=True):
         slope = [variables[factor] for factor in bar.terms[0]]
-        if any(own.levels is not None or own.boolean or len(own.names) > 1 for own in slope):
+        if any(
+            variable.levels is not None or variable.boolean or len(variable.names) > 1
+            for variable in slope
+        ):
             raise component_refusal(name, group)
     if len(pd.unique(labels)) > 1:
         return formula

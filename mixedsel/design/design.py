@@ -123,7 +123,7 @@ class Design:
         return noise_model_of(self.spec, self.values, self.codes, self.index)
 
     def data_at(self, phi: Array) -> Data:
-        """With the noise that these parameters give, relative to the σ² that results state."""
+        """The data with the noise that φ gives, relative to the σ² that results state."""
         return self.noise_model.applied(self.data, phi, as_written=True) if len(phi) else self.data
 
     def absorbed(self) -> list[int]:
@@ -143,7 +143,7 @@ class Design:
         ]
 
     def bare(self) -> Self:
-        """The same without `data`, which is cheaper to make again than to send."""
+        """A copy without `data`, which is cheaper to make again than to send to a worker."""
         return replace(self)
 
     def with_spec(self, spec: Spec) -> Self:
@@ -172,7 +172,7 @@ class Design:
             noise=self.noise.take(rows, next(iter(self.codes.values()))),
             index=self.index[rows],
             source=None,
-            inputs={name: own[rows] for name, own in self.inputs.items()},
+            inputs={name: values[rows] for name, values in self.inputs.items()},
         )
 
     def some_groups(self, rows: int, factor: str) -> Self:
@@ -227,5 +227,5 @@ def _check_size(spec: Spec, nobs: int) -> None:
 def cells_of(codes: Sequence[Array]) -> Array:
     """Each row's combination of levels, numbered from 0."""
     return reduce(
-        lambda outer, own: factorize(outer * (own.max() + 1) + own)[0], codes, 0 * codes[0]
+        lambda outer, inner: factorize(outer * (inner.max() + 1) + inner)[0], codes, 0 * codes[0]
     )

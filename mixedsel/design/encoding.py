@@ -114,12 +114,12 @@ def booleans_as_factors(
     """
     result, others = {f: variables[f] for term in terms for f in term}, []
     for factor in [factor for factor, variable in result.items() if variable.boolean]:
-        number, own = result[factor], [term for term in terms if factor in term]
+        number, holders = result[factor], [term for term in terms if factor in term]
         name, levels, coding = number.names[0], pd.Index([False, True]), np.array([[0.0, 1.0]])
         two = replace(number, names=("", name), levels=levels, reduced_names=(name,))
         result[factor] = replace(two, contrasts=coding)
         # As a factor it also brings the rest of each of its terms, which others must then span.
-        rests = [tuple(f for f in term if f != factor) for term in own]
+        rests = [tuple(f for f in term if f != factor) for term in holders]
         needed = {frozenset(piece) for rest in rests for piece in pieces_of(rest, result)}
         for term in terms:
             if factor not in term:

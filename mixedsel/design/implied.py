@@ -78,10 +78,10 @@ def recoding(design: Design, explicit: Sequence[Column], written: Sequence[Colum
     if new:
         before, after = (
             stack(
-                [materialise(c, design.spec.variables, sample.values, sample.nobs) for c in own],
+                [materialise(c, design.spec.variables, sample.values, sample.nobs) for c in some],
                 sample.nobs,
             )
-            for own in (places, [written[j] for j in new])
+            for some in (places, [written[j] for j in new])
         )
         matrix[np.ix_(new, list(places.values()))] = np.linalg.lstsq(after.T, before.T, None)[0]
     return matrix.tocsr()

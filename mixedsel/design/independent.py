@@ -142,14 +142,14 @@ class IndependentForms:
             terms[keys_for(self._design.spec, bar, term)].append(
                 self.numbers(term, term in centred)
             )
-        return [Bar(keys, tuple(own), False) for keys, own in terms.items()] or [bar]
+        return [Bar(keys, tuple(listed), False) for keys, listed in terms.items()] or [bar]
 
     def design(self, formula: Formula, design: Design) -> Design:
         """A formula of such bars on the rows of `design`, which has the same variables."""
         whole, design = design, design.sample()
-        own = self if design is self._design else IndependentForms(design, self._centres)
+        forms = self if design is self._design else IndependentForms(design, self._centres)
         for factor in design.spec.formula.factors():
-            own._centred(factor)
+            forms._centred(factor)
         spec, codes, levels = design.spec, dict(design.codes), dict(design.spec.levels)
         for outer in spec.formula.bars:
             for term in outer.terms:
@@ -159,7 +159,7 @@ class IndependentForms:
                     for factor in factors_of(spec, term):
                         inner = design.values[factor], spec.variables[factor].levels
                         codes[name], levels[name] = levels[name].crossed(codes[name], *inner)
-        variables = {factor: own._variables[factor] for factor in formula.factors()}
+        variables = {factor: forms._variables[factor] for factor in formula.factors()}
         levels = {bar.group: levels[bar.group] for bar in formula.bars}
         spec = spec.submodel(formula, variables, levels)
-        return whole.with_sample(replace(design, values=own._values, codes=codes).with_spec(spec))
+        return whole.with_sample(replace(design, values=forms._values, codes=codes).with_spec(spec))

@@ -19,7 +19,7 @@ from ..tables import Table, check_text, finite, is_missing, kind_of, match, type
 
 
 def features_of(family: Distribution, options: Iterable[str | None]) -> capabilities.Features:
-    """Those of a family and of the options that describe its noise, named as they were given."""
+    """The features of a family and of the options for its noise, named as they were given."""
     flags = {"family": not family.linear, "binomial": family.takes_trials}
     features = dict.fromkeys(capabilities.given(**flags), f"family={family.name!r}")
     return features | {

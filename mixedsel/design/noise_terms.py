@@ -30,7 +30,7 @@ def check_noise_options(correlation: Any, time: Any) -> None:
 def check_times(name: str, series: Mapping[str, pd.Series]) -> None:
     """A row that lacks only its time is not dropped quietly, since its place is unknown."""
     lone = is_missing(series[name])
-    for other in (own for key, own in series.items() if key != name):
+    for other in (values for key, values in series.items() if key != name):
         lone = lone & ~is_missing(other)
     if lone.any():
         raise DataError(

@@ -42,7 +42,7 @@ def _keys(spec: Spec) -> list[Any]:
     return [*random, *((None, column.name) for column in spec.fixed)]
 
 
-_WITH_ROWS = {own.name for own in fields(Design)} | {
+_WITH_ROWS = {member.name for member in fields(Design)} | {
     name for name in vars(Design) if name[0] != "_"
 }
 
@@ -74,7 +74,7 @@ class PartitionedDesign:
 
     @property
     def noise(self) -> Noise:
-        """Only its kind is of use."""
+        """The sample's noise, of which only the kind is of use."""
         return self.some.noise
 
     @property
@@ -125,9 +125,9 @@ class PartitionedDesign:
             if done.groupings == names and (np.diff(places, prepend=-1) > 0).all():
                 return done, places
         labels = {
-            key: own
+            key: key_labels
             for part in spec.random
-            for key, own in zip(part.keys, spec.levels[part.name].labels, strict=True)
+            for key, key_labels in zip(part.keys, spec.levels[part.name].labels, strict=True)
         }
         cells = spec.levels[names[0]] if len(names) == 1 else self._cells(labels)
         reduction = Reduction(spec, self.response_variable, list(labels), cells)
@@ -146,7 +146,9 @@ class PartitionedDesign:
         return done.means[places], done.cov[np.ix_(places, places)], done.variance
 
     def spread_of(self, factor: Factor) -> tuple[float, float]:
-        done = next(own for own in (self._pass()[0], *self.passes) if factor in own.places)
+        done = next(
+            earlier for earlier in (self._pass()[0], *self.passes) if factor in earlier.places
+        )
         j = done.places[factor]
         return float(done.means[j]), float(np.sqrt(max(done.cov[j, j], 0.0)))
 
@@ -179,7 +181,7 @@ def build_partitioned(
         "groups": groups,
         **options.given("obs_var", "obs_se", "weights", "offset", "exposure"),
     }
-    if apart := [name for name, own in given.items() if not isinstance(own, str | Real | None)]:
+    if apart := [name for name, value in given.items() if not isinstance(value, str | Real | None)]:
         raise OptionError(f"With a Dask DataFrame, give {apart[0]} as the name of a column.")
     if vc_formula:
         raise OptionError("With a Dask DataFrame, write the random effects as bars.")
@@ -197,7 +199,7 @@ def build_partitioned(
         0
     ]
     variables = {y: response, **spec.variables}
-    if across := [factor.name for factor, own in variables.items() if not own.rowwise]:
+    if across := [factor.name for factor, variable in variables.items() if not variable.rowwise]:
         raise FormulaError(
             f"{across[0]!r} looks across rows, which partitions cut; compute it as a column."
         )

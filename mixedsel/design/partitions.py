@@ -45,8 +45,8 @@ class Reader:
 
     def __call__(self, frame: pd.DataFrame) -> Kept:
         series, kept = self.series(frame), np.ones(len(frame), dtype=bool)
-        for own in series.values():
-            kept &= ~is_missing(own)
+        for column in series.values():
+            kept &= ~is_missing(column)
         if self.missing == "raise" and not kept.all():
             complete_rows(series, frame.index, self.missing)
         complete, variances = int(kept.sum()), None
@@ -56,12 +56,14 @@ class Reader:
             variances = variances[weighted]
         counts = np.array([len(frame), complete, kept.sum()])
         if not kept.all():
-            frame, series = frame[kept], {name: own[kept] for name, own in series.items()}
-        return Kept(frame, {name: typed(own) for name, own in series.items()}, variances, counts)
+            frame, series = frame[kept], {name: values[kept] for name, values in series.items()}
+        return Kept(
+            frame, {name: typed(values) for name, values in series.items()}, variances, counts
+        )
 
 
 def _shared(value: Any) -> Any:
-    """As one task, which Dask neither looks into nor hashes."""
+    """Wrap a value as one task, which Dask neither looks into nor hashes."""
     from dask import delayed
 
     return delayed(value, name=f"mixedsel-{uuid4().hex}", traverse=False)
@@ -97,7 +99,9 @@ class Partitions:
 
         compile_kernels()  # Once, so that the workers find them cached.
         wanted = {str(name).casefold() for name in (*self.reader.names, self.reader.noise.source)}
-        frame = self.frame[[own for own in self.frame.columns if str(own).casefold() in wanted]]
+        frame = self.frame[
+            [spelling for spelling in self.frame.columns if str(spelling).casefold() in wanted]
+        ]
         steps = _shared((self.reader, work))
         tasks = [delayed(_apply)(steps, part) for part in frame.to_delayed()]
         while len(tasks) > 1:

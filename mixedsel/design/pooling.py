@@ -23,7 +23,9 @@ def scaling_steps(expression: Expression, state: State) -> list[str]:
     """The keys of the steps that learnt a mean or a deviation. Any other lesson is refused."""
     steps = expression.steps() if state else {}
     learning = {
-        key: steps[key] for key, own in state.items() if own and not _is_given_spline(steps[key])
+        key: steps[key]
+        for key, learnt in state.items()
+        if learnt and not _is_given_spline(steps[key])
     }
     for step in learning.values():
         inner = [node for node in ast.walk(step) if node is not step and node in learning.values()]

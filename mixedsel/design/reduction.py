@@ -60,7 +60,10 @@ class Reduction:
     def over(
         self, rows: Partitions, sample: Design, nobs: int
     ) -> tuple[Likelihood, Array, Array, float]:
-        """With the means and covariance of [Z X slopes' numbers], and the noise's mean variance."""
+        """The likelihood, the means and covariance of the columns, and the noise's mean variance.
+
+        The columns are those of Z, of X, and the numbers in the slopes.
+        """
         shift = stack(self._columns(sample.values, sample.nobs), sample.nobs).mean(axis=1)
         found = rows.fold(partial(self._partition, shift), partial(_merged, self._q))
         if found is None or found.sums[0, 0] != nobs:
@@ -123,17 +126,17 @@ def _merged(q: int, parts: list[_Reduced]) -> _Reduced:
 def occurring_cells(rows: Partitions, labels: Mapping[str, pd.Index]) -> Levels:
     """The combinations of these columns' labels that some row has."""
     numbers: Any = rows.fold(partial(_cell_numbers, labels), _united)
-    codes = np.unravel_index(numbers, [len(own) for own in labels.values()])
+    codes = np.unravel_index(numbers, [len(levels) for levels in labels.values()])
     return Levels(tuple(labels.values()), np.array(codes))
 
 
 def _cell_numbers(labels: Mapping[str, pd.Index], kept: Kept) -> Array | None:
     if not len(kept.frame):
         return None
-    codes = [match(kept.cells[key], own) for key, own in labels.items()]
-    if min(own.min() for own in codes) < 0:
+    codes = [match(kept.cells[key], levels) for key, levels in labels.items()]
+    if min(key_codes.min() for key_codes in codes) < 0:
         raise DataError(_CHANGED)
-    return np.unique(np.ravel_multi_index(codes, [len(own) for own in labels.values()]))
+    return np.unique(np.ravel_multi_index(codes, [len(levels) for levels in labels.values()]))
 
 
 def _united(parts: list[Array]) -> Array:

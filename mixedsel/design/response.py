@@ -43,7 +43,7 @@ def _named(given: Any) -> Any:
 
 
 def family_of(family: Any, link: Any) -> Distribution:
-    """From a name, one of statsmodels' families, or a `Family` or its class."""
+    """The family for a name, for one of statsmodels' families, or for a `Family` or its class."""
     if isinstance(family, Family) or (isinstance(family, type) and issubclass(family, Family)):
         return _from_object(family, link)
     name = _named(family)
@@ -101,7 +101,7 @@ def trials_in(table: Table, response: Factor, context: Mapping[str, Any], truste
         expressions = [Expression.resolve(part, table, context) for part in parts]
     except DataError:
         return None
-    series = {name: table.column(name) for own in expressions for name in own.columns}
+    series = {name: table.column(name) for expression in expressions for name in expression.columns}
     return totals(expressions, series, table.index, context, trusted)
 
 
@@ -113,11 +113,11 @@ def totals(
     trusted: bool = True,
 ) -> pd.Series:
     """The sum of counts in each row, with NaN where one is not known."""
-    columns = {name: series[name] for own in parts for name in own.columns}
+    columns = {name: series[name] for part in parts for name in part.columns}
     kept, total = np.ones(len(index), dtype=bool), np.zeros(len(index))
     for values in columns.values():
         kept &= ~is_missing(values)
-    cells = {name: typed(own[kept]) for name, own in columns.items()}
+    cells = {name: typed(column[kept]) for name, column in columns.items()}
     for expression in parts if kept.any() else ():
         for name in expression.bare_columns():
             check_text(name, cells[name], index[kept], needs_numbers=True)

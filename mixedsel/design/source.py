@@ -30,9 +30,9 @@ class Source:
         response: tuple[str, ...],
         obs_cov: Any,
     ) -> Self:
-        present = {name: ~is_missing(own) for name, own in series.items()}
+        present = {name: ~is_missing(column) for name, column in series.items()}
         columns = {name: (rows, typed(series[name][rows]).copy()) for name, rows in present.items()}
-        blocks = obs_cov and {key: np.array(own, dtype=float) for key, own in obs_cov.items()}
+        blocks = obs_cov and {key: np.array(block, dtype=float) for key, block in obs_cov.items()}
         return cls(index, columns, response, blocks)
 
     def series(self, name: str) -> pd.Series:

@@ -113,9 +113,9 @@ class Spec:
                 if bar.group == name
                 for column in self._columns(name, bar.terms)
             ]
-            own, bars = tuple(c for c, _ in columns), tuple(number for _, number in columns)
-            parts.append(RandomPart(name, keys, own, bars, slice(start, start + len(own))))
-            start += len(own)
+            kept, bars = tuple(c for c, _ in columns), tuple(number for _, number in columns)
+            parts.append(RandomPart(name, keys, kept, bars, slice(start, start + len(kept))))
+            start += len(kept)
         return tuple(parts)
 
     @cached_property
@@ -130,7 +130,7 @@ class Spec:
 
     @cached_property
     def noise_columns(self) -> tuple[Column, ...]:
-        """Those of the log variance, less its intercept."""
+        """The columns of the log variance, less its intercept."""
         return tuple(lay_out(self.formula.noise.variance_terms(), self.variables))[1:]
 
     @property
@@ -209,8 +209,8 @@ class Spec:
         return [name for name, labels in pairs if labels.inferred_type == "string"] + [
             name
             for variable in self.variables.values()
-            for name, own in (variable.types or {}).items()
-            if own.kind == "text"
+            for name, kind in (variable.types or {}).items()
+            if kind.kind == "text"
         ]
 
     def with_formula(self, formula: Formula) -> Self:
@@ -293,9 +293,9 @@ class Spec:
     def _levels_in(self, table: Table, part: RandomPart) -> Array:
         """Each row's level of a grouping factor; −1 if that is new or missing."""
         keys, result = [table.column(key) for key in part.keys], np.full(len(table), -1)
-        if (labelled := ~np.any([is_missing(own) for own in keys], axis=0)).any():
-            cells = [typed(own[labelled]) for own in keys]
-            for key, own in zip(part.keys, cells, strict=True):
-                check_identifiers(key, own)
+        if (labelled := ~np.any([is_missing(column) for column in keys], axis=0)).any():
+            cells = [typed(column[labelled]) for column in keys]
+            for key, labels in zip(part.keys, cells, strict=True):
+                check_identifiers(key, labels)
             result[labelled] = self.levels[part.name].find(cells)
         return result

@@ -36,7 +36,7 @@ class Survey(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The same for some partitions; `sizes` and `states` have an item for each that has rows."""
+    """What some partitions hold; `sizes` and `states` have an item for each that has rows."""
 
     counts: Array
     samples: list[pd.DataFrame]
@@ -57,13 +57,16 @@ def survey(rows: Partitions, spec: Spec, expressions: Mapping[Factor, Expression
 
     found = walk({})
     states = {
-        factor: pooled_state(expression, found.sizes, [own[factor] for own in found.states])
+        factor: pooled_state(expression, found.sizes, [states[factor] for states in found.states])
         for factor, expression in expressions.items()
     }
     if any(state and len(expressions[factor].steps()) > 1 for factor, state in states.items()):
         found = walk(states)
     sample = _stacked(found.samples)
-    coded = {name: _coded(name, sample[name], own) for name, own in found.categories.items()}
+    coded = {
+        name: _coded(name, sample[name], categories)
+        for name, categories in found.categories.items()
+    }
     return Survey(found.counts, sample.assign(**coded), _stacked(found.groups), states)
 
 
@@ -88,11 +91,15 @@ def _of_partition(
         labels = raw.data if isinstance(raw, Categorical) else getattr(raw, "__wrapped__", raw)
         if isinstance(labels, dict) or np.ndim(labels) != 1:
             continue
-        own = pd.Series(labels).reset_index(drop=True)
-        if isinstance(raw, Categorical) or kind_of(typed(own)) not in "fiuMm":
-            rows.append(own.groupby(own, observed=True).head(_ROWS).index.to_numpy())
-        elif factor in slopes and own.notna().any():  # Scaled by itself, a constant is NaN.
-            rows.append(np.array([own.argmin(), own.argmax()]))
+        in_partition = pd.Series(labels).reset_index(drop=True)
+        if isinstance(raw, Categorical) or kind_of(typed(in_partition)) not in "fiuMm":
+            rows.append(
+                in_partition.groupby(in_partition, observed=True).head(_ROWS).index.to_numpy()
+            )
+        elif (
+            factor in slopes and in_partition.notna().any()
+        ):  # Scaled by itself, a constant is NaN.
+            rows.append(np.array([in_partition.argmin(), in_partition.argmax()]))
     keys = {key: kept.cells[key] for key in spec.formula.bars[0].keys}
     groups = pd.DataFrame(keys).drop_duplicates()
     rows.append(groups.index[:2].to_numpy())
@@ -100,7 +107,10 @@ def _of_partition(
     table = Table(chosen)
     sample = pd.DataFrame({name: typed(table.column(name)) for name in table.names}, chosen.index)
     read = {
-        own for e in expressions.values() for name in e.columns for own in table.spellings(name)
+        spelling
+        for e in expressions.values()
+        for name in e.columns
+        for spelling in table.spellings(name)
     }
     categories = {name: {_categories(sample[name])} for name in read}
     return _Part(kept.counts, [sample], [groups], [count], [states], categories)
@@ -112,17 +122,17 @@ def _categories(values: pd.Series) -> _Categories:
 
 
 def _merged(parts: list[_Part]) -> _Part:
-    groups = [own for part in parts for own in part.groups]
+    groups = [groups for part in parts for groups in part.groups]
     categories: dict[str, set[_Categories]] = {}
     for part in parts:
-        for name, own in part.categories.items():
-            categories.setdefault(name, set()).update(own)
+        for name, listed in part.categories.items():
+            categories.setdefault(name, set()).update(listed)
     return _Part(
         np.sum([part.counts for part in parts], axis=0),
-        [own for part in parts for own in part.samples],
+        [sample for part in parts for sample in part.samples],
         groups and [_stacked(groups).drop_duplicates()],
-        [own for part in parts for own in part.sizes],
-        [own for part in parts for own in part.states],
+        [size for part in parts for size in part.sizes],
+        [state for part in parts for state in part.states],
         categories,
     )
 
@@ -137,7 +147,7 @@ def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def _coded(name: str, values: pd.Series, found: set[_Categories]) -> Any:
     """The sample's column, with categories in the one order that all partitions' allow."""
-    known = [own for own in found if own is not None]
+    known = [listed for listed in found if listed is not None]
     if len(found) == 1 or not known:
         return values.array
     plain = typed(values.astype(object))
@@ -145,7 +155,7 @@ def _coded(name: str, values: pd.Series, found: set[_Categories]) -> Any:
         return plain
     codes, labels = factorize(plain)
     order = _only_order(labels, [categories for categories, _ in known])
-    if (ordered := any(own for _, own in known)) and order is None:
+    if (ordered := any(listed for _, listed in known)) and order is None:
         raise DataError(
             f"The partitions do not settle the order of the categories of {name!r}, which are "
             f"{listing(labels)}; give it, as C({name}, levels=[...]) on a column of text, or with "
@@ -159,7 +169,7 @@ def _only_order(labels: pd.Index, orders: Sequence[Sequence[Any]]) -> list[Any] 
     """The labels in the order that agrees with all the given ones; None if none or several do."""
     sorter = TopologicalSorter[Any](dict.fromkeys(labels, ()))
     for order in orders:
-        for earlier, later in pairwise(own for own in order if own in labels):
+        for earlier, later in pairwise(category for category in order if category in labels):
             sorter.add(later, earlier)
     result: list[Any] = []
     with suppress(CycleError):

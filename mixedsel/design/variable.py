@@ -69,11 +69,13 @@ class Variable:
                 f"{name!r} depends on the other rows of the table, and is computed from the new "
                 "rows alone; if that is not what you mean, make it a column before fitting."
             )
-        types, cells = self.types or {}, {own: cells[own] for own in expression.columns}
+        types, cells = self.types or {}, {column: cells[column] for column in expression.columns}
         for column in expression.bare_columns() if self.levels is None else ():
             if column not in types or types[column].kind != "date":
                 check_text(column, cells[column], index, needs_numbers=True)
-        cells |= {own: kind.impose(own, cells[own], index) for own, kind in types.items()}
+        cells |= {
+            column: kind.impose(column, cells[column], index) for column, kind in types.items()
+        }
         raw, _ = expression.evaluate(
             cells,
             deepcopy(self.state),

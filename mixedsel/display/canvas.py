@@ -25,12 +25,12 @@ def plain_text(name: object, longest: int = 34) -> str:
 def distinct_texts(names: Sequence[object], longest: int = 34) -> list[str]:
     """Shortened alike, first by leaving out the options of calls, and never until two are one."""
     whole = [str(name) for name in names]
-    brief = [re.sub(r"(?<=\w)(\([^(),]+),[^()]*\)", r"\1)", own) for own in whole]
+    brief = [re.sub(r"(?<=\w)(\([^(),]+),[^()]*\)", r"\1)", text) for text in whole]
     if max(map(len, whole), default=0) <= longest or len(set(brief)) < len(set(whole)):
         brief = whole
-    while len({plain_text(own, longest) for own in brief}) < len(set(brief)):
+    while len({plain_text(text, longest) for text in brief}) < len(set(brief)):
         longest += 4
-    return [plain_text(own, longest) for own in brief]
+    return [plain_text(text, longest) for text in brief]
 
 
 def axes_for(given: Any, count: int, size: tuple[float, float]) -> Any:

@@ -39,10 +39,10 @@ def effects(
     lines = pd.Index(table[by[0]].unique() if by else [""])
     panels = list(table.groupby(by[1:], sort=False, observed=True)) if by[1:] else [((), table)]
     axes = _axes(given, len(panels))
-    for ax, (values, own) in zip(axes, panels, strict=True):
+    for ax, (values, panel) in zip(axes, panels, strict=True):
         if points is not None:
             _scatter(ax, _in_panel(points, values), ticks, lines)
-        handles = _means(ax, own, x, match(own[by[0]], lines) if by else 0, ticks, len(lines))
+        handles = _means(ax, panel, x, match(panel[by[0]], lines) if by else 0, ticks, len(lines))
         title = ", ".join(f"{name} = {_shown(v)}" for name, v in zip(by[1:], values, strict=True))
         ax.set(xlabel=plain_text(across, 60), title=plain_text(title, 50))
         if given is not None or ax.get_subplotspec().is_first_col():
@@ -50,7 +50,7 @@ def effects(
     if by:  # Beside the first row of panels, where it covers nothing.
         axes[: None if given is not None else _PANELS_ACROSS][-1].legend(
             handles,
-            distinct_texts([_shown(own) for own in lines]),
+            distinct_texts([_shown(line) for line in lines]),
             title=plain_text(by[0]),
             frameon=False,
             loc="upper left",
@@ -85,7 +85,9 @@ def _in_panel(points: Points, values: Sequence[Any]) -> Points:
     for column, value in zip(points.columns[2:], values, strict=True):
         inside &= True if column is None else match(column, pd.Index([value])) == 0
     rows = np.random.default_rng(0).permutation(np.flatnonzero(inside))[:_MOST_POINTS]
-    return Points([None if own is None else own[rows] for own in points.columns], points.y[rows])
+    return Points(
+        [None if column is None else column[rows] for column in points.columns], points.y[rows]
+    )
 
 
 def _style(count: int) -> tuple[Array, Array]:
@@ -113,16 +115,16 @@ def _means(
     """Draw `count` lines, of which `which` has each row's; it returns their handles."""
     handles = []
     for number, (shift, colour) in enumerate(zip(*_style(count), strict=True)):
-        own = table[np.broadcast_to(which == number, len(table))]
-        along = own[x].to_numpy() if ticks is None else match(own[x], ticks) + shift
-        low, high = own["conf_low"], own["conf_high"]
+        line = table[np.broadcast_to(which == number, len(table))]
+        along = line[x].to_numpy() if ticks is None else match(line[x], ticks) + shift
+        low, high = line["conf_low"], line["conf_high"]
         if ticks is None:
             ax.fill_between(along, low, high, color=colour, alpha=0.18, linewidth=0)
         else:
             ax.vlines(along, low, high, colour, linewidth=2)
-        handles += ax.plot(along, own["estimate"], "-" if ticks is None else "o", color=colour)
+        handles += ax.plot(along, line["estimate"], "-" if ticks is None else "o", color=colour)
     if ticks is not None:
-        names = distinct_texts([label(own) for own in ticks], 20)
+        names = distinct_texts([label(tick) for tick in ticks], 20)
         slanted: Any = {"rotation": 40, "ha": "right"} if len("".join(names)) > 45 else {}
         ax.set_xticks(range(len(ticks)), names, **slanted)
     return handles

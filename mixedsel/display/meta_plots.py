@@ -14,8 +14,8 @@ def _pooled(table: pd.DataFrame) -> bool:
     return bool(np.ptp(table["mean"]) <= 1e-9 * table["error"].min())
 
 
-def _diamond(ax: Axes, row: float, own: pd.Series, colour: str) -> None:
-    across = own[["mean_ci_lower", "mean", "mean_ci_upper", "mean"]]
+def _diamond(ax: Axes, row: float, pooled: pd.Series, colour: str) -> None:
+    across = pooled[["mean_ci_lower", "mean", "mean_ci_upper", "mean"]]
     ax.fill(across, row + np.array([0, 0.35, 0, -0.35]), color=colour, linewidth=0)
 
 
@@ -47,7 +47,7 @@ def forest(
     if pooled:
         ends = np.vstack([ends, first[["mean", "mean_ci_lower", "mean_ci_upper"]]])
     digits = int(np.clip(1 - np.floor(np.log10(margin.median())), 0, 8))
-    texts = ["{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(*own, n=digits) for own in ends]
+    texts = ["{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(*numbers, n=digits) for numbers in ends]
     right = ax.secondary_yaxis("right")
     right.set_yticks([*rows, *[len(table) + 1] * pooled], texts, fontsize=9)
     for side, axis in (("left", ax), ("right", right)):

@@ -25,10 +25,10 @@ def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:
     steps, columns = steps[shown], tables.columns
     sides = []
     for effect, values in (("fixed", tables.fe_params), ("random", tables.gamma)):
-        own = columns[columns["effect"] == effect]
-        scaled = values[shown] * own["unit"].to_numpy()
+        side = columns[columns["effect"] == effect]
+        scaled = values[shown] * side["unit"].to_numpy()
         keep = values.columns != "Intercept" if effect == "fixed" else slice(None)
-        sides.append((scaled.loc[:, keep], own["chosen"].to_numpy(dtype=bool)[keep]))
+        sides.append((scaled.loc[:, keep], side["chosen"].to_numpy(dtype=bool)[keep]))
     names = min(max(len(chosen) for _, chosen in sides), MOST_LABELS)
     axes = axes_for(given, 3, (14.0, max(4.0, 1.4 + 0.16 * names)))
     fixed, random, score = np.ravel(axes)
@@ -41,9 +41,9 @@ def path(tables: Tables, criterion: str, eta: float | None, given: Any) -> Any:
         ax.set_xscale("log" if (lams > 0).all() else "symlog")
         if 0 < lams.max() < 100 * lams.min():  # Too narrow for powers of ten.
             ticks = sorted(
-                {f"{own:.2g}" for own in np.geomspace(lams.min(), lams.max(), 4)}, key=float
+                {f"{lam:.2g}" for lam in np.geomspace(lams.min(), lams.max(), 4)}, key=float
             )
-            ax.set_xticks([float(own) for own in ticks], ticks)
+            ax.set_xticks([float(tick) for tick in ticks], ticks)
             ax.minorticks_off()
         ax.set_xlabel(f"λ (η = {eta:g})")
         ax.axvline(lams[marked], color=RED, linewidth=1, linestyle=style, label=label)

@@ -72,7 +72,7 @@ def collinear_note(names: Sequence[str]) -> str:
 
 
 def term_labels(table: pd.DataFrame) -> list[str]:
-    """For the rows of `inclusion` or `stability`."""
+    """A label for each row of `inclusion` or `stability`."""
     return [
         f"{term} | {group}" if group else f"noise: {term}" if effect == "noise" else term
         for term, effect, group in table[["term", "effect", "group"]].itertuples(index=False)
@@ -87,8 +87,8 @@ def inclusion_tables(
     rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
     shown = table[~(rank > most)]
     rows = [
-        [name, _probability(own), "yes" if selected else "no"]
-        for name, own, selected in zip(
+        [name, _probability(probability), "yes" if selected else "no"]
+        for name, probability, selected in zip(
             term_labels(shown), shown["probability"], shown["selected"], strict=True
         )
     ]
@@ -213,14 +213,14 @@ def _heterogeneity(fit: Fit) -> list[SummaryTable]:
         fit.digest is None and not (fit.design and fit.design.in_memory)
     ):
         return []
-    own = heterogeneity_of(fit)
+    indices = heterogeneity_of(fit)
     row = [
-        number(own["tau2"]),
-        f"{own['I2']:.1f}%",
-        number(own["H2"]),
-        number(own["Q"]),
-        f"{own['Q_df']:.0f}",
-        p_value(own["Q_p"]),
+        number(indices["tau2"]),
+        f"{indices['I2']:.1f}%",
+        number(indices["H2"]),
+        number(indices["Q"]),
+        f"{indices['Q_df']:.0f}",
+        p_value(indices["Q_p"]),
     ]
     name = "Residual" if any(column.term for column in fit.spec.fixed) else "Total"
     return [
@@ -272,8 +272,8 @@ def _random(fit: Fit) -> SummaryTable:
         ]
     elif width:
         rows = [
-            row + own + [""] * (width - len(own))
-            for row, own in zip(rows, correlations, strict=True)
+            row + cells + [""] * (width - len(cells))
+            for row, cells in zip(rows, correlations, strict=True)
         ]
     headers = ["Group", "Term", "Variance", "Std.Dev."] + (["Corr."] + [""] * (width - 1)) * (
         0 < width <= 5

@@ -28,7 +28,21 @@ class SummaryTable(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A model's summary. It prints as text and shows as HTML in a notebook."""
+    """A model's summary. It prints as text and shows as HTML in a notebook.
+
+    Parameters
+    ----------
+    title : str
+        The first line.
+    formula : str
+        The model's formula.
+    facts : sequence of (str, str)
+        Pairs of a label and a value, such as the number of rows.
+    tables : sequence of SummaryTable
+        Each has a `title`, `headers` and `rows` of text.
+    notes : sequence of str
+        The sentences below the tables.
+    """
 
     title: str
     formula: str
@@ -42,7 +56,13 @@ class Summary:
         return [[*left, *right] for left, right in pairs]
 
     def as_text(self) -> str:
-        """The summary for a terminal of 80 columns."""
+        """The summary for a terminal of 80 columns.
+
+        Returns
+        -------
+        str
+            Lines of plain text.
+        """
         lines = [self.title, "=" * _WIDTH, *_wrap(self.formula, "    "), ""]
         for row in self._fact_rows():
             cells = [
@@ -61,13 +81,19 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """The summary as an HTML fragment."""
+        """The summary as an HTML fragment.
+
+        Returns
+        -------
+        str
+            The fragment, with its styles inline.
+        """
 
         def row(cells: Sequence[str], tag: str, left: Sequence[int]) -> str:
-            sides = ["left" if j in left else "right" for j in range(len(cells))]
+            alignments = ["left" if j in left else "right" for j in range(len(cells))]
             parts = (
                 f'<{tag} style="text-align:{side};padding:2px 10px">{_html(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
+                for cell, side in zip(cells, alignments, strict=True)
             )
             return f"<tr>{''.join(parts)}</tr>"
 
@@ -99,7 +125,13 @@ class Summary:
         )
 
     def as_latex(self) -> str:
-        """The summary as a LaTeX fragment that needs no package."""
+        """The summary as a LaTeX fragment that needs no package.
+
+        Returns
+        -------
+        str
+            The fragment.
+        """
 
         def tabular(
             columns: str, head: Sequence[Sequence[str]], body: Sequence[Sequence[str]]
@@ -171,7 +203,7 @@ def _latex(text: str) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """At least `digits` significant figures, with an exponent only for the very large or small."""
+    """Write at least `digits` significant figures, with an exponent only for extreme sizes."""
     if value == 0 or value != value:
         return "0" if value == 0 else ""
     if not 1e-3 <= abs(value) < 1e7:

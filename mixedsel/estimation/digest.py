@@ -26,9 +26,9 @@ class Covariate(NamedTuple):
             return cls(True, values.remove_unused_categories().categories)
         if kind_of(values) not in "fiuMm":
             return cls(True, factorize(values)[1])
-        own = pd.Series(values)
-        low, mean, spread, high = own.min(), own.mean(), own.std(), own.max()
-        two_valued = bool(low < high and ((own == low) | (own == high)).all())
+        series = pd.Series(values)
+        low, mean, spread, high = series.min(), series.mean(), series.std(), series.max()
+        two_valued = bool(low < high and ((series == low) | (series == high)).all())
         return cls(False, pd.Index([low, mean - spread, mean, mean + spread, high]), two_valued)
 
     @property
@@ -59,18 +59,24 @@ class Digest(NamedTuple):
         spec, data = design.spec, design.data
         terms = [spec.variables[f].expression for term in spec.formula.fixed for f in term]
         offsets = [spec.variables[factor].expression for factor in spec.formula.offsets]
-        names = dict.fromkeys(name for own in (*terms, *offsets) for name in own.columns)
-        columns = {name: own for name in names if (own := design.column(name)) is not None}
+        names = dict.fromkeys(
+            name for expression in (*terms, *offsets) for name in expression.columns
+        )
+        columns = {name: values for name in names if (values := design.column(name)) is not None}
         # The groups of `ave` are labels to average over, but no factors of the design.
-        groups = {name for own in terms for name in own.grouping_columns()}
+        groups = {name for expression in terms for name in expression.grouping_columns()}
         covariates = {
-            name: Covariate.of(pd.Categorical(own) if name in groups else own)
-            for name, own in columns.items()
+            name: Covariate.of(pd.Categorical(column) if name in groups else column)
+            for name, column in columns.items()
         }
-        read = {name for own in terms for name in set(own.columns) - own.grouping_columns()}
+        read = {
+            name
+            for expression in terms
+            for name in set(expression.columns) - expression.grouping_columns()
+        }
         codes = {
-            name: match(own, levels)
-            for name, own in columns.items()
+            name: match(column, levels)
+            for name, column in columns.items()
             if name in read and (levels := covariates[name].levels) is not None
         }
         x = stack(data.fixed, data.nobs)
@@ -89,7 +95,7 @@ def _cells(codes: Mapping[str, Array], nobs: int) -> Cells:
     counts = np.bincount(cell)
     sample = np.empty(len(counts), dtype=np.int64)
     sample[cell] = np.arange(nobs)
-    return Cells({name: own[sample] for name, own in codes.items()}, counts)
+    return Cells({name: levels[sample] for name, levels in codes.items()}, counts)
 
 
 def cochran_q(data: Data) -> float:
@@ -106,9 +112,9 @@ def _cochran(data: Data) -> Array:
     else:
         order, trace = np.argsort(data.groupings[0].codes, kind="stable"), 0.0
         parts = np.split(
-            basis[:, order], np.cumsum([len(own) for own in data.noise.blocks])[:-1], axis=1
+            basis[:, order], np.cumsum([len(block) for block in data.noise.blocks])[:-1], axis=1
         )
-        for block, own in zip(data.noise.blocks, parts, strict=True):
+        for block, columns in zip(data.noise.blocks, parts, strict=True):
             inverse = np.linalg.inv(np.linalg.cholesky(block))
-            trace += np.sum(inverse**2) - np.sum((own @ inverse) ** 2)
+            trace += np.sum(inverse**2) - np.sum((columns @ inverse) ** 2)
     return np.array([cochran_q(data), (data.nobs - len(basis)) / max(trace, 1e-300)])

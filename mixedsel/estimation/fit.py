@@ -28,7 +28,7 @@ UNBOUNDED = (
 
 @dataclass(frozen=True)
 class Estimates:
-    """In the data's units. `gamma` covers the random columns of all grouping factors."""
+    """A fit's estimates in the data's units. `gamma` covers all grouping factors' columns."""
 
     reml: bool
     beta: Array
@@ -288,7 +288,7 @@ def refitted(new: Fit, old: Fit) -> Fit:
 
 
 def digest_of(fit: Fit, purpose: str) -> Digest:
-    """An earlier format's lacks some parts, which the rows give if they were saved."""
+    """The fit's digest. An earlier format's lacks some parts, which any saved rows give."""
     if fit.design is not None and (fit.digest is None or fit.digest.cells is None):
         return Digest.of(fit.design)
     if fit.digest is None:

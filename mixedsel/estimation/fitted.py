@@ -45,8 +45,8 @@ def check_quadrature(spec: Spec, quadrature: int) -> MixedSelError | None:
 
 def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates) -> list[Fold]:
 
-    def part(own: Array) -> Likelihood:
-        return coordinates.apply(build_likelihood(design.data.take(own)))
+    def part(rows: Array) -> Likelihood:
+        return coordinates.apply(build_likelihood(design.data.take(rows)))
 
     return [(part(np.delete(np.arange(design.nobs), test)), part(test)) for test in held_out]
 
@@ -68,7 +68,8 @@ class FittedModel:
             full_rank.likelihood, Covariance(self.design.spec.blocks)
         )
         left, whole = (
-            np.linalg.norm(own.likelihood.columns()[-1]) for own in (self.orthonormal, full_rank)
+            np.linalg.norm(model.likelihood.columns()[-1])
+            for model in (self.orthonormal, full_rank)
         )
         if left <= 1e-14 * whole and not full_rank.likelihood.known:
             raise ModelError(

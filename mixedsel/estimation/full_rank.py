@@ -50,11 +50,13 @@ class FullRankModel:
         absorbed = design.absorbed() if absorb else []
         for part, columns in zip(spec.random, likelihood.random_columns(), strict=True):
             for number in dict.fromkeys(part.bars):
-                (own,) = np.nonzero(np.array(part.bars) == number)
+                (places,) = np.nonzero(np.array(part.bars) == number)
                 intercept = () in spec.formula.bars[number].terms
-                dropped = own[redundant(columns[own], intercept, nobs)[0]]
+                dropped = places[redundant(columns[places], intercept, nobs)[0]]
                 if absorbed:
-                    dropped = np.union1d(dropped, own[np.isin(own + part.span.start, absorbed)])
+                    dropped = np.union1d(
+                        dropped, places[np.isin(places + part.span.start, absorbed)]
+                    )
                 aliased += [(part.name, part.columns[j].name) for j in dropped]
                 random += (part.span.start + dropped).tolist()
         aliased += [name for name in spec.empty_terms() if name not in spec.aliased]
@@ -90,10 +92,10 @@ class FullRankModel:
         suspects = set(overlapping(root, likelihood.nobs).tolist())
         for entry in (entry for entry in space.fixed if suspects.intersection(entry.columns)):
             held = (space.close(entry.bit) | space.kept) & ~entry.bit
-            own = np.append(columns_of(space.fixed, space.members(held)[0]), entry.columns)
-            own = np.sort(own) if entry.bit & space.kept else own
-            found = redundant(root[own], intercept and own[0] == 0, likelihood.nobs)[0]
-            dropped |= set(own[found].tolist()) & set(entry.columns)
+            spanning = np.append(columns_of(space.fixed, space.members(held)[0]), entry.columns)
+            spanning = np.sort(spanning) if entry.bit & space.kept else spanning
+            found = redundant(root[spanning], intercept and spanning[0] == 0, likelihood.nobs)[0]
+            dropped |= set(spanning[found].tolist()) & set(entry.columns)
         result = cls.of(design, likelihood, sorted(dropped), absorb=False)
         spec = replace(result.design.spec, overlapping=True)
         return replace(result, design=replace(result.design, spec=spec))

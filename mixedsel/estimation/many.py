@@ -48,7 +48,7 @@ def responses_for(design: Design, responses: Any) -> tuple[list[Any], Array]:
 
 
 def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> ManyFits | None:
-    """In the data's units, for complete responses; None if the model is not of the plain kind."""
+    """Fit complete responses all at once, in the data's units; None if the model is not plain."""
     design, likelihood, spec = full_rank.design, full_rank.likelihood, full_rank.design.spec
     plain = spec.family.linear and not spec.formula.noise and len(spec.random) == 1
     small = 0 < likelihood.widths[0] <= _MOST_EFFECTS and 0 < likelihood.n_fixed <= _MOST_COLUMNS
@@ -58,7 +58,7 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
     coordinates, data = Coordinates.orthonormal(likelihood, covariance), design.data
     basis, mixing = coordinates.fixed[:-1, :-1], coordinates.random
     problem = ManyResponses(coordinates.apply(data).whitened(), covariance, reml, basis)
-    starts = [own / covariance.q for own in (0.5, 100.0, 0.01) if scant(likelihood)]
+    starts = [variance / covariance.q for variance in (0.5, 100.0, 0.01) if scant(likelihood)]
     found = problem.fit(data.whiten(responses - design.offset), starts)
     value = (
         found.value + 0.5 * likelihood.log_det_noise - reml * np.log(np.abs(basis.diagonal())).sum()
@@ -69,7 +69,7 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
 
 
 def fit_to(design: Design, reml: bool, quadrature: int, response: Array) -> LiveFit:
-    """On the rows where the response is not missing."""
+    """Fit the design to another response, on the rows where that is not missing."""
     present, design = ~np.isnan(response), replace(design, response=response)
     if not present.all():
         if design.noise.blocks is not None or present.sum() < 2:

@@ -71,7 +71,7 @@ def solver_options(
     hessian: str,
     accelerate: Any,
 ) -> SolverOptions:
-    """From the options of `MixedModel.fit_regularized`."""
+    """Check the solver's options of `MixedModel.fit_regularized`."""
     check_choice("solver", solver, SOLVERS)
     check_choice("hessian", hessian, ("semidefinite", "exact"))
     check_flags(accelerate=accelerate)
@@ -91,7 +91,10 @@ def solver_options(
 
 @dataclass(frozen=True)
 class PenalisedFit:
-    """In the data's units. `active` marks the columns of X, then Z, that the penalty left in."""
+    """A penalised fit in the data's units.
+
+    `active` marks the columns of X, and then of Z, that the penalty left in.
+    """
 
     design: Design
     rules: Rules
@@ -171,7 +174,7 @@ class PenalisedProblem:
 
     @cached_property
     def unpenalised(self) -> Array:
-        """For adaptive weights: the ML estimate, or a lightly penalised one where that is none."""
+        """The estimate that adaptive weights use: ML's, or failing that a lightly penalised one."""
         objective, start = self.objective, self.start()
         theta = start[objective.p : objective.p + objective.q] / objective.scale(start)
         if not self.full_rank.wide:

@@ -26,12 +26,12 @@ def corrected(model: FittedModel, reml: bool, tests: str) -> tuple[Array, Array]
     if tests == "z" or not p:
         return cov, np.zeros((0, p, p))
     if tests == "cr2":
-        robust, own, shared = robust_covariance(solution.rows(), profile)
+        robust, within, shared = robust_covariance(solution.rows(), profile)
         if np.min(robust.diagonal() / profile.cov().diagonal()) < 1e-12:
             raise ModelError("The clusters are too few for tests='cr2' to estimate every variance.")
         shared = shared @ orthonormal.coordinates.fixed[:-1, :-1].T
         return orthonormal.unstandardise(robust), np.vstack(
-            [orthonormal.unstandardise(own), shared]
+            [orthonormal.unstandardise(within), shared]
         )
     if tests == "knapp-hartung":
         df = profile.likelihood.nobs - p

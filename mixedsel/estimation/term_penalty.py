@@ -32,7 +32,7 @@ class TermPenalty:
         self._random = np.array([entry.side for entry in entries])[self.terms] > 0
 
     def sizes(self, x: Array) -> Array:
-        """Of the penalised terms."""
+        """The size of each penalised term."""
         return np.sqrt(np.bincount(self.owners, x * x))[self.terms]
 
     @property

@@ -81,16 +81,16 @@ class _Column:
         clear = all(bool(NUMBER_LIKE.fullmatch(cell)) == bool(number) for cell, number in pairs)
         return self.expand(self.cells if clear else [number or cell for cell, number in pairs])
 
-    def mark(self, own: str | None, shown: set[str], usual: str | None) -> str:
+    def mark(self, fixed: str | None, shown: set[str], usual: str | None) -> str:
         """The decimal mark, from the one that the column shows and those that the file shows."""
         spelled = ascii_digits(self.cells)
-        doubtful = next((c for c in filter(AMBIGUOUS.fullmatch, spelled) if c[-4] != own), None)
+        doubtful = next((c for c in filter(AMBIGUOUS.fullmatch, spelled) if c[-4] != fixed), None)
         if doubtful is None:
-            return own or "."
+            return fixed or "."
         sign = doubtful[-4]
-        if own and any(own in cell and sign in cell and is_number(cell) for cell in spelled):
-            return own
-        if sign == usual and (own or not shown or usual in shown):
+        if fixed and any(fixed in cell and sign in cell and is_number(cell) for cell in spelled):
+            return fixed
+        if sign == usual and (fixed or not shown or usual in shown):
             return sign
         if len(shown) == 1 and sign != usual:
             return next(iter(shown))

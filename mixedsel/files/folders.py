@@ -42,13 +42,14 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
 
     Parameters
     ----------
-    path
+    path : str or path-like
         The folder. Files and folders whose names start with `.` or `_` are passed over, and so are
         files with a suffix other than `.parquet`, `.parq` or `.pq`.
 
     Returns
     -------
     dask.dataframe.DataFrame
+        The table, which is read only when it is used.
     """
     path = os.path.expanduser(path)
     try:
@@ -59,9 +60,9 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
             "A folder is read through Dask; install it with pip install 'dask[dataframe]'."
         ) from error
     files = sorted(
-        own
-        for own in Path(path).rglob("*")
-        if not any(map(_is_aside, own.relative_to(path).parts)) and _is_parquet(own)
+        entry
+        for entry in Path(path).rglob("*")
+        if not any(map(_is_aside, entry.relative_to(path).parts)) and _is_parquet(entry)
     )
     if not files:
         raise FileError(f"The folder {path!r} holds no file that ends in .parquet.")
@@ -72,7 +73,7 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
             runs[file], schema = _row_groups(pq.read_metadata(file)), pq.read_schema(file)
         except (OSError, ValueError) as error:
             raise FileError(f"{file!r} is damaged, or is not Parquet; move it out.") from error
-        names = [clean_name(own) for own in schema.names if not own.startswith(_UNNAMED)]
+        names = [clean_name(field) for field in schema.names if not field.startswith(_UNNAMED)]
         check_names(names, f"the header of {file!r}")
         for name, text in _keys(Path(file).relative_to(path)):
             if name not in names:
@@ -83,11 +84,18 @@ def read_folder(path: str | os.PathLike[str]) -> Any:
                 f"{file!r} and {str(files[0])!r} differ in the columns "
                 f"{listing(sorted(differing))}."
             )
-        for own in (schema.pandas_metadata or {}).get("columns", ()):
-            described[clean_name(own.get("name"))] = {own.get("pandas_type"), own.get("numpy_type")}
-    keys = {name: _typed_key(own, described.get(name, set())) for name, own in texts.items()}
+        for description in (schema.pandas_metadata or {}).get("columns", ()):
+            described[clean_name(description.get("name"))] = {
+                description.get("pandas_type"),
+                description.get("numpy_type"),
+            }
+    keys = {name: _typed_key(values, described.get(name, set())) for name, values in texts.items()}
     pieces = [
-        _Piece(file, run, {name: own[[file]].array for name, own in keys.items() if file in own})
+        _Piece(
+            file,
+            run,
+            {name: values[[file]].array for name, values in keys.items() if file in values},
+        )
         for file in runs
         for run in runs[file]
     ]
@@ -137,11 +145,11 @@ def _row_groups(metadata: Any) -> list[list[int]]:
     """The file's row groups, in runs that are each small enough for one partition."""
     runs, size = [list[int]()], 0
     for number in range(metadata.num_row_groups):
-        own = metadata.row_group(number).total_byte_size
-        if size and size + own > _PIECE_BYTES:
+        bytes_in_group = metadata.row_group(number).total_byte_size
+        if size and size + bytes_in_group > _PIECE_BYTES:
             runs, size = [*runs, []], 0
         runs[-1].append(number)
-        size += own
+        size += bytes_in_group
     return runs
 
 
@@ -151,10 +159,10 @@ def _read_piece(piece: _Piece, columns: Sequence[str] | None = None) -> pd.DataF
 
     try:
         with pq.ParquetFile(piece.file) as file:
-            names = [own for own in file.schema_arrow.names if not own.startswith(_UNNAMED)]
-            wanted = [own for own in names if columns is None or clean_name(own) in columns]
+            names = [field for field in file.schema_arrow.names if not field.startswith(_UNNAMED)]
+            wanted = [field for field in names if columns is None or clean_name(field) in columns]
             frame = frame_of(file.read_row_groups(piece.row_groups, wanted), exact_from=0)
     except (OSError, ValueError) as error:
         raise FileError(f"{piece.file!r} is damaged; copy it again, or move it out.") from error
-    frame = frame.assign(**{name: own.repeat(len(frame)) for name, own in piece.keys.items()})
+    frame = frame.assign(**{name: values.repeat(len(frame)) for name, values in piece.keys.items()})
     return frame if columns is None else frame[list(columns)]

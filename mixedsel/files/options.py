@@ -35,7 +35,7 @@ class ReadOptions:
             ) from None
 
     def among(self, names: Iterable[str]) -> "ReadOptions":
-        """With `text` naming these columns, in another case where none has its own."""
+        """The options with `text` matched to these columns, ignoring case where need be."""
         present = set(names)
         absent = {name.casefold() for name in self.text - present}
         return replace(self, text=self.text | {n for n in present if n.casefold() in absent})

@@ -28,7 +28,7 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
         raise FileError("the Parquet file is truncated or damaged; copy it again.") from error
     for name in options.among(frame.columns).text:
         if name in frame.columns:
-            frame[name] = [None if pd.isna(own) is True else label(own) for own in frame[name]]
+            frame[name] = [None if pd.isna(cell) is True else label(cell) for cell in frame[name]]
     return frame
 
 

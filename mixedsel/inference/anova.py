@@ -30,11 +30,13 @@ class Pieces:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._variables, _ = booleans_as_factors(spec.formula.fixed, spec.variables)
-        self._sizes = {f: len(own.names) for f, own in self._variables.items()}
-        self._split = {f for f, own in self._variables.items() if own.reduced_names is not None}
+        self._sizes = {f: len(variable.names) for f, variable in self._variables.items()}
+        self._split = {
+            f for f, variable in self._variables.items() if variable.reduced_names is not None
+        }
         self._runs: dict[frozenset[Factor], range] = {}
         self._metric: dict[frozenset[Factor], float] = defaultdict(float)
-        self.own: dict[Term, list[int]] = defaultdict(list)
+        self.coordinates: dict[Term, list[int]] = defaultdict(list)
         self.size = 0
         booleans = {f for f in self._split if spec.variables[f].boolean}
         for term in sorted(spec.formula.fixed, key=lambda term: len(booleans & set(term))):
@@ -43,7 +45,7 @@ class Pieces:
                 if piece not in self._runs:
                     width = prod(self._sizes[f] - (f in self._split) for f in piece)
                     self._runs[piece] = range(self.size, self.size + width)
-                    self.own[term] += self._runs[piece]
+                    self.coordinates[term] += self._runs[piece]
                     self.size += width
 
     def metric(self) -> Array:
@@ -54,9 +56,9 @@ class Pieces:
         """The coordinates of the terms that are `term` crossed with more factors."""
         return [
             j
-            for other, own in self.own.items()
+            for other, places in self.coordinates.items()
             if set(term) < set(other) and set(other) - set(term) <= self._split
-            for j in own
+            for j in places
         ]
 
     def of(self, columns: Sequence[Column], treatment: bool = False) -> Array:
@@ -80,8 +82,12 @@ class Pieces:
 
     def _share(self, codings: Mapping[Factor, Array], piece: frozenset[Factor]) -> Array:
         parts = [
-            own if f not in self._split else helmert(len(own)) @ own if f in piece else own.mean()
-            for f, own in sorted(codings.items())
+            coding
+            if f not in self._split
+            else helmert(len(coding)) @ coding
+            if f in piece
+            else coding.mean()
+            for f, coding in sorted(codings.items())
         ]
         return np.ravel(reduce(np.multiply.outer, parts, np.ones(1)))
 
@@ -103,13 +109,13 @@ def third_hypotheses(fit: Fit) -> dict[Term, Array]:
     for column in lay_out(spec.formula.fixed, spec.variables):
         layout[column.term].append(column)
     estimated = {column.term for column in spec.fixed}
-    present = {j for term in estimated for j in pieces.own[term]}
+    present = {j for term in estimated for j in pieces.coordinates[term]}
     for term in (term for term in layout if term and term in estimated):
-        own = pieces.own[term]
-        rows, functions = own, np.eye(len(own))
-        if np.abs(unknown[own]).max(initial=0.0) > 1e-9:
-            rows = own + [j for j in pieces.containing(term) if j in present]
-            functions = _estimable(unknown[rows], len(own), pieces.metric()[rows])
+        places = pieces.coordinates[term]
+        rows, functions = places, np.eye(len(places))
+        if np.abs(unknown[places]).max(initial=0.0) > 1e-9:
+            rows = places + [j for j in pieces.containing(term) if j in present]
+            functions = _estimable(unknown[rows], len(places), pieces.metric()[rows])
             functions = functions[: 0 if aliases is None else None]
         # The denominator's degrees of freedom depend on the basis: lmerTest's has first levels out.
         weights = functions @ pieces.of(layout[term], treatment=True)[rows]
@@ -148,7 +154,9 @@ def second_hypotheses(fit: Fit) -> dict[Term, Array]:
     if spec.has_scale and not spec.formula.noise:
         root = digest_of(fit, "a type II test").root
         variables, _ = booleans_as_factors(spec.formula.fixed, spec.variables)
-        extending = {factor for factor, own in variables.items() if own.levels is not None}
+        extending = {
+            factor for factor, variable in variables.items() if variable.levels is not None
+        }
     else:
         cov = fit.estimates.cov
         units = np.sqrt(cov.diagonal())

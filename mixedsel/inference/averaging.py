@@ -34,14 +34,14 @@ class Averaging:
             )
         codes, counts = digest.cells or ({}, np.ones(1))
         levels = {name: digest.covariates[name].levels for name in codes}
-        asked = {name: match(values[name], own) for name, own in levels.items()}
+        asked = {name: match(values[name], known) for name, known in levels.items()}
         # An indicator that is set to a value between its two is a number again.
         self._levels = {name: levels[name] for name in codes if (asked[name] >= 0).all()}
         codes = {name: codes[name] for name in self._levels}
         self._outer = _nesting(spec, codes)
         kept = np.ones(len(counts), dtype=bool)
-        for name, own in codes.items():
-            kept &= np.isin(own, asked[name])
+        for name, levels_of_cells in codes.items():
+            kept &= np.isin(levels_of_cells, asked[name])
         self._all, self._kept = pd.DataFrame(codes, range(len(counts))), kept
         self._counts, self._weights = pd.Series(counts), weights
 
@@ -50,7 +50,9 @@ class Averaging:
         found = list(names)
         count = len(found)
         for name in found:  # It grows as the loop goes.
-            found += [own for own in self._outer.get(name, ()) if own not in found]
+            found += [
+                outer_name for outer_name in self._outer.get(name, ()) if outer_name not in found
+            ]
         return found[count:]
 
     def identifying(self, names: Sequence[str]) -> list[str]:
@@ -82,24 +84,33 @@ class Averaging:
         return result
 
     def weights(self, cells: pd.DataFrame, averaged: Collection[str]) -> Array:
-        """Up to a factor for each mean. `cells` must have the outer factors of all its columns."""
+        """Each cell's weight, up to a factor for each mean.
+
+        `cells` must have the outer factors of all its columns.
+        """
         factors = [name for name in cells if name in self._levels]
         if self._weights == "cells":
             return self._frequency(cells, factors)
         result, free = np.ones(len(cells)), []
         for name in factors:
             if outer := self._outer.get(name):
-                own = self._frequency(cells, [name, *outer], self._weights != "equal")
-                own = pd.Series(own > 0 if self._weights == "equal" else own, cells.index, float)
+                shares = self._frequency(cells, [name, *outer], self._weights != "equal")
+                shares = pd.Series(
+                    shares > 0 if self._weights == "equal" else shares, cells.index, float
+                )
                 if name in averaged:
-                    own /= own.groupby([cells[key] for key in outer]).transform("sum")
-                result *= own.fillna(0.0).to_numpy()
+                    shares /= shares.groupby([cells[key] for key in outer]).transform("sum")
+                result *= shares.fillna(0.0).to_numpy()
             elif name in averaged:
                 free.append(name)
         margins = {"equal": [], "proportional": [free], "outer": [[name] for name in free]}
         # As in emmeans, the mean of an outer factor's level counts the rows of that level alone.
         shown = [name for name in factors if name not in averaged]
-        within = [own for own in self.outer(set(self._outer) - set(shown)) if own in shown]
+        within = [
+            outer_name
+            for outer_name in self.outer(set(self._outer) - set(shown))
+            if outer_name in shown
+        ]
         for names in margins[self._weights]:
             result *= self._frequency(cells, [*names, *within])
         return result
@@ -115,7 +126,9 @@ def _nesting(spec: Spec, codes: Mapping[str, Array]) -> dict[str, list[str]]:
         {name for factor in term for name in spec.variables[factor].expression.columns}
         for term in spec.formula.fixed
     ]
-    order = {name: (own.max(), place) for place, (name, own) in enumerate(codes.items())}
+    order = {
+        name: (level_codes.max(), place) for place, (name, level_codes) in enumerate(codes.items())
+    }
     found: dict[str, list[str]] = {}
     for inner, outer in permutations(codes, 2):
         by_data = order[inner] > order[outer] and parents(codes[inner], codes[outer]) is not None

@@ -37,7 +37,7 @@ def binned_checks(fit: Fit, working: Data) -> pd.DataFrame:
     ]
     for factor in numbers[:_MOST_COLUMNS]:
         bins[f"linearity: {factor.name}"] = _bins(design.values[factor][0], _COLUMN_BINS)
-    added = [column for own in bins.values() for column in own]
+    added = [column for indicators in bins.values() for column in indicators]
     # The residuals take the place of the response, so that nothing large cancels.
     residuals = working.response + design.offset - predictor
     data = replace(working, fixed=[*working.fixed, *added], response=residuals)
@@ -46,8 +46,8 @@ def binned_checks(fit: Fit, working: Data) -> pd.DataFrame:
     gram = gram / np.outer(units, units)
     gram = gram[p:, p:] - gram[p:, :p] @ np.linalg.lstsq(gram[:p, :p], gram[:p, p:], None)[0]
     rows, start = {}, 0
-    for name, own in bins.items():
-        span, start = slice(start, start + len(own)), start + len(own)
+    for name, columns_of_test in bins.items():
+        span, start = slice(start, start + len(columns_of_test)), start + len(columns_of_test)
         values, axes = np.linalg.eigh(gram[span, span])
         if df := int((kept := values > 1e-7).sum()):
             scores = units[-1] * gram[-1, span] @ axes[:, kept]

@@ -96,10 +96,10 @@ def _nested_noise(small: Spec, large: Spec) -> bool:
         time = spec.formula.noise.time
         return spec.subject, spec.variables[time].expression.columns if time else ()
 
-    own, other = small.formula.noise, large.formula.noise
-    if own.correlation and (
+    simpler, other = small.formula.noise, large.formula.noise
+    if simpler.correlation and (
         structure(small) != structure(large)
-        or not (other.correlation == own.correlation or other.by_visit)
+        or not (other.correlation == simpler.correlation or other.by_visit)
     ):
         return False
-    return set(map(frozenset, own.terms)) <= set(map(frozenset, other.variance_terms()))
+    return set(map(frozenset, simpler.terms)) <= set(map(frozenset, other.variance_terms()))

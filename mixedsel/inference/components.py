@@ -26,7 +26,7 @@ class Component(NamedTuple):
         return f"{self.kind}({', '.join(self.names)} | {self.group})" if self.columns else "sigma"
 
     def value(self, gamma: Array, scale: Any) -> Any:
-        """Of one fit, or of several along the first axis."""
+        """The component's value in one fit, or in several along the first axis."""
         if not self.columns:
             return np.sqrt(scale)
         first, *other = (np.sqrt(np.maximum(gamma[..., j, j], 0.0)) for j in self.columns)
@@ -39,9 +39,11 @@ class Component(NamedTuple):
 def components(spec: Spec) -> list[Component]:
     result = []
     for part in spec.random:
-        own = list(enumerate(part.columns, part.span.start))
-        result += [Component(part.name, (column.name,), (j,)) for j, column in own]
-        for ((i, a), bar), ((j, b), other) in combinations(zip(own, part.bars, strict=True), 2):
+        numbered = list(enumerate(part.columns, part.span.start))
+        result += [Component(part.name, (column.name,), (j,)) for j, column in numbered]
+        for ((i, a), bar), ((j, b), other) in combinations(
+            zip(numbered, part.bars, strict=True), 2
+        ):
             if bar == other and spec.formula.bars[bar].correlated:
                 result.append(Component(part.name, (a.name, b.name), (i, j)))
     return [*result, Component("Residual", (), ())] if spec.has_scale else result

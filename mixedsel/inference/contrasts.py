@@ -36,9 +36,9 @@ def contrast_weights(kind: Any, labels: Sequence[str], sign: str = "-") -> dict[
         named = (
             kind
             if isinstance(kind, Mapping)
-            else {f"c{j}": own for j, own in enumerate(np.atleast_2d(kind))}
+            else {f"c{j}": row for j, row in enumerate(np.atleast_2d(kind))}
         )
-        weights = {str(name): np.asarray(own, dtype=float) for name, own in named.items()}
+        weights = {str(name): np.asarray(row, dtype=float) for name, row in named.items()}
     except (TypeError, ValueError):
         weights = {}
     if not weights or any(
@@ -78,8 +78,8 @@ def adjusted(table: pd.DataFrame, adjust: str, alpha: float) -> pd.DataFrame:
     """One family of tests. Holm's intervals are Bonferroni's."""
     from scipy.optimize import brentq
 
-    own = table[table["p_value"].notna()]
-    count, raw, df = len(own), own["p_value"].to_numpy(), own["df"].to_numpy()
+    tested = table[table["p_value"].notna()]
+    count, raw, df = len(tested), tested["p_value"].to_numpy(), tested["df"].to_numpy()
     if adjust == "none" or count < 2:
         return table
     p, critical = np.minimum(count * raw, 1.0), critical_value(df, alpha / count)
@@ -87,7 +87,7 @@ def adjusted(table: pd.DataFrame, adjust: str, alpha: float) -> pd.DataFrame:
         order = np.argsort(raw)
         p[order] = np.minimum(np.maximum.accumulate(raw[order] * np.arange(count, 0, -1)), 1.0)
     if adjust == "tukey":
-        means, sizes = round((1 + np.sqrt(1 + 8 * count)) / 2), np.abs(own["statistic"])
+        means, sizes = round((1 + np.sqrt(1 + 8 * count)) / 2), np.abs(tested["statistic"])
         tails = [range_tail(np.sqrt(2) * t, means, d) for t, d in zip(sizes, df, strict=True)]
         p, limits = np.clip(tails, raw, p), {}
         for d, bound in dict(zip(df.round(8), critical, strict=True)).items():
@@ -95,9 +95,9 @@ def adjusted(table: pd.DataFrame, adjust: str, alpha: float) -> pd.DataFrame:
                 lambda t, d=d: range_tail(np.sqrt(2) * t, means, d) - alpha, 0, 2 * bound, xtol=1e-8
             )
         critical = np.array([limits[d] for d in df.round(8)])
-    table, margin = table.copy(), critical * own["std_error"]
-    table.loc[own.index, "p_value"] = p
-    return table.assign(conf_low=own["estimate"] - margin, conf_high=own["estimate"] + margin)
+    table, margin = table.copy(), critical * tested["std_error"]
+    table.loc[tested.index, "p_value"] = p
+    return table.assign(conf_low=tested["estimate"] - margin, conf_high=tested["estimate"] + margin)
 
 
 def transformed(

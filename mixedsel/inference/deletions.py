@@ -14,7 +14,7 @@ from .components import n_parameters
 
 
 def droppable(terms: Sequence[Term]) -> list[Term]:
-    """Those that are part of no other."""
+    """The terms that are part of no other."""
     return [term for term in terms if not any(set(term) < set(other) for other in terms)]
 
 
@@ -43,10 +43,10 @@ def ratio_tests(fit: Fit, design: Design, smaller: Mapping[str, Spec]) -> pd.Dat
     """Each smaller model against the fit, by the fit's own method."""
     rows, estimates = [], fit.estimates
     for name, spec in smaller.items():
-        own = plain_fit(design.with_spec(spec), estimates.reml, estimates.quadrature)
-        if not (settled := own.estimates.converged or own.estimates.separated):
+        reduced = plain_fit(design.with_spec(spec), estimates.reml, estimates.quadrature)
+        if not (settled := reduced.estimates.converged or reduced.estimates.separated):
             warn(f"The fit without {name} did not converge, so it has no test.", ConvergenceWarning)
-        rows.append((n_parameters(own), own.estimates.llf if settled else np.nan))
+        rows.append((n_parameters(reduced), reduced.estimates.llf if settled else np.nan))
     table = pd.DataFrame(rows, pd.Index(smaller, name="term"), ["n_params", "llf"], float)
     table = table.astype({"n_params": int}).assign(aic=2 * (table["n_params"] - table["llf"]))
     table["statistic"] = (2 * (estimates.llf - table["llf"])).clip(lower=0)

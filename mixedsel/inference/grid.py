@@ -65,8 +65,8 @@ class Grid:
         self.covariates, self._columns = digest.covariates, [*spec.fixed, *spec.empty_cells]
         self._predictors = {n for c in self._columns for f in c.term for n in self._inputs(f)}
         self.values = {
-            name: own.values[2:3] if own.levels is None else own.levels
-            for name, own in self.covariates.items()
+            name: covariate.values[2:3] if covariate.levels is None else covariate.levels
+            for name, covariate in self.covariates.items()
         }
         offsets = [name for factor in spec.formula.offsets for name in self._inputs(factor)]
         for name in {*offsets} & {*self.covariates} - self._predictors:
@@ -95,7 +95,9 @@ class Grid:
 
     def name(self, option: str, given: Any) -> str:
         """The column that a user means, who may write it as the formula does."""
-        spelt = {f.text: own[0] for f in self._spec.variables if len(own := self._inputs(f)) == 1}
+        spelt = {
+            f.text: inputs[0] for f in self._spec.variables if len(inputs := self._inputs(f)) == 1
+        }
         if not isinstance(given, str):
             raise OptionError(f"{option} takes names of columns, not {given!r}.")
         if (name := given if given in self._read else spelt.get(given)) not in self._read:
@@ -122,7 +124,10 @@ class Grid:
             80.0 * prod(sizes) * (len(self._columns) + len(names)), "The grid has too many cells."
         )
         places = np.indices(sizes[::-1]).reshape(len(sizes), prod(sizes))[::-1]
-        columns = {name: self.values[name][own] for name, own in zip(names, places, strict=True)}
+        columns = {
+            name: self.values[name][positions]
+            for name, positions in zip(names, places, strict=True)
+        }
         return pd.DataFrame(columns, index=range(prod(sizes)))
 
     def with_outer(self, names: Sequence[str]) -> list[str]:
@@ -131,7 +136,7 @@ class Grid:
         return [*names, *(name for name in outer if name not in names)]
 
     def means(self, names: Sequence[str]) -> Functions:
-        """For the combinations of these columns' values, less those that nesting rules out.
+        """The means at the combinations of these columns' values that nesting allows.
 
         A column of X is averaged only over what it reads, so other factors cost nothing.
         """
@@ -148,42 +153,48 @@ class Grid:
         weights = np.zeros((len(cells), len(self._columns) + 1))
         for averaged, columns in batches.items():
             table = Table(fine := self._cells([*names, *averaged]))
-            whole, values = spec.encode(table, [f for _, own in columns for f in own.term])
+            whole, values = spec.encode(table, [f for _, column in columns for f in column.term])
             if not whole.all():
                 raise ModelError(f"One of {listing(table.names)} has no mean; give it in at.")
             shares = averaging.weights(fine, averaged).reshape(-1, len(cells))
             totals = shares.sum(axis=0)
             shares /= np.where(totals > 0, totals, np.nan)
             for j, column in columns:
-                own = materialise(column, spec.variables, values, len(table))
-                weights[:, j] += (own.reshape(shares.shape) * shares).sum(axis=0)
+                column_values = materialise(column, spec.variables, values, len(table))
+                weights[:, j] += (column_values.reshape(shares.shape) * shares).sum(axis=0)
         if not (exists := averaging.exists(cells)).any():
             raise OptionError(f"No row has these levels of {listing(names)} together; change at.")
         return Functions(cells[exists].reset_index(drop=True), weights[exists])
 
     def slopes(self, x: str, names: Sequence[str]) -> Functions:
-        """By a central difference, which at an end of the data's range is a one-sided one."""
-        values, own = self.values[x], self.covariates.get(x)
-        if own is None or own.categorical or kind_of(own.values) not in "fiuMm":
+        """The slopes in x by a central difference, or a one-sided one at an end of its range."""
+        values, covariate = self.values[x], self.covariates.get(x)
+        if covariate is None or covariate.categorical or kind_of(covariate.values) not in "fiuMm":
             raise OptionError(f"A slope needs a column of numbers; for {x!r}, use contrasts.")
         if kind_of(values) not in "fiuMm":
             raise OptionError(f"at must give numbers for {x!r}, not {values[0]!r}.")
         if x not in self._predictors:
             raise OptionError(f"{x!r} is only an offset, so it has no estimated slope.")
         if x not in (*self.given, *names):  # An indicator too has one slope, at its mean.
-            values = own.values[2:3]
-        known, centre = (cast(Array, as_numbers(v)) for v in (own.values, values))  # Dates in days.
+            values = covariate.values[2:3]
+        known, centre = (
+            cast(Array, as_numbers(v)) for v in (covariate.values, values)
+        )  # Dates in days.
         low, high = known[0], known[-1]
-        step, sides = 1e-6 * (high - low), []
+        step, shifted_means = 1e-6 * (high - low), []
         inside = (centre >= low) & (centre <= high)
         ends = [np.where(inside, np.clip(centre + h, low, high), centre + h) for h in (step, -step)]
         shown = [*names, *[x] * (len(values) > 1 and x not in names)]
         before = self.values[x]
         for end in ends:
             self.values[x] = pd.Index(end)
-            sides.append(self.means(shown))
-        self.values[x], cells = before, sides[0].cells
-        gaps = (cells[x] - sides[1].cells[x]).to_numpy() if x in shown else ends[0] - ends[1]
+            shifted_means.append(self.means(shown))
+        self.values[x], cells = before, shifted_means[0].cells
+        gaps = (
+            (cells[x] - shifted_means[1].cells[x]).to_numpy() if x in shown else ends[0] - ends[1]
+        )
         if x in shown:
             cells = cells.assign(**{x: cells[x].map(dict(zip(ends[0], values, strict=True)))})
-        return Functions(cells, (sides[0].weights - sides[1].weights) / gaps[:, None])
+        return Functions(
+            cells, (shifted_means[0].weights - shifted_means[1].weights) / gaps[:, None]
+        )

@@ -57,7 +57,7 @@ def _unknown(name: str, names: Sequence[str], dropped: Sequence[str]) -> OptionE
 
 
 def _respelt(text: str, names: Sequence[str]) -> str:
-    """With calls such as I(x^2) spelt as the coefficients' names have them."""
+    """The text with calls such as I(x^2) spelt as the coefficients' names have them."""
     with suppress(FormulaError):
         for call in reversed(list(re.finditer(r"[\w.]+\(\s*\)", outline(text)))):
             standard = normalised(text[call.start() : call.end()])

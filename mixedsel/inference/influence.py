@@ -16,7 +16,7 @@ _MOST_REFITS, _MOST_ROWS = 500, 5_000_000  # The default budget; the rows are su
 
 
 class Influence:
-    """With the variances held, on whitened rows; for a family, on those of the working model."""
+    """Leverages and distances, with the variances held, on the working model's whitened rows."""
 
     def __init__(self, fit: Fit, model: FittedModel) -> None:
         self._fit, self._model = fit, model
@@ -31,7 +31,7 @@ class Influence:
         rest = less_random_fit(data, effects, np.eye(len(self._x) + 1))
         if np.count_nonzero(data.widths) > 1:
             variance = effect_variances(
-                profile.point, slopes, [own.codes for own in data.groupings]
+                profile.point, slopes, [grouping.codes for grouping in data.groupings]
             )
         # X and the residuals less their fit by the random effects, which is Ω⁻¹ times them.
         self._solved, self._residuals = rest[:-1], profile.contrast @ rest
@@ -100,9 +100,11 @@ class Influence:
             with suppress(MixedSelError):
                 rest = design.take(np.flatnonzero(units != unit))
                 rest = replace(rest, spec=replace(rest.spec, aliased=design.spec.aliased))
-                own = plain_fit(rest, estimates.reml, estimates.quadrature).estimates
-                if own.converged and len(own.beta) == len(root) > 0:
-                    distances[unit] = np.mean(np.linalg.solve(root, own.beta - estimates.beta) ** 2)
+                deleted = plain_fit(rest, estimates.reml, estimates.quadrature).estimates
+                if deleted.converged and len(deleted.beta) == len(root) > 0:
+                    distances[unit] = np.mean(
+                        np.linalg.solve(root, deleted.beta - estimates.beta) ** 2
+                    )
         return {"cooks_distance": distances, "refitted": done}
 
 
@@ -114,6 +116,6 @@ def inflation(fit: Fit) -> pd.Series:
     correlation = cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
     inverse, result = np.linalg.inv(correlation), {}
     for term in dict.fromkeys(terms):
-        own = np.ix_(*[np.array(terms) == term] * 2)
-        result[term] = np.linalg.det(correlation[own] @ inverse[own])
+        block = np.ix_(*[np.array(terms) == term] * 2)
+        result[term] = np.linalg.det(correlation[block] @ inverse[block])
     return pd.Series(result, dtype=float, name="vif")

@@ -40,14 +40,14 @@ def prediction_intervals(
     for number, (_, z, levels) in enumerate(parts):
         seen = levels >= 0
         if seen.any():
-            effects, own = fit.effects[number], z[:, seen]
-            contrasts[seen] -= np.einsum("an,nap->np", own, effects.jacobian[levels[seen]])
-            known[seen] += np.einsum("an,nab,bn->n", own, effects.cov[levels[seen]], own)
+            effects, slopes = fit.effects[number], z[:, seen]
+            contrasts[seen] -= np.einsum("an,nap->np", slopes, effects.jacobian[levels[seen]])
+            known[seen] += np.einsum("an,nab,bn->n", slopes, effects.cov[levels[seen]], slopes)
     if sum(bool((levels >= 0).any()) for _, _, levels in parts) > 1:
         known = joint(rows)
     variance = np.maximum(np.einsum("np,np->n", contrasts @ estimates.cov, contrasts) + known, 0.0)
     critical = critical_value(degrees_of_freedom(fit, rows.fixed.T), alpha)
-    eta = mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
+    eta = mean_of(rows, estimates.beta, lambda: [effects.mean for effects in fit.effects])
     error, noise = np.sqrt(variance), np.broadcast_to(noise, rows.complete.shape)[rows.complete]
     family, parameters = fit.spec.family, estimates.family_parameters
     show = on_scale(fit.spec, scale, unknown if average else None)
@@ -61,12 +61,12 @@ def prediction_intervals(
         step = 1e-5 * np.maximum(error, 1e-5 * (1 + np.abs(eta)))
         error = error * (show(eta + step) - show(eta - step)) / (2 * step)
     names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
-    columns = (spread_out(rows, own) for own in (show(eta), error, lower, upper, *ends))
+    columns = (spread_out(rows, values) for values in (show(eta), error, lower, upper, *ends))
     return pd.DataFrame(dict(zip(names, columns, strict=True)), index=rows.index)
 
 
 def quantile(family: Distribution, given: Given, deviation: Array, share: float) -> Array:
-    """Of a new response whose linear predictor is normal about the given one, by bisection."""
+    """A new response's quantile, if its linear predictor is normal about the given one."""
 
     def reached(values: Array, rows: Array) -> Array:
         eta = given.eta[rows] + _NODES[:, None] * deviation[rows]

@@ -14,9 +14,9 @@ TIDY = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf
 
 
 def degrees_of_freedom(fit: Fit, contrasts: Array) -> Array:
-    """For each row l: 2 (lᵀVl)² over the variance of its estimate."""
+    """Each contrast l has 2 (lᵀVl)² degrees of freedom over the variance of its estimated lᵀVl."""
     if fit.estimates.tests == "cr2":
-        return np.array([_wishart_df(fit, own[None]) for own in contrasts])
+        return np.array([_wishart_df(fit, contrast[None]) for contrast in contrasts])
     cov = fit.estimates.cov if fit.estimates.plain_cov is None else fit.estimates.plain_cov
     variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
     slopes = np.einsum("sij,ij->si", contrasts @ fit.sensitivity, contrasts)
@@ -77,7 +77,7 @@ def f_row(fit: Fit, contrasts: Array, null: Array) -> dict[str, float]:
 
 
 def _pooled_df(each: Array) -> float:
-    """Fai and Cornelius', as in lmerTest."""
+    """Fai and Cornelius' degrees of freedom for a joint test, as in lmerTest."""
     if np.allclose(each, each[0]):
         return float(each[0])
     return 2.0 if each.min() <= 2 else float(2.0 + len(each) / (1.0 / (each - 2)).sum())
@@ -103,22 +103,29 @@ def _kenward_roger(cov: Array, slopes: Array, contrasts: Array) -> tuple[float, 
 
 
 def _wishart_df(fit: Fit, contrasts: Array) -> float:
-    """That of the Wishart matrix with the mean and total variance of the contrasts' CR2."""
-    own, shared = np.split(fit.sensitivity, 2)
+    """The degrees of freedom of the Wishart matrix that matches the contrasts' CR2.
+
+    The two have the same mean and total variance.
+    """
+    per_cluster, shared = np.split(fit.sensitivity, 2)
     shared = shared @ contrasts.T
-    own, overlap = contrasts @ own @ contrasts.T, shared.swapaxes(1, 2) @ shared
-    values, axes = np.linalg.eigh((own - overlap).sum(axis=0))
+    per_cluster, overlap = contrasts @ per_cluster @ contrasts.T, shared.swapaxes(1, 2) @ shared
+    values, axes = np.linalg.eigh((per_cluster - overlap).sum(axis=0))
     if not values[0] > 0:
         return np.nan
     basis, q = axes / np.sqrt(values), len(contrasts)
-    own, overlap, shared = basis.T @ own @ basis, basis.T @ overlap @ basis, shared @ basis
+    per_cluster, overlap, shared = (
+        basis.T @ per_cluster @ basis,
+        basis.T @ overlap @ basis,
+        shared @ basis,
+    )
 
     def within(blocks: Array) -> float:
         return float(np.sum(blocks**2) + np.sum(np.einsum("mss->m", blocks) ** 2))
 
     sums = np.tensordot(shared, shared, (0, 0))
     between = np.einsum("asbt,bsat->", sums, sums) + np.sum(sums**2)
-    return float(q * (q + 1) / (within(own - overlap) - within(overlap) + between))
+    return float(q * (q + 1) / (within(per_cluster - overlap) - within(overlap) + between))
 
 
 def tidy_tests(fit: Fit, contrasts: Array, shifts: Array | float, alpha: float) -> pd.DataFrame:

@@ -19,12 +19,18 @@ def _one(design: Design, reml: bool, response: Array) -> Array | str:
         fit = fit_to(design, reml, 1, response)
     except MixedSelError as error:
         return str(error)
-    own = fit.estimates
-    columns = own.beta, own.cov.diagonal(), degrees_of_freedom(fit, np.eye(len(own.beta)))
+    estimates = fit.estimates
+    columns = (
+        estimates.beta,
+        estimates.cov.diagonal(),
+        degrees_of_freedom(fit, np.eye(len(estimates.beta))),
+    )
     table = pd.DataFrame(np.column_stack(columns), fit.spec.fixed_names()).reindex(
         design.spec.fixed_names()
     )
-    return table.assign(converged=float(own.converged), nobs=own.nobs, llf=own.llf).to_numpy()
+    return table.assign(
+        converged=float(estimates.converged), nobs=estimates.nobs, llf=estimates.llf
+    ).to_numpy()
 
 
 def many_table(
@@ -41,11 +47,11 @@ def many_table(
     left, failures = np.flatnonzero(~rows[..., 3].any(axis=1)), {}
     with Progress(progress, "Fitting", "responses", len(left)) as bar:
         others = run_all(_one, (design.bare(), reml), values[left], n_jobs, bar)
-    for place, own in zip(left, others, strict=True):
-        if isinstance(own, str):
-            failures[names[place]], rows[place, :, :3], rows[place, :, 5] = own, np.nan, np.nan
+    for place, outcome in zip(left, others, strict=True):
+        if isinstance(outcome, str):
+            failures[names[place]], rows[place, :, :3], rows[place, :, 5] = outcome, np.nan, np.nan
         else:
-            rows[place] = own
+            rows[place] = outcome
     if len(unsettled := np.flatnonzero(~rows[..., 3].all(axis=1))):
         reason = "".join(f" For {name!r}: {text}" for name, text in list(failures.items())[:1])
         warn(

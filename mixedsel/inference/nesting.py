@@ -24,7 +24,9 @@ def _spans(outer: Sequence[Array], inner: Sequence[Array], nobs: int) -> bool:
 def _blocks(design: Design, rows: Array) -> Iterator[tuple[Array, list[Array]]]:
     """Each set of random columns with a free covariance matrix, after its groups' codes."""
     for part, grouping in zip(design.spec.random, design.data.groupings, strict=True):
-        for bar, run in groupby(zip(part.bars, grouping.columns, strict=True), lambda own: own[0]):
+        for bar, run in groupby(
+            zip(part.bars, grouping.columns, strict=True), lambda pair: pair[0]
+        ):
             columns = [column[rows] for _, column in run]
             whole = design.spec.formula.bars[bar].correlated
             for block in [columns] if whole else [[column] for column in columns]:
@@ -40,15 +42,22 @@ def nested_columns(small: Design, large: Design) -> bool:
     """The two have the same rows, perhaps in another order."""
     nobs = len(small.response)
     same_order = np.array_equal(small.response, large.response)
-    mine, theirs = (np.arange(nobs) if same_order else _in_order(own) for own in (small, large))
-    shift = large.data.response[theirs] - small.data.response[mine]  # Between the offsets.
-    fixed = [column[mine] for column in small.data.fixed] + [shift] * bool(shift.any())
-    if not _spans([column[theirs] for column in large.data.fixed], fixed, nobs):
+    small_rows, large_rows = (
+        np.arange(nobs) if same_order else _in_order(design) for design in (small, large)
+    )
+    shift = (
+        large.data.response[large_rows] - small.data.response[small_rows]
+    )  # Between the offsets.
+    fixed = [column[small_rows] for column in small.data.fixed] + [shift] * bool(shift.any())
+    if not _spans([column[large_rows] for column in large.data.fixed], fixed, nobs):
         return False
-    outer, levels = list(_blocks(large, theirs)), small.spec.levels
+    outer, levels = list(_blocks(large, large_rows)), small.spec.levels
     # The effects of g:a are also those of g on each level of a.
     keys = [
-        own[small.codes[name][mine]] for name in levels for own in levels[name].codes if len(own)
+        key_codes[small.codes[name][small_rows]]
+        for name in levels
+        for key_codes in levels[name].codes
+        if len(key_codes)
     ]
 
     def within(codes: Array, columns: list[Array]) -> bool:
@@ -61,7 +70,7 @@ def nested_columns(small: Design, large: Design) -> bool:
                 return True
         return False
 
-    return all(within(*block) for block in _blocks(small, mine))
+    return all(within(*block) for block in _blocks(small, small_rows))
 
 
 def _same(first: Array, second: Array) -> bool:

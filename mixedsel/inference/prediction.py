@@ -25,7 +25,7 @@ from ..tables import Table, is_missing, label
 
 
 def training_rows(design: Design, random: Container[str] | None = None) -> NewRows:
-    """With the levels of the grouping factors `random`, by default of all."""
+    """The training rows as rows to predict, with the levels of the factors `random` or of all."""
     data = design.data
     slopes = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
     levels = [
@@ -144,12 +144,12 @@ def mean_of(rows: NewRows, beta: Array, effects: Callable[[], Sequence[Array]]) 
 def by_level(spec: Spec, effects: Sequence[Array]) -> dict[str, pd.DataFrame]:
     return {
         part.name: pd.DataFrame(
-            own,
+            means,
             spec.levels[part.name].index().rename(part.name),
             [column.name for column in part.columns],
             copy=True,
         )
-        for part, own in zip(spec.random, effects, strict=True)
+        for part, means in zip(spec.random, effects, strict=True)
     }
 
 
@@ -161,7 +161,7 @@ def spread_out(rows: NewRows, values: Array) -> Array:
 
 
 def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
-    """That of the effects which each row's prediction leaves out."""
+    """The variance of the effects that each row's prediction leaves out."""
     total = np.zeros(rows.fixed.shape[1])
     for part, z, levels in zip(spec.random, rows.random, rows.levels, strict=True):
         total += np.einsum("an,an->n", gamma[part.span, part.span] @ z, z) * (levels < 0)
@@ -169,7 +169,7 @@ def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
 
 
 def on_scale(spec: Spec, scale: str, average: Array | None) -> Callable[[Array], Array]:
-    """From the linear predictor to `scale`; `average` is a variance to integrate over."""
+    """The map from the linear predictor to `scale`; `average` is a variance to integrate over."""
     check_choice("scale", scale, ("response", "link"))
     if scale == "link":
         return lambda eta: eta

@@ -123,7 +123,7 @@ def _outermost(node: ast.AST, context: Mapping[str, Any]) -> tuple[list[Step], a
 
 
 def _steps(spec: Spec) -> list[Step]:
-    """In the order in which they are taken, starting from the linear predictor."""
+    """The steps that lead from the linear predictor to the response, in their order."""
     if not spec.family.linear:
         link = spec.family.link
         return [Step(link.inverse, link.slope, "scaling" if link.reach == inf else link.name)]

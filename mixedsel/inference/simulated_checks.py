@@ -33,11 +33,13 @@ def _plausible_predictors(
     """
     assert fit.design is not None
     rows, estimates = training_rows(fit.design), fit.estimates
-    fitted = mean_of(rows, estimates.beta, lambda: [own.mean for own in fit.effects])
+    fitted = mean_of(rows, estimates.beta, lambda: [effects.mean for effects in fit.effects])
 
     def spread(effects: Sequence[Array]) -> Array:
         parts = zip(rows.random, rows.levels, effects, strict=True)
-        return np.sum([np.einsum("an,nak->kn", z, own[levels]) for z, levels, own in parts], axis=0)
+        return np.sum(
+            [np.einsum("an,nak->kn", z, draws[levels]) for z, levels, draws in parts], axis=0
+        )
 
     for done in range(0, count, _BATCH):
         prior = spread(draw_effects(fit.spec, estimates.gamma, rng, min(_BATCH, count - done)))
@@ -75,12 +77,14 @@ def _against_draws(observed: Array, expected: Array) -> pd.DataFrame:
 
 
 def group_total_checks(fit: Fit, count: int, rng: np.random.Generator) -> pd.DataFrame:
-    """For a response of 0 and 1, whose rows can show neither fault: the same on groups' totals."""
+    """`spread_checks` on the groups' totals, since single zeros and ones can show neither fault."""
     assert fit.design is not None
     design = fit.design.some_groups(_MOST_ROWS, fit.spec.subject)
     draws = draw_responses(design, replace(fit.estimates, nobs=design.nobs), [rng] * count)
     codes = design.codes[fit.spec.subject]
-    totals = np.array([np.bincount(codes, own) for own in chain([design.response], draws)])
+    totals = np.array(
+        [np.bincount(codes, response) for response in chain([design.response], draws)]
+    )
     # The data are standardised along with the draws, so that under the model all are alike.
     squares = (totals - totals.mean(axis=0)) ** 2 / np.maximum(totals.var(axis=0), 1e-300)
     statistics = np.column_stack([squares.mean(axis=1), (totals == 0).sum(axis=1)])

@@ -23,15 +23,15 @@ _DRAWN, _BATCH = 2**17, 2**23  # Numbers drawn at a time, and refitted at a time
 def _roots(spec: Spec, gamma: Array) -> list[Array]:
     roots = []
     for part in spec.random:
-        own = gamma[part.span, part.span]
-        units = np.sqrt(np.maximum(own.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(own / np.outer(units, units))
+        block = gamma[part.span, part.span]
+        units = np.sqrt(np.maximum(block.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(block / np.outer(units, units))
         roots.append(units[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
     return roots
 
 
 def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
-    """For each grouping factor: levels × columns × `count`."""
+    """Draw each grouping factor's effects, as levels × columns × `count`."""
     return [
         root @ rng.standard_normal((len(spec.levels[part.name]), len(root), count))
         for part, root in zip(spec.random, _roots(spec, gamma), strict=True)
@@ -51,7 +51,7 @@ def draw_responses(
     if effects is None:  # ZT, which takes independent normal draws to the rows.
         parts = zip(design.data.groupings, _roots(spec, estimates.gamma), rows.random, strict=True)
         factors = [GroupingDesign(g.codes, g.n_levels, root.T @ z) for g, root, z in parts]
-        spread = sparse.hstack([spread, *(own.matrix() for own in factors)], format="csr")
+        spread = sparse.hstack([spread, *(factor.matrix() for factor in factors)], format="csr")
     count, remaining = spread.shape[1], iter(generators)
     if not family.linear:
         for rng in remaining:
@@ -69,9 +69,9 @@ def _refit(design: Design, estimates: Estimates, response: Array) -> list[float]
     """The coefficients and further parameters; NaN if the fit fails."""
     with suppress(ModelError, DataError):
         if (
-            own := fit_to(design, estimates.reml, estimates.quadrature, response).estimates
+            refit := fit_to(design, estimates.reml, estimates.quadrature, response).estimates
         ).converged:
-            return [*own.beta, *further_parameters(design.spec, own).values()]
+            return [*refit.beta, *further_parameters(design.spec, refit).values()]
     return [np.nan] * (len(estimates.beta) + len(further_parameters(design.spec, estimates)))
 
 
@@ -89,7 +89,7 @@ def bootstrap_rows(
         generators = map(np.random.default_rng, seeds[first : first + size])
         draws, batch = list(draw_responses(design, estimates, generators)), dict[int, Any]()
         if (found := side_by_side(full_rank, np.array(draws), estimates.reml)) is not None:
-            further = (own.value(found.gamma, found.scale) for own in listed)
+            further = (component.value(found.gamma, found.scale) for component in listed)
             table = np.column_stack([found.beta, *further])
             batch = {j: table[j] for j in np.flatnonzero(found.converged).tolist()}
         progress.advance(len(batch))

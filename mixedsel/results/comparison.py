@@ -15,6 +15,11 @@ def compare(*results: MixedResults) -> pd.DataFrame:
     columns span those of the one before, however the terms are spelt, and the noise is described
     alike. It is conservative for a variance, whose null value lies on the boundary.
 
+    Parameters
+    ----------
+    *results : MixedResults
+        Two or more results of `fit` or `select`, on the same rows and response.
+
     Returns
     -------
     DataFrame
@@ -25,7 +30,22 @@ def compare(*results: MixedResults) -> pd.DataFrame:
     ------
     ModelError
         If the models were not fitted to the same rows and response.
+
+    Examples
+    --------
+    >>> import mixedsel
+    >>> data = mixedsel.datasets.load("sleepstudy")
+    >>> formulas = "Reaction ~ Days + (1 | Subject)", "Reaction ~ Days + (Days | Subject)"
+    >>> fits = [mixedsel.MixedModel.from_formula(formula, data).fit() for formula in formulas]
+    >>> mixedsel.compare(*fits)["statistic"].round(2).tolist()
+    [nan, 42.14]
+
+    References
+    ----------
+    Self and Liang (1987). Asymptotic properties of maximum likelihood estimators and likelihood
+    ratio tests under nonstandard conditions. Journal of the American Statistical Association 82,
+    605–610.
     """
     if len(results) < 2 or not all(isinstance(result, MixedResults) for result in results):
         raise OptionError("compare takes two or more results of fit or select, as compare(a, b).")
-    return comparison_table([own._fit for own in results])
+    return comparison_table([result._fit for result in results])

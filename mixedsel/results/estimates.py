@@ -19,13 +19,13 @@ class WithEstimates(Predicting):
         self._fit, self._estimates = fit, fit.estimates
 
     def _means(self) -> list[Array]:
-        return [own.mean for own in self._fit.effects]
+        return [effects.mean for effects in self._fit.effects]
 
     def _gamma(self) -> Array:
         return self._estimates.gamma
 
     def _dropped_terms(self, group: str = "") -> list[str]:
-        """Those that a selection left out: the fixed ones, or a grouping factor's."""
+        """The terms that a selection left out: the fixed ones, or a grouping factor's."""
         return []
 
     def _fitted(self, purpose: str) -> FittedModel:
@@ -196,6 +196,12 @@ class WithEstimates(Predicting):
         return random / (random + noise)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the fixed effects."""
+        """The covariance matrix of the fixed effects.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each coefficient.
+        """
         names = self._spec.fixed_names()
         return pd.DataFrame(self._estimates.cov, index=names, columns=names, copy=True)

@@ -30,7 +30,24 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         intercept: bool = False,
         standardize: bool = False,
     ) -> "Axes":
-        """The fixed effects and their intervals; if `standardize`, per deviation of each column."""
+        """Draw the fixed effects with their confidence intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        intercept : bool, default False
+            Whether to show the intercept too.
+        standardize : bool, default False
+            Whether to show each effect per standard deviation of its column.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         from ..display import plots
 
         check_flags(intercept=intercept, standardize=standardize)
@@ -56,26 +73,30 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
 
         Parameters
         ----------
-        term
+        term : str, optional
             A name in `selected_random`, or a column of `ranef`; by default the first.
-        group
+        group : str, optional
             The grouping factor; by default the first that has the term.
-        ax
+        ax : Axes, optional
             The axes to draw on; by default those of a new figure.
-        alpha
+        alpha : float, default 0.05
             The intervals have the level 1 − alpha.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
         """
         from ..display import plots
 
         ranef, effects, errors = self.ranef, [], []
         for name, at in (columns := self._random_columns(term, group)):
-            own, variances = ranef[name].iloc[:, at], self._fit.effects[list(ranef).index(name)].cov
-            labels = [f"{label(level)}: {own.name}" for level in own.index]
-            effects.append(own if len(columns) == 1 else own.set_axis(labels).rename_axis(name))
+            means, variances = (
+                ranef[name].iloc[:, at],
+                self._fit.effects[list(ranef).index(name)].cov,
+            )
+            labels = [f"{label(level)}: {means.name}" for level in means.index]
+            effects.append(means if len(columns) == 1 else means.set_axis(labels).rename_axis(name))
             errors.append(np.sqrt(np.maximum(variances[:, at, at], 0.0)))
         margins = np.concatenate(errors) * critical_value(np.array(np.inf), alpha)
         return plots.caterpillar(pd.concat(effects).rename(term or effects[0].name), margins, ax)
@@ -125,6 +146,16 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
 
         With a family, the normal scores of `quantile_resid` stand against the fixed effects' fit.
         With known variances, so do the scaled residuals from that fit.
+
+        Parameters
+        ----------
+        axes : array of Axes, optional
+            Two axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        array of Axes
+            The two axes that were drawn on.
         """
         from ..display import plots
 
@@ -132,17 +163,35 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
             fitted, scores = self.predict(random=False), special.ndtri(self.quantile_resid())
             return plots.residuals(fitted.to_numpy(), scores.to_numpy(), axes, "Quantile residual")
         if self._spec.noise.known:
-            own = self._studies("plot_residuals", 0.05)
-            scaled = (own["effect"] - own["mean"]) * np.sqrt(own["weight"])
+            studies = self._studies("plot_residuals", 0.05)
+            scaled = (studies["effect"] - studies["mean"]) * np.sqrt(studies["weight"])
             return plots.residuals(
-                own["mean"].to_numpy(), scaled.to_numpy(), axes, "Marginal residual"
+                studies["mean"].to_numpy(), scaled.to_numpy(), axes, "Marginal residual"
             )
         return plots.residuals(self.fittedvalues.to_numpy(), self.whitened_resid.to_numpy(), axes)
 
     def plot_autocorrelation(
         self, max_lag: int = 10, time: Any = None, ax: "Axes | None" = None, alpha: float = 0.05
     ) -> "Axes":
-        """Draw `autocorrelation`, with the band that holds that of independent values."""
+        """Draw `autocorrelation`, with the band that holds that of independent values.
+
+        Parameters
+        ----------
+        max_lag : int, default 10
+            The largest lag, counted in a group's rows.
+        time : str or array-like, optional
+            What orders each group's rows: a column of the model, or a value for each row. By
+            default it is the model's own time, or else the order of the table.
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         from ..display import plots
 
         table = self.autocorrelation(max_lag, time)

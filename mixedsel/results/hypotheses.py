@@ -52,7 +52,18 @@ class WithTests(WithEstimates):
         return self._tests()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for the fixed effects, in the columns 0 and 1 as in statsmodels."""
+        """Confidence intervals for the fixed effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with the ends in the columns 0 and 1 as in statsmodels.
+        """
         return self._tests(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def _read(self, hypotheses: Any) -> tuple[Array, Array, list[str]]:
@@ -63,9 +74,11 @@ class WithTests(WithEstimates):
 
         Parameters
         ----------
-        hypotheses
-            Text such as `"x1 - x2 = 0, x3 = 1"` or a list of such, a dict of weights, a matrix
-            with a row for each contrast, or (matrix, null values).
+        hypotheses : str, list of str, dict, matrix or tuple
+            Text such as `"x1 - x2 = 0, x3 = 1"` or a list of such, a dict of weights, a matrix with
+            a row for each contrast, or (matrix, null values).
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
 
         Returns
         -------
@@ -76,7 +89,18 @@ class WithTests(WithEstimates):
         return t_table(self._fit, *read, alpha)
 
     def f_test(self, hypotheses: Any) -> pd.Series:
-        """Test the hypotheses of `t_test` jointly: `fvalue`, `df_num`, `df_denom` and `pvalue`."""
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, dict, matrix or tuple
+            The hypotheses, in any form that `t_test` takes.
+
+        Returns
+        -------
+        Series
+            The entries `fvalue`, `df_num`, `df_denom` and `pvalue`.
+        """
         contrasts, null, _ = self._read(hypotheses)
         return pd.Series(f_row(self._fit, contrasts, null))
 
@@ -86,6 +110,31 @@ class WithTests(WithEstimates):
         For a family, known variances or a noise model, type 2 is that of car's `Anova`.
         With empty cells a type 3 hypothesis is the part of it that can be estimated, as in SAS, and
         a term that has no such part gets NaN.
+
+        Parameters
+        ----------
+        type : {3, 2}, default 3
+            Type 3 tests each term after all the others, and type 2 after those that do not contain
+            it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with `fvalue`, `df_num`, `df_denom` and `pvalue`.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("cake")
+        >>> formula = "angle ~ recipe + temp + (1 | replicate / recipe)"
+        >>> results = mixedsel.MixedModel.from_formula(formula, data).fit()
+        >>> results.anova()["pvalue"].round(3).to_dict()
+        {'recipe': 0.224, 'temp': 0.0}
+
+        References
+        ----------
+        Kuznetsova, Brockhoff and Christensen (2017). lmerTest package: tests in linear mixed
+        effects models. Journal of Statistical Software 82(13).
         """
         if type not in (2, 3):
             raise OptionError(f"type must be 2 or 3, not {type!r}.")
@@ -98,6 +147,11 @@ class WithTests(WithEstimates):
 
         A Gaussian model gets the F test of `anova`, as in lmerTest: `statistic`, `df_num`, `df` and
         `p_value`. The other families get a likelihood-ratio test, with the columns of `ranova`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term that was tested.
         """
         smaller = without_fixed(self._spec)
         if not self._spec.family.linear:
@@ -123,9 +177,23 @@ class WithTests(WithEstimates):
     def tidy(
         self, effects: str = "fixed", alpha: float = 0.05, *, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """The estimates in one table, as broom.mixed's; `effects` is "fixed", "random" or "all".
+        """The estimates in one table, as R's broom.mixed gives them.
 
-        `exponentiate` turns the fixed effects into odds or rate ratios.
+        Parameters
+        ----------
+        effects : {"fixed", "random", "all"}, default "fixed"
+            Which estimates to list. Beyond the fixed ones, the table gains the columns `effect` and
+            `group`.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        exponentiate : bool, default False
+            Whether to turn the fixed effects into odds ratios or rate ratios.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimate, with `term`, `estimate`, `std_error`, `df`, `statistic`,
+            `p_value`, `conf_low` and `conf_high`.
         """
         check_choice("effects", effects, ("fixed", "random", "all"))
         check_flags(exponentiate=exponentiate)

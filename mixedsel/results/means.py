@@ -44,19 +44,21 @@ class WithMeans(WithEstimates):
 
         Parameters
         ----------
-        factors, by
-            Columns of the data. The result has a row for each combination of their levels, with
-            the first factor varying fastest. A nested factor brings its outer ones along.
-        at
+        factors : str or list of str, optional
+            Columns of the data. The result has a row for each combination of their levels, with the
+            first factor varying fastest. A nested factor brings its outer ones along.
+        by : str or list of str, optional
+            Columns of the data, for each combination of whose levels the result has its own rows.
+        at : dict, optional
             Other values for some columns, such as `{"age": [8, 14]}`.
-        scale
-            `"response"` undoes the link, which gives probabilities or rates, or else a transform
-            of the response such as `log(y)`.
-        alpha
+        scale : str, default "link"
+            `"response"` undoes the link, which gives probabilities or rates, or else a transform of
+            the response such as `log(y)`.
+        alpha : float, default 0.05
             The intervals have the level 1 − alpha.
-        weights
-            For the levels that are averaged: `"equal"`; `"proportional"` to the numbers of rows
-            at their combinations; `"outer"`, to the product of each factor's own numbers; or
+        weights : str, default "equal"
+            For the levels that are averaged: `"equal"`; `"proportional"` to the numbers of rows at
+            their combinations; `"outer"`, to the product of each factor's own numbers; or
             `"cells"`, to the numbers among the rows that the mean is for.
 
         Returns
@@ -64,6 +66,20 @@ class WithMeans(WithEstimates):
         DataFrame
             Those columns, then the columns of `tidy`. Where a mean rests on an empty cell,
             `estimable` is False and the numbers are NaN.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("cake")
+        >>> formula = "angle ~ recipe + temp + (1 | replicate / recipe)"
+        >>> results = mixedsel.MixedModel.from_formula(formula, data).fit()
+        >>> results.marginal_means("recipe")["estimate"].round(1).tolist()
+        [33.1, 31.6, 31.6]
+
+        References
+        ----------
+        Searle, Speed and Milliken (1980). Population marginal means in the linear model: an
+        alternative to least squares means. The American Statistician 34, 216–221.
         """
         check_choice("scale", scale, ("link", "response"))
         grid = self._grid(at, weights)
@@ -88,18 +104,26 @@ class WithMeans(WithEstimates):
 
         Parameters
         ----------
-        factor, by, at, alpha, weights
-            As in `marginal_means`.
-        kind
+        factor : str or list of str
+            The columns whose means are compared.
+        kind : str, list, matrix or dict, default "pairwise"
             `"pairwise"` for 1 − 2, 1 − 3, 2 − 3; `"reference"` for 2 − 1, 3 − 1; `"consecutive"`
             for 2 − 1, 3 − 2; or your own weights, as a list, a matrix or a dict of lists.
-        adjust
+        by : str or list of str, optional
+            Columns of the data, for each combination of whose levels the result has its own rows.
+        at : dict, optional
+            Values for some columns in place of their means or levels, such as `{"age": [8, 14]}`.
+        adjust : str, optional
             For the p-values and intervals: `"tukey"`, the default for pairs; `"holm"`, the default
             otherwise; `"bonferroni"` or `"none"`.
-        scale
+        scale : str, default "link"
             With a logit or log link, or such a transform of the response, `"response"` gives odds
             ratios or ratios, named as `a / b`.
-        slope
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        weights : str, default "equal"
+            How the other factors' levels are averaged, as in `marginal_means`.
+        slope : str, optional
             A column of numbers, to compare the levels' `slopes` in it in place of their means.
 
         Returns
@@ -123,7 +147,7 @@ class WithMeans(WithEstimates):
             outer or np.zeros(len(means.cells)), sort=False, observed=True
         )
         # A level of `by` may have only one of a nested factor's, which leaves nothing to compare.
-        for cells in [own for _, own in families if len(own) > 1] or [means.cells[:1]]:
+        for cells in [family for _, family in families if len(family) > 1] or [means.cells[:1]]:
             naming = cells[inner if not compared or cells.duplicated(compared).any() else compared]
             labels = [" ".join(map(label, row)) for row in naming.itertuples(index=False)]
             contrasts = contrast_weights(kind, labels, sign)
@@ -131,8 +155,8 @@ class WithMeans(WithEstimates):
                 cells[outer].iloc[[0] * len(contrasts)].rename(columns={"contrast": "contrast_"})
             )
             shown.insert(0, "contrast", list(contrasts))
-            own = Functions(shown, means.combined(list(contrasts.values()), cells.index))
-            tables.append(adjusted(own.table(self._fit, alpha), adjust, alpha))
+            functions = Functions(shown, means.combined(list(contrasts.values()), cells.index))
+            tables.append(adjusted(functions.table(self._fit, alpha), adjust, alpha))
         table = pd.concat(tables, ignore_index=True)
         return table if rescaled is None else rescaled(table)
 
@@ -151,10 +175,16 @@ class WithMeans(WithEstimates):
 
         Parameters
         ----------
-        x
+        x : str
             The column.
-        by, at, alpha, weights
-            As in `marginal_means`.
+        by : str or list of str, optional
+            Columns of the data, for each combination of whose levels the result has its own rows.
+        at : dict, optional
+            Values for some columns in place of their means or levels, such as `{"age": [8, 14]}`.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        weights : str, default "equal"
+            How the other factors' levels are averaged, as in `marginal_means`.
 
         Returns
         -------
@@ -178,30 +208,34 @@ class WithMeans(WithEstimates):
 
         Parameters
         ----------
-        x
+        x : str
             The column on the horizontal axis.
-        by
+        by : str or list of str, optional
             A column with a line for each level, and any others with a panel for each. A number
             stands at its mean and one standard deviation to each side.
-        at, alpha, weights
-            As in `marginal_means`.
-        ax
+        at : dict, optional
+            Values for some columns in place of their means or levels, such as `{"age": [8, 14]}`.
+        ax : Axes, optional
             The axes to draw on, one for each panel; by default those of a new figure.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        weights : str, default "equal"
+            How the other factors' levels are averaged, as in `marginal_means`.
 
         Returns
         -------
         Axes
-            With panels, an array of them.
+            The axes that were drawn on; with panels, an array of them.
         """
         from ..display import effect_plots
 
         grid, design, family = self._grid(at, weights), self._rows, self._spec.family
         x, by = grid.name("x", x), grid.names("by", by)
-        numbers = {name for name, own in grid.covariates.items() if own.levels is None}
+        numbers = {name for name, covariate in grid.covariates.items() if covariate.levels is None}
         for name in {x, *by} & numbers - set(grid.given):
             low, *middle, high = grid.covariates[name].values
-            along = [*(low + (high - low) * own for own in np.arange(80) / 80), high]
-            apart = [min(max(own, low), high) for own in middle]
+            along = [*(low + (high - low) * share for share in np.arange(80) / 80), high]
+            apart = [min(max(value, low), high) for value in middle]
             grid.values[name] = pd.Index(along if name == x else apart)
         levels = x not in numbers and (x not in grid.given or grid.covariates[x].categorical)
         table = grid.means([x, *by]).table(self._fit, alpha)

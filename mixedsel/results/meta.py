@@ -31,7 +31,18 @@ class WithHeterogeneity(WithUncertainty):
         return heterogeneity_of(self._fit)
 
     def conf_int_heterogeneity(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The Q-profile intervals for `tau2`, `I2` and `H2`, which are metafor's default ones."""
+        """The Q-profile intervals for `tau2`, `I2` and `H2`, which are metafor's default ones.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of the three, with `estimate`, `conf_low` and `conf_high`.
+        """
         return q_profile(self._fit, self._design("The Q-profile"), check_alpha(alpha))
 
     def _studies(self, purpose: str, alpha: float) -> pd.DataFrame:
@@ -40,15 +51,27 @@ class WithHeterogeneity(WithUncertainty):
         design = self._design(purpose)
         variances = design.noise.diagonal(self.nobs)
         total = variances + effect_variance(self._spec, self._gamma(), training_rows(design, ()))
-        own = {"effect": design.response, "error": np.sqrt(variances), "weight": 1 / total}
-        return self.get_prediction(random=False, alpha=alpha, obs_var=1e-300).assign(**own)
+        columns = {"effect": design.response, "error": np.sqrt(variances), "weight": 1 / total}
+        return self.get_prediction(random=False, alpha=alpha, obs_var=1e-300).assign(**columns)
 
     def plot_forest(
         self, labels: Any = None, ax: "Axes | None" = None, alpha: float = 0.05
     ) -> "Axes":
-        """Each study with its interval, and the pooled effect or, with moderators, the fitted ones.
+        """Draw each study with its interval, and the pooled effect or the fitted ones.
 
-        `labels` is a Series or an array of names; by default their groups.
+        Parameters
+        ----------
+        labels : str or array-like, optional
+            The studies' names, or a column of the model that holds them; by default their groups.
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
         """
         from ..display import meta_plots
 
@@ -57,7 +80,20 @@ class WithHeterogeneity(WithUncertainty):
         return meta_plots.forest(table, list(names), alpha, self._spec.formula.response.name, ax)
 
     def plot_funnel(self, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
-        """The effects, or with moderators their residuals, against their standard errors."""
+        """The effects, or with moderators their residuals, against their standard errors.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         from ..display import meta_plots
 
         return meta_plots.funnel(

@@ -22,7 +22,18 @@ class MixedResults(WithPlots):
     _selection: Selection | None = None
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit, its criteria, the fixed and random effects, and anything amiss."""
+        """The fit, its criteria, the fixed and random effects, and anything amiss.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_text`, `as_html` and `as_latex`.
+        """
         notes = report.aliased_notes(self.aliased)
         return report.summarise(
             self._fit, self._tests(alpha), alpha, report.kind(self._spec), None, notes
@@ -32,7 +43,13 @@ class MixedResults(WithPlots):
         return []
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the summary, the selection, effects and checks."""
+        """Write one self-contained HTML page: the summary, the selection, effects and checks.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         if not isinstance(path, str | os.PathLike):
             raise OptionError(f"report needs the name of a file, not {path!r}.")
         sections = [
@@ -48,9 +65,14 @@ class MixedResults(WithPlots):
             raise FileError(f"Cannot write {os.fspath(path)!r}: {error.strerror}.") from error
 
     def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:
-        """Write the results to a file that `mixedsel.load` reads; it holds no pickle.
+        """Write the results to a file that `mixedsel.load` reads. It holds no pickle.
 
-        The training rows are left out unless `include_data` is set.
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        include_data : bool, default False
+            Whether to save the training rows too, which residuals, refits and some plots need.
         """
         check_flags(include_data=include_data)
         if include_data:

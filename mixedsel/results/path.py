@@ -18,6 +18,11 @@ class SelectionPath:
 
         These are NaN for a support that cannot be estimated. `converged` and `iterations` are the
         penalised fit's, and `chosen` marks the steps, if any, that have the chosen terms.
+
+        Returns
+        -------
+        DataFrame
+            The steps, in order.
         """
         return self._tables.steps.copy()
 
@@ -32,9 +37,19 @@ class SelectionPath:
         return self._tables.gamma.copy()
 
     def plot(self, axes: Any = None, eta: float | None = None) -> Any:
-        """Draw the fixed effects, the variances and the criterion against λ, on three axes.
+        """Draw the fixed effects, the variances and the criterion against λ.
 
-        The path shown is that of `eta`, by default the one that came nearest to the choice.
+        Parameters
+        ----------
+        axes : array of Axes, optional
+            Three axes to draw on; by default those of a new figure.
+        eta : float, optional
+            The η whose path is shown; by default the one that came nearest to the choice.
+
+        Returns
+        -------
+        array of Axes
+            The three axes that were drawn on.
         """
         from ..display import path_plot
 

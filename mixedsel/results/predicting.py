@@ -87,21 +87,30 @@ class Predicting(ABC):
 
         Parameters
         ----------
-        data
-            A table with the model's predictors, or the matrix `exog` for a model built from
-            arrays. The default is the training rows. A Dask DataFrame gives a Dask Series.
-        random
+        data : table, optional
+            A table with the model's predictors, or the matrix `exog` for a model built from arrays.
+            The default is the training rows. A Dask DataFrame gives a Dask Series.
+        random : bool, str or list of str, default True
             Whether to add each group's random effects, or a list of the grouping factors whose
             effects to add. False sets them to zero, and `"average"` integrates over them, which
             gives the population's mean.
-        new_groups
+        new_groups : str, default "population"
             `"population"` gives an unseen or missing group no random effect; `"raise"` refuses it.
-        groups, exog_re
-            The new rows' groups and random design, if `data` does not hold them.
-        scale
+        groups : array-like, optional
+            The new rows' groups, if `data` does not hold them.
+        exog_re : array-like, optional
+            The new rows' random design, for a model built from arrays.
+        scale : str, default "response"
             `"response"` for means or probabilities, or `"link"` for the linear predictor.
-        offset, exposure
-            The new rows', if the model has them and `data` does not.
+        offset : str, float or array-like, optional
+            The new rows' offset, if the model has one and `data` does not hold it.
+        exposure : str, float or array-like, optional
+            The new rows' exposure, likewise.
+
+        Returns
+        -------
+        Series
+            The prediction for each row.
         """
         spec, offsets = self._spec, {"offset": offset, "exposure": exposure}
         fit, given = (

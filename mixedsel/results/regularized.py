@@ -77,7 +77,7 @@ class RegularizedResults(Predicting):
 
     @property
     def selected_random(self) -> dict[str, list[str]]:
-        """The same for each grouping factor."""
+        """For each grouping factor, its terms that are not zero, with those that were kept."""
         chosen = self._chosen.random_terms()
         return {group: chosen.get(group, []) for group in self._spec.levels}
 
@@ -96,6 +96,16 @@ class RegularizedResults(Predicting):
         """The unpenalised fit of the selected terms, with a diagonal Γ.
 
         An interaction with a factor brings the terms that its columns are coded against.
+
+        Parameters
+        ----------
+        reml : bool, default True
+            Whether a Gaussian model is fitted by REML, or else by ML.
+
+        Returns
+        -------
+        MixedResults
+            The fit, with standard errors that ignore the selection.
         """
         space = self._space
         spec = self._spec.with_terms(*space.terms(space.close(self._support)))
@@ -103,7 +113,13 @@ class RegularizedResults(Predicting):
         return self._model_class._of(self._fit.design.with_spec(spec)).fit(reml)
 
     def summary(self) -> Summary:
-        """The settings, how the solver ended, and the estimates that are not zero."""
+        """The settings, how the solver ended, and the estimates that are not zero.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_text`, `as_html` and `as_latex`.
+        """
         spec, fixed, gamma = self._spec, self.fe_params, self.gamma
         facts = report.data_facts(spec, self._fit.design.nobs, self._fit.design)
         facts += [

@@ -38,10 +38,20 @@ class WithResiduals(WithEstimates):
         return pd.Series(data.whiten(resid.to_numpy()[None])[0] / np.sqrt(self.scale), resid.index)
 
     def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
-        """Of `whitened_resid` within the innermost groups, with the number of pairs at each lag.
+        """The autocorrelation of `whitened_resid` within the innermost groups.
 
-        A lag counts a group's rows: in the order of `time`, a column of the model or a
-        Series; or else of the model's own time, or else as they stand.
+        Parameters
+        ----------
+        max_lag : int, default 10
+            The largest lag, counted in a group's rows.
+        time : str or array-like, optional
+            What orders each group's rows: a column of the model, or a value for each row. By
+            default it is the model's own time, or else the order of the table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each lag, with its `autocorrelation` and `n_pairs`.
         """
         design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
         times = design.values[factor].ravel() if factor else np.arange(self.nobs)
@@ -56,6 +66,20 @@ class WithResiduals(WithEstimates):
         """Each response's quantile among `nsim` draws of `simulate`, as in DHARMa.
 
         They are uniform on 0 to 1 if the model is right, whatever the family.
+
+        Parameters
+        ----------
+        nsim : int, default 250
+            The number of responses to draw for each row.
+        random_state : int, Generator or RandomState, default 0
+            The seed of the random numbers.
+        conditional : bool, default False
+            Whether the draws keep the fitted random effects. Otherwise each draw has new ones.
+
+        Returns
+        -------
+        Series
+            A number between 0 and 1 for each row.
         """
         design, rng = self._design("quantile_resid"), generator(random_state)
         check_flags(conditional=conditional)
@@ -72,6 +96,13 @@ class WithResiduals(WithEstimates):
         Single responses of 0 and 1 can show neither fault, so there both tests are on the totals
         of the innermost groups. Such a response also gets χ² tests of binned residuals:
         `calibration` along the fixed effects' predictor, and `linearity` along each number.
+
+        Parameters
+        ----------
+        nsim : int, default 250
+            The number of responses to draw for each row.
+        random_state : int, Generator or RandomState, default 0
+            The seed of the random numbers.
 
         Returns
         -------
@@ -92,11 +123,13 @@ class WithResiduals(WithEstimates):
 
         Parameters
         ----------
-        max_refits
-            The largest distances come from deleting the unit and fitting again, as `refitted`
-            says; the others, from a formula that holds the variances. By default there are up to
-            500 refits, and fewer beyond 10,000 rows. An inner or crossed factor has no formula, so
-            all its levels are refitted.
+        level : str, optional
+            A grouping factor, whose levels are then the units; by default the units are rows.
+        max_refits : int, optional
+            The largest distances come from deleting the unit and fitting again, as `refitted` says;
+            the others, from a formula that holds the variances. By default there are up to 500
+            refits, and fewer beyond 10,000 rows. An inner or crossed factor has no formula, so all
+            its levels are refitted.
 
         Returns
         -------
@@ -117,5 +150,11 @@ class WithResiduals(WithEstimates):
             return influence.levels(names.index(level), max_refits)
 
     def vif(self) -> pd.Series:
-        """Each fixed term's variance inflation factor; for several columns, the generalised one."""
+        """Each fixed term's variance inflation factor; for several columns, the generalised one.
+
+        Returns
+        -------
+        Series
+            The factor of each fixed term but the intercept.
+        """
         return inflation(self._fit)

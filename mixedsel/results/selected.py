@@ -97,7 +97,18 @@ class SelectionResults(MixedResults):
         return table.copy()
 
     def plot_inclusion(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw `inclusion` as bars."""
+        """Draw `inclusion` as bars.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         from ..display import plots
 
         return plots.term_bars(
@@ -116,11 +127,20 @@ class SelectionResults(MixedResults):
 
         Parameters
         ----------
-        rows
+        reml : bool, default True
+            Whether a Gaussian model is fitted by REML, or else by ML.
+        rows : str, default "same"
             `"same"`, or `"all"` for every row that is complete for the chosen model: a selection
             uses only those that are complete for every candidate.
-        quadrature, tests
+        quadrature : int, optional
+            As in `MixedModel.fit`; by default as it was.
+        tests : str, optional
             As in `MixedModel.fit`; by default as they were.
+
+        Returns
+        -------
+        SelectionResults
+            The new fit, with the same record of the selection.
         """
         check_flags(reml=reml)
         check_choice("rows", rows, ("same", "all"))
@@ -165,7 +185,7 @@ class SelectionResults(MixedResults):
             )
         rivals = self.candidates.head(5).filter(["formula", "noise", "delta", "weight"])
         return [
-            *(own.as_html() for own in pictures),
+            *(picture.as_html() for picture in pictures),
             table_html("The best models", rivals.set_index("formula")),
         ]
 
@@ -198,16 +218,37 @@ class SelectionResults(MixedResults):
 
         Parameters
         ----------
-        resample_by
+        n_resamples : int, default 100
+            How many times to repeat the selection.
+        resample_by : str, optional
             The grouping factor to halve: by default the one given to `select`, or the outermost.
-        n_jobs, random_state, progress
-            As in `MixedModel.select`. The answer does not depend on `n_jobs`.
+        n_jobs : int, optional
+            The number of workers, as in joblib, where −1 means all cores. The answer does not
+            depend on it.
+        random_state : int, Generator or RandomState, default 0
+            The seed of the random numbers.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears on long work in a terminal or
+            notebook.
 
         Returns
         -------
         DataFrame
             A row for each candidate term: `term`, `effect` ("fixed", "random" or "noise"), `group`,
             `frequency`, and whether it is `selected` on all the data.
+
+        Examples
+        --------
+        >>> import mixedsel
+        >>> data = mixedsel.datasets.load("sleepstudy")
+        >>> results = mixedsel.from_formula("Reaction ~ Days + (1 | Subject)", data)
+        >>> results.stability(4).set_index("term").loc["Days", "frequency"].item()
+        1.0
+
+        References
+        ----------
+        Meinshausen and Bühlmann (2010). Stability selection. Journal of the Royal Statistical
+        Society B 72, 417–473.
         """
         design, options, offer = self._selection.design, self._selection.options, self._terms
         self._design("stability")
@@ -222,7 +263,7 @@ class SelectionResults(MixedResults):
         jobs = self._selection.n_jobs if n_jobs is None else n_jobs
         with Progress(progress, "Stability", "selections", count) as bar:
             found = run_all(resampled_terms, (design.bare(), options, factor), seeds, jobs, bar)
-        done = [own for own in found if own is not None]
+        done = [terms for terms in found if terms is not None]
         if not done:
             raise ModelError("No model can be estimated on half of the groups.")
         if len(done) < count:
@@ -247,7 +288,7 @@ class SelectionResults(MixedResults):
                 name,
                 "noise",
                 "",
-                np.mean([name in own[2] for own in done]),
+                np.mean([name in picked[2] for picked in done]),
                 name in self.selected_noise,
             )
             for name in offer.noise
@@ -255,7 +296,20 @@ class SelectionResults(MixedResults):
         return pd.DataFrame(rows, columns=["term", "effect", "group", "frequency", "selected"])
 
     def plot_stability(self, table: pd.DataFrame | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Plot a table from `stability`, which is run with its defaults if none is given."""
+        """Draw how often each term is selected, as bars.
+
+        Parameters
+        ----------
+        table : DataFrame, optional
+            A result of `stability`; by default that is run with its defaults.
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         from ..display import plots
 
         return plots.term_bars(
@@ -267,9 +321,11 @@ class SelectionResults(MixedResults):
 
     def _bare_slope_notes(self) -> list[str]:
         dropped = {frozenset(term.split(":")) for term in self._dropped_terms()}
-        slopes = dict.fromkeys(term for own in self.selected_random.values() for term in own)
+        slopes = dict.fromkeys(term for terms in self.selected_random.values() for term in terms)
         bare = [
-            own for own in slopes if own != INTERCEPT_NAME and frozenset(own.split(":")) in dropped
+            slope
+            for slope in slopes
+            if slope != INTERCEPT_NAME and frozenset(slope.split(":")) in dropped
         ]
         return [
             f"The effect of {report.named(bare)} varies between groups, but its average was "
@@ -278,14 +334,27 @@ class SelectionResults(MixedResults):
         ] * bool(bare)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """As `MixedResults.summary`, with what was dropped and how far the p-values hold."""
+        """The chosen model's summary, with what was dropped and how far the p-values hold.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_text`, `as_html` and `as_latex`.
+        """
         offer = self._terms
         dropped = {
             "fixed effects": self._dropped_terms(),
             **{f"random effects ({group})": self._dropped_terms(group) for group in offer.random},
             "noise terms": [term for term in offer.noise if term not in self.selected_noise],
         }
-        notes = [f"Dropped {side}: {report.named(own)}." for side, own in dropped.items() if own]
+        notes = [
+            f"Dropped {side}: {report.named(terms)}." for side, terms in dropped.items() if terms
+        ]
         notes = [*(notes or ["Every term was kept."]), *report.aliased_notes(self.aliased)]
         notes += [*self._selection.tables.advice, *self._bare_slope_notes()]
         if offer.refitted:

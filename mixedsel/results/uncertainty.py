@@ -39,11 +39,15 @@ class WithUncertainty(WithEstimates):
 
         Parameters
         ----------
-        method
-            `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does;
-            with known variances, on this fit's own likelihood, as metafor's does.
-            `"bootstrap"` takes percentiles of `bootstrap`, to which further options go.
-            `"q-profile"` gives τ as in `conf_int_heterogeneity`.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        method : str, default "profile"
+            `"profile"` inverts likelihood-ratio tests on the ML fit, as lme4's `confint` does; with
+            known variances, on this fit's own likelihood, as metafor's does. `"bootstrap"` takes
+            percentiles of `bootstrap`, to which further options go. `"q-profile"` gives τ as in
+            `conf_int_heterogeneity`.
+        **bootstrap : dict
+            Options of `bootstrap`, for that method.
 
         Returns
         -------
@@ -95,6 +99,35 @@ class WithUncertainty(WithEstimates):
         With a family, the prediction interval holds a new count, or a share of `trials`; on the
         link's scale it holds a new group's linear predictor.
 
+        Parameters
+        ----------
+        data : table, optional
+            The new rows, as for `predict`; by default the training rows.
+        random : bool, str or list of str, default True
+            Which random effects to add, as for `predict`.
+        new_groups : str, default "population"
+            What to do with an unseen group, as for `predict`.
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+        groups : array-like, optional
+            The new rows' groups, if `data` does not hold them.
+        exog_re : array-like, optional
+            The new rows' random design, for a model built from arrays.
+        obs_var : str, float or array-like, optional
+            The new rows' known variances.
+        obs_se : str, float or array-like, optional
+            Their known standard errors, in place of those.
+        weights : str, float or array-like, optional
+            The new rows' precision weights.
+        scale : str, default "response"
+            `"response"` or `"link"`, as for `predict`.
+        trials : str, float or array-like, optional
+            The new rows' numbers of trials.
+        offset : str, float or array-like, optional
+            The new rows' offset, if the model has one and `data` does not hold it.
+        exposure : str, float or array-like, optional
+            The new rows' exposure, likewise.
+
         Returns
         -------
         DataFrame
@@ -131,9 +164,21 @@ class WithUncertainty(WithEstimates):
     def simulate(
         self, nsim: int = 1, random_state: Any = None, *, conditional: bool = False
     ) -> pd.DataFrame:
-        """Draw `nsim` responses for the training rows, one in each column.
+        """Draw new responses for the training rows from the fitted model.
 
-        Each draw has new random effects, unless `conditional` keeps the fitted ones.
+        Parameters
+        ----------
+        nsim : int, default 1
+            The number of responses to draw for each row.
+        random_state : int, Generator or RandomState, optional
+            The seed of the random numbers.
+        conditional : bool, default False
+            Whether the draws keep the fitted random effects. Otherwise each draw has new ones.
+
+        Returns
+        -------
+        DataFrame
+            A row for each training row, and a column for each draw.
         """
         design, rng = self._design("simulate"), generator(random_state)
         check_flags(conditional=conditional)
@@ -150,10 +195,28 @@ class WithUncertainty(WithEstimates):
         random_state: Any = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """The parametric bootstrap: a row for each refit to a draw of `simulate`.
+        """The parametric bootstrap: refit the model to draws of `simulate`.
 
-        The columns are the fixed effects, then the rows of `conf_int_re`. A refit
-        that fails gives a row of NaN and a warning.
+        A refit that fails gives a row of NaN and a warning.
+
+        Parameters
+        ----------
+        n_resamples : int, default 500
+            The number of refits.
+        n_jobs : int, optional
+            The number of workers, as in joblib, where −1 means all cores. The answer does not
+            depend on it.
+        random_state : int, Generator or RandomState, default 0
+            The seed of the random numbers.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears on long work in a terminal or
+            notebook.
+
+        Returns
+        -------
+        DataFrame
+            A row for each refit. The columns are the fixed effects, and then the rows of
+            `conf_int_re`.
         """
         count = check_count("n_resamples", n_resamples, 1)
         seeds = generator(random_state).integers(2**62, size=count).tolist()

@@ -79,7 +79,7 @@ def _alternatives(design: Design, term: Term) -> Iterator[tuple[str, NoiseTerms]
 
 
 def _deviance(design: Design) -> float:
-    """By ML, roughly; infinite if these rows rule the noise model out."""
+    """The rough ML deviance, which is infinite if these rows rule the noise model out."""
     try:
         model = FittedModel(FullRankModel.of(design))
         if not design.spec.formula.noise:

@@ -22,7 +22,10 @@ _NOISE_FLOOR = 1e-3  # For σ², as a share of the variance of y.
 
 
 class WorkingEstimates(NamedTuple):
-    """In the search's coordinates, over all terms; one variance for each, not relative to σ²."""
+    """Estimates for all terms in the search's coordinates.
+
+    Each random term has one variance, which is not relative to σ².
+    """
 
     beta: Array
     variances: Array

@@ -41,7 +41,7 @@ class Challenges:
                 self._descend(model)
 
     def _try_every_fixed_term(self, best: ScoredModel) -> bool:
-        """Under the best model's random part, and then the most promising part of them.
+        """Try all fixed terms with the best model's random part, and then their best subset.
 
         It returns whether the rows were ample for that.
         """
@@ -62,7 +62,7 @@ class Challenges:
             scorer.score(support, best.gamma, best.score + _NEAR)
 
     def _restart_leaders(self) -> None:
-        """With few groups, correlated effects often have several optima."""
+        """Refit the best models from other starts: with few groups there may be several optima."""
         scorer = self._scorer
         leaders = scorer.ranked()[:_LEADERS]
         for model in leaders:

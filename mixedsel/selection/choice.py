@@ -20,7 +20,7 @@ class Choice:
     more: Sequence[Candidate] = ()  # Terms to keep that the search's rows could not estimate.
 
     def terms(self, side: int) -> list[Term]:
-        """As they were among the candidates, however the formula states them."""
+        """One side's chosen terms as they were offered, however the formula states them."""
         return [entry.term for entry in self._inside if entry.side == side]
 
     @cached_property

@@ -27,13 +27,13 @@ class Forecast(NamedTuple):
 class _Regression:
     """Least squares on the `inside` columns, as seen from all of them.
 
-    `rows` are the inside rows of XᵀX, `squares` its diagonal, and `pull` is Xᵀ(residual).
+    `rows` are the inside rows of XᵀX, `squares` its diagonal, and `scores` is Xᵀ(residual).
     """
 
     def __init__(
-        self, inside: Array, rows: Array, squares: Array, estimate: Array, pull: Array
+        self, inside: Array, rows: Array, squares: Array, estimate: Array, scores: Array
     ) -> None:
-        self.inside, self.estimate, self.pull = inside, estimate, pull
+        self.inside, self.estimate, self.scores = inside, estimate, scores
         block = rows[:, inside]
         block.flat[:: len(inside) + 1] *= 1.0 + 1e-10
         block.flat[:: len(inside) + 1] += 1e-300
@@ -45,15 +45,15 @@ class _Regression:
 
     def toggles(self) -> Array:
         """The change in the sum of squares for each column."""
-        changes = -(self.pull**2) / self.left
+        changes = -(self.scores**2) / self.left
         changes[self.inside] = self.estimate**2 / self.cov.diagonal()
         return changes
 
     def swaps(self, positive: bool) -> Array:
-        """The same for each (column inside, any column)."""
+        """The change in the sum of squares if a column inside gives way to any other."""
         variances = self.cov.diagonal()[:, None]
-        pull = self.pull + self.overlap * self.estimate[:, None] / variances
-        gain = (np.maximum(pull, 0.0) if positive else pull) ** 2
+        scores = self.scores + self.overlap * self.estimate[:, None] / variances
+        gain = (np.maximum(scores, 0.0) if positive else scores) ** 2
         return self.estimate[:, None] ** 2 / variances - gain / (
             self.left + self.overlap**2 / variances
         )
@@ -85,7 +85,7 @@ class Forecaster:
         return known
 
     def _forecast(self, model: ScoredModel, whole: bool) -> Forecast:
-        """For the variances, from the fit of the terms as independent, one variance for each."""
+        """The variances' forecast comes from the fit without correlations."""
         space, models = self._scorer.space, self._scorer.models
         assert model.fit is not None
         likelihood = models.likelihood_of(model.fit)
@@ -98,8 +98,8 @@ class Forecaster:
         actual, gamma = profile, model.gamma if model.gamma.ndim > 1 else np.diag(model.gamma)
         if not np.array_equal(gamma, self._covariance.matrix(theta)):
             columns, covariance = model.fit.shape.random, model.fit.shape.covariance
-            own = likelihood.restrict(inside, columns)
-            actual = Profile(own, covariance, False, model.fit.refit.theta)
+            submodel = likelihood.restrict(inside, columns)
+            actual = Profile(submodel, covariance, False, model.fit.refit.theta)
         rows_of = likelihood.at(gamma).gram_rows
         with np.errstate(all="ignore"):  # A term that the data cannot identify has no forecast.
             toggles, swaps, pairs = self._fixed(actual, inside, fixed, rows_of, whole)
@@ -118,11 +118,14 @@ class Forecaster:
         def sums(factor: int, products: Array) -> tuple[Array]:
             q, span = len(products), slice(*edges[factor : factor + 2])
             information, scores = products[:, :q], profile.contrast @ products[:, q:]
-            own, result = np.einsum("aam->am", information), np.zeros((4, edges[-1], edges[-1]))
+            diagonal, result = (
+                np.einsum("aam->am", information),
+                np.zeros((4, edges[-1], edges[-1])),
+            )
             result[:, span, span] = (
                 scores @ scores.T / profile.scale,
                 information.sum(axis=2),
-                own @ own.T,
+                diagonal @ diagonal.T,
                 np.einsum("abm,abm->ab", information, information),
             )
             return (result,)
@@ -147,21 +150,26 @@ class Forecaster:
     ) -> Forecast:
         entries, likelihood = self._scorer.space.fixed, profile.likelihood
         rows, squares = rows_of(np.append(inside, -1))
-        pull = (profile.contrast @ rows)[:-1]
-        regression = _Regression(inside, rows[:-1, :-1], squares[:-1], profile.beta, pull)
+        scores = (profile.contrast @ rows)[:-1]
+        regression = _Regression(inside, rows[:-1, :-1], squares[:-1], profile.beta, scores)
         changes = np.bincount(self._owners, regression.toggles(), len(entries))
         movable = self._movable[self._owners]
         for j in self._wide_terms:
-            own = np.array(entries[j].columns)
-            movable[own] = -1
+            columns = np.array(entries[j].columns)
+            movable[columns] = -1
             if j in terms:
-                (at,) = np.nonzero(np.isin(inside, own))
+                (at,) = np.nonzero(np.isin(inside, columns))
                 changes[j] = profile.beta[at] @ np.linalg.solve(
                     regression.cov[np.ix_(at, at)], profile.beta[at]
                 )
             else:
-                left = rows_of(own)[0][:, own] - rows[:-1, own].T @ regression.overlap[:, own]
-                changes[j] = -pull[own] @ np.linalg.lstsq(left, pull[own], rcond=1e-10)[0]
+                left = (
+                    rows_of(columns)[0][:, columns]
+                    - rows[:-1, columns].T @ regression.overlap[:, columns]
+                )
+                changes[j] = (
+                    -scores[columns] @ np.linalg.lstsq(left, scores[columns], rcond=1e-10)[0]
+                )
 
         def deviance(change: Array) -> Array:
             if likelihood.known:

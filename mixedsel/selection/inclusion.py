@@ -97,7 +97,7 @@ class Posterior:
         return np.where(inside, 1.0 - moved, moved)
 
     def probabilities(self, enough: Callable[[], bool] = lambda: False) -> Array:
-        """For each of the space's entries, and then each part of its noise.
+        """The probability of each of the space's entries, and then of each part of its noise.
 
         The walk ends early if the caller has seen `enough`.
         """
@@ -120,7 +120,10 @@ def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredMod
     The noise is that of the best model.
     """
     space, models = scorer.space, scorer.models
-    doubt = {entry.bit: 1.0 - own for entry, own in zip(space.entries, probabilities, strict=False)}
+    doubt = {
+        entry.bit: 1.0 - probability
+        for entry, probability in zip(space.entries, probabilities, strict=False)
+    }
     support, within = space.kept, [space.kept]
     for bit in sorted(doubt, key=doubt.__getitem__):
         larger = space.close(support | bit)
@@ -130,7 +133,7 @@ def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredMod
             and not (models.allowed(larger) ^ larger) & space.full
         ):
             support = larger
-            if np.mean([doubt[own] for own in bits(support & ~space.kept)]) <= fdr:
+            if np.mean([doubt[member] for member in bits(support & ~space.kept)]) <= fdr:
                 within.append(support)
             elif doubt[bit] > fdr:
                 break
@@ -141,7 +144,7 @@ def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredMod
         for bar in space.bars:
             if (other := models.allowed(model.support | bar.bit)) != model.support:
                 rival = scorer.as_it_is(other, model.gamma, model.score)
-                model = min(model, rival, key=lambda own: own.score)
+                model = min(model, rival, key=lambda candidate: candidate.score)
         if model.score < inf:
             return model
     return best

@@ -88,7 +88,7 @@ class PenaltyPath:
     def steps(
         self, eta: float, lams: Sequence[float] | None, tick: Callable[[], object]
     ) -> Iterator[Step]:
-        """From the pilot fit to the smallest model."""
+        """The path's steps, from the pilot fit to the smallest model."""
         scorer, penalised, units = self._scorer, self._penalised, self._units
         settings = replace(self._settings, eta=eta, allow_floor=True)
         here, given = self._objective.at(self._pilot.x * units), iter(sorted(lams or ()))

@@ -55,7 +55,7 @@ class Tables(Protocol):
     def advice(self) -> Sequence[str]: ...
     @property
     def columns(self) -> pd.DataFrame:
-        """For each of their columns: its `effect`, whether `chosen`, a standardising `unit`."""
+        """For each column of the paths: its `effect`, whether `chosen`, a standardising `unit`."""
 
 
 @dataclass(frozen=True)
@@ -79,19 +79,19 @@ def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bo
 
     unwritten = space.unwritten(choice.support)
     terms = [(j, entry) for j, entry in enumerate(space.entries) if not entry.bit & unwritten]
-    terms = sorted([*terms, *((-1, e) for e in choice.more)], key=lambda own: own[1].side)
+    terms = sorted([*terms, *((-1, e) for e in choice.more)], key=lambda pair: pair[1].side)
     rows = [
         (term_name(e.term), "random" if e.side else "fixed", groups[e.side], *state(j, e.bit))
         for j, e in terms
     ]
     return rows + [
-        (own.name, "noise", "", *state(j, own.bit))
-        for j, own in enumerate(space.noise, len(space.entries))
+        (part.name, "noise", "", *state(j, part.bit))
+        for j, part in enumerate(space.noise, len(space.entries))
     ]
 
 
 class LiveTables:
-    """Made from the search when first asked for, since some criteria need a pass over the rows."""
+    """The search's tables, made on first use since some criteria need a pass over the rows."""
 
     def __init__(self, outcome: SelectedModel) -> None:
         self._outcome, self._searched = outcome, outcome.searched
@@ -100,10 +100,12 @@ class LiveTables:
 
     @cached_property
     def _recodings(self) -> tuple[Any, Any]:
-        """From the search's fixed and random columns to those of the formula as it was written."""
+        """The maps from the search's fixed and random columns to those of the user's formula."""
         design = self._models.design
         parts = zip(design.spec.random, self._spec.random, strict=True)
-        random = [recoding(design, explicit.columns, own.columns) for explicit, own in parts]
+        random = [
+            recoding(design, explicit.columns, written.columns) for explicit, written in parts
+        ]
         return recoding(design, design.spec.fixed, self._spec.fixed), sparse.block_diag(random)
 
     @cached_property
@@ -114,9 +116,9 @@ class LiveTables:
             refits = {step.refit.support: step.refit for step in steps}
             criteria = {
                 support: [nan] * len(names)
-                if own.fit is None
-                else self._models.criteria(own.fit, names)
-                for support, own in refits.items()
+                if model.fit is None
+                else self._models.criteria(model.fit, names)
+                for support, model in refits.items()
             }
         chosen = self._searched.chosen.support & scorer.space.full
         rows = [
@@ -189,10 +191,12 @@ class LiveTables:
     def columns(self) -> pd.DataFrame:
         coordinates, space = self._models.coordinates, self._scorer.space
         mixing = np.abs(coordinates.random)
-        own = np.zeros(len(mixing))
+        largest = np.zeros(len(mixing))
         for place, entry in enumerate(space.random):
-            own[entry.columns] = mixing[entry.columns][:, self._models.random_owners == place].max()
-        units = 1.0 / (np.append(coordinates.fixed.diagonal()[:-1], own) * coordinates.y_unit)
+            largest[entry.columns] = mixing[entry.columns][
+                :, self._models.random_owners == place
+            ].max()
+        units = 1.0 / (np.append(coordinates.fixed.diagonal()[:-1], largest) * coordinates.y_unit)
         # A level's own mean or slope takes the largest unit among its parts: the common one's.
         parts = abs(sparse.block_diag(self._recodings, "csr")) > 1e-9
         units = np.ravel(parts.multiply(np.abs(units)).max(axis=1).toarray())
@@ -238,7 +242,7 @@ class Selection:
         random = {part.name: outcome.choice.terms(side) for side, part in enumerate(spec.random, 1)}
         offer = CandidateTerms(
             fixed=offered("", spec.fixed_terms()),
-            random={group: offered(group, own) for group, own in spec.random_terms().items()},
+            random={group: offered(group, terms) for group, terms in spec.random_terms().items()},
             chosen_random=spec.with_terms((), random).random_terms(),
             aliased=spec.aliased_names(),
             criterion=options.criterion,

@@ -29,7 +29,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
     first = reported.criterion(name), reported.deviance()
 
     def stated(model: ScoredModel) -> tuple[float, float, Choice]:
-        """With rounded centres, and fitted from several starts as its formula would be.
+        """The model with rounded centres, and fitted from several starts as its formula would be.
 
         Either could make it seem to beat the chosen model, and is then left undone.
         """

@@ -11,7 +11,6 @@ from ..core.fitting import RUNAWAY
 from ..core.likelihoods import Likelihood, fits_exactly
 from ..criteria import (
     SIZE_PENALTIES,
-    BarChoice,
     CandidateFit,
     CandidateModels,
     integrated_penalty,
@@ -70,10 +69,6 @@ class Scorer:
                 k -= self.likelihood.known
                 self._penalties[support] = rule(k, self.likelihood.nobs, space, support)
         return self._penalties[support]
-
-    def credit(self, support: int, bar: BarChoice) -> float:
-        """At most this share of what the bar's correlations gain counts in the criterion."""
-        return max(0.0, 1.0 - self.space.crowding(support, bar)) if self.name == "bayes" else 1.0
 
     def _least_penalty(self, support: int, shape: Shape) -> float:
         if self.name == "bayes":

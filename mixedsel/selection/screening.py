@@ -22,7 +22,7 @@ def screen(scorer: Scorer, base: ScoredModel) -> int:
         return space.full
     point = likelihood.at(np.diag(base.gamma) if base.gamma.ndim == 1 else base.gamma)
     owners, widths = scorer.models.owners, np.bincount(scorer.models.owners)
-    (pull,), left = point.gram_rows(np.array([-1]))
+    (scores,), left = point.gram_rows(np.array([-1]))
     floor, basis = 1e-9 * left + 1e-300, np.empty((0, p + 1))
     support, coming, lowest, since = 0, space.kept, np.inf, 0
     available = widths <= n // 2
@@ -32,13 +32,13 @@ def screen(scorer: Scorer, base: ScoredModel) -> int:
             if left[j] <= floor[j]:
                 continue
             row = (point.gram_rows(np.array([j]))[0][0] - basis[:, j] @ basis) / np.sqrt(left[j])
-            basis, left, pull = np.vstack([basis, row]), left - row**2, pull - row * row[-1]
+            basis, left, scores = np.vstack([basis, row]), left - row**2, scores - row * row[-1]
         support |= coming
         available[places] = False
         score = n * log(max(left[-1], floor[-1])) + len(basis) * (log(n) + 2 * log(p))
         lowest, since = (score, 0) if score < lowest else (lowest, since + 1)
         available &= np.bincount(owners, left[:-1] <= floor[:-1]) == 0
-        gains = np.bincount(owners, (pull**2 / np.maximum(left, floor))[:-1]) / widths
+        gains = np.bincount(owners, (scores**2 / np.maximum(left, floor))[:-1]) / widths
         possible = available & (len(basis) + widths <= n // 2)
         if not possible.any():
             break

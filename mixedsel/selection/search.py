@@ -127,7 +127,7 @@ class Search:
         return [new for change, new in sorted(changes)[:_OTHERS] if change < _SLACK]
 
     def change(self, forecast: Forecast, old: int, new: int) -> float:
-        """In the deviance of independent effects, taking the terms one at a time."""
+        """The forecast change in the deviance of independent effects, summed term by term."""
         position = self._space.position
         if (place := position.get(new ^ old)) is not None:
             return forecast.toggles[place]
@@ -141,35 +141,28 @@ class Search:
         """Also switch a bar's correlations: alone, or with any move of that bar's terms."""
         space, models, old = self._space, self.scorer.models, current.support
         assert current.fit is not None
-        known, credit = {0: 0.0}, self.scorer.credit
+        known = {0: 0.0}
 
         def gain(terms: int) -> float:
             if terms not in known:
-                own = space.members(terms)[1]
-                known[terms] = 0.5 * forecast.pairs[own][:, own].sum()
+                places = space.members(terms)[1]
+                known[terms] = 0.5 * forecast.pairs[places][:, places].sum()
             return known[terms]
 
         def correlated(support: int) -> float:
-            return sum(
-                [
-                    gain(support & b.terms) * credit(support, b)
-                    for b in space.bars
-                    if support & b.bit
-                ]
-            )
+            return sum([gain(support & b.terms) for b in space.bars if support & b.bit])
 
         options = dict(changes)
         for bar in space.bars:
             # Most bars are so far from gaining by their correlations that no move will change it.
-            own = space.members(old & bar.terms)[1]
-            most = gain(old & bar.terms) + forecast.pairs[own].sum(axis=0).max()
+            inside = space.members(old & bar.terms)[1]
+            most = gain(old & bar.terms) + forecast.pairs[inside].sum(axis=0).max()
             cost = self.scorer.penalty(space.canonical(old | bar.bit)) - self.scorer.penalty(old)
-            if old & bar.bit or most * credit(old, bar) + _SLACK > cost:
-                moved = {new: own for new, own in changes.items() if (new ^ old) & bar.terms}
-                options |= {new ^ bar.bit: own for new, own in {**moved, old: 0.0}.items()}
+            if old & bar.bit or most + _SLACK > cost:
+                moved = {new: change for new, change in changes.items() if (new ^ old) & bar.terms}
+                options |= {new ^ bar.bit: change for new, change in {**moved, old: 0.0}.items()}
         result, now = dict[int, float](), correlated(old)
         actual = models.independent_fit(current.fit).deviance - current.deviance
-        actual *= min([credit(old, bar) for bar in space.bars if old & bar.bit], default=1.0)
         for support, change in options.items():
             if (new := models.allowed(support)) != old:
                 if (new ^ old) & self._random:

@@ -44,7 +44,7 @@ class SearchResult:
 
     @cached_property
     def probabilities(self) -> Array:
-        """Of each of the space's entries, and then of its noise."""
+        """The probability of each of the space's entries, and then of each part of its noise."""
         if self.weighed is not None:
             return self.weighed
         with serial_blas():
@@ -162,7 +162,7 @@ def _stated(searched: SearchResult) -> tuple[Choice, FittedModel]:
     harmless = plain.shift() <= _SAME_ERRORS or np.allclose(
         _errors(fitted(plain)), _errors(fitted(short)), _SAME_ERRORS, 0.0
     )
-    rivals = [own.score for own in searched.ranked[:2] if own.score > chosen.score]
+    rivals = [model.score for model in searched.ranked[:2] if model.score > chosen.score]
     for choice in (plain, short) if harmless else (short,):
         if fitted(choice).criterion(name) <= min([chosen.score + 2, *rivals]):
             return choice, fitted(choice)

@@ -32,7 +32,7 @@ def best_by_elimination(scorer: Scorer, fit: CandidateFit) -> int:
     )
     beta = cov @ gram[:-1, -1]
     columns = {space.fixed[j].bit: np.flatnonzero(owners == j) for j in np.unique(owners).tolist()}
-    columns = {bit: own for bit, own in columns.items() if not bit & space.kept}
+    columns = {bit: places for bit, places in columns.items() if not bit & space.kept}
     lowest = scorer.penalty(support)
     price = (lowest - scorer.penalty(support & ~sum(columns))) / max(
         sum(map(len, columns.values())), 1
@@ -44,16 +44,18 @@ def best_by_elimination(scorer: Scorer, fit: CandidateFit) -> int:
             needed |= mask if bit & support else 0
         single = (beta**2 / np.maximum(cov.diagonal(), 1e-300)).tolist()
         walds = {
-            bit: single[own[0]] if len(own) == 1 else beta[own] @ _solved(cov, own, beta[own])
-            for bit, own in columns.items()
+            bit: single[places[0]]
+            if len(places) == 1
+            else beta[places] @ _solved(cov, places, beta[places])
+            for bit, places in columns.items()
             if not bit & needed
         }
         if not walds:
             break
         leaving = min(walds, key=lambda bit: walds[bit] - price * len(columns[bit]))
-        own = columns.pop(leaving)
-        shares = _solved(cov, own, cov[own]).T
-        beta, cov = beta - shares @ beta[own], cov - shares @ cov[own]
+        gone = columns.pop(leaving)
+        shares = _solved(cov, gone, cov[gone]).T
+        beta, cov = beta - shares @ beta[gone], cov - shares @ cov[gone]
         support, lost = support ^ leaving, lost + float(walds[leaving])
         forecast = _deviance(scorer, lost) + scorer.penalty(support)
         if forecast < lowest or not space.within_caps(best):
@@ -61,10 +63,10 @@ def best_by_elimination(scorer: Scorer, fit: CandidateFit) -> int:
     return best
 
 
-def _solved(cov: Array, own: Array, right: Array) -> Array:
-    if len(own) == 1:
-        return right / max(cov[own[0], own[0]], 1e-300)
-    return np.linalg.lstsq(cov[np.ix_(own, own)], right, None)[0]
+def _solved(cov: Array, places: Array, right: Array) -> Array:
+    if len(places) == 1:
+        return right / max(cov[places[0], places[0]], 1e-300)
+    return np.linalg.lstsq(cov[np.ix_(places, places)], right, None)[0]
 
 
 def best_pair(scorer: Scorer, fit: CandidateFit) -> tuple[int, float]:

@@ -75,7 +75,10 @@ class _Unpacker:
     """The members of an archive, each once and within its allowance."""
 
     def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
-        self._archive, self._members = archive, {own.filename: own for own in archive.infolist()}
+        self._archive, self._members = (
+            archive,
+            {member.filename: member for member in archive.infolist()},
+        )
         self._for_text, self._left = _allowances(size)
 
     def spend(self, size: int) -> None:
@@ -94,7 +97,7 @@ class _Unpacker:
     def document(self) -> Any:
         if self._members[_DOCUMENT].file_size > self._for_text:
             raise MemoryError
-        self.spend(sum(own.file_size for own in self._members.values()))
+        self.spend(sum(member.file_size for member in self._members.values()))
         return json.loads(self._read(_DOCUMENT))
 
     def array(self, kind: str, name: str) -> Any:

@@ -30,8 +30,8 @@ def upgraded_fit(fit: StoredFit, version: int) -> StoredFit:
     estimates, digest = fit.estimates, fit.digest
     if version < 3 and digest is not None:
         covariates = {
-            name: own._replace(two_valued=_is_two_valued(own, estimates.nobs))
-            for name, own in digest.covariates.items()
+            name: covariate._replace(two_valued=_is_two_valued(covariate, estimates.nobs))
+            for name, covariate in digest.covariates.items()
         }
         fit = replace(fit, digest=digest._replace(covariates=covariates))
     phi = upgraded_phi(estimates.phi, fit.design, version)
@@ -39,7 +39,7 @@ def upgraded_fit(fit: StoredFit, version: int) -> StoredFit:
 
 
 def _is_two_valued(covariate: Covariate, nobs: int) -> bool:
-    """Only then is the variance (max − mean)(mean − min), the largest that it can be."""
+    """Whether the variance is (max − mean)(mean − min), which only two values can reach."""
     if covariate.categorical or covariate.values.dtype.kind != "f":
         return False
     low, below, mean, above, high = covariate.values

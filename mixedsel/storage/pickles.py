@@ -32,8 +32,10 @@ def _portable(value: Any) -> Any:
 def _packed(state: State, spec: Spec) -> State:
     encode = Encoder(pickling=True)
     constants = {
-        name: own if type(own).__module__.startswith("pandas") and can_store(own) else Foreign(own)
-        for name, own in spec.context.items()
+        name: value
+        if type(value).__module__.startswith("pandas") and can_store(value)
+        else Foreign(value)
+        for name, value in spec.context.items()
     }
     if spec.family.name not in FAMILIES:
         constants[spec.family.name] = Foreign(spec.family)
@@ -42,7 +44,7 @@ def _packed(state: State, spec: Spec) -> State:
         "trusted": spec.trusted,
         "state": encode({**state, "constants": constants}),
         "arrays": encode.arrays,
-        "objects": [_portable(own) for own in encode.objects],
+        "objects": [_portable(item) for item in encode.objects],
     }
 
 

@@ -27,7 +27,7 @@ class Foreign(NamedTuple):
 
 
 class Encoder:
-    """With `pickling`, what has no plain form is set aside in `objects` and not refused."""
+    """Turns values into JSON and arrays. With `pickling`, other values go to `objects`."""
 
     def __init__(self, pickling: bool = False) -> None:
         self.arrays: dict[str, Any] = {}
@@ -60,7 +60,7 @@ class Encoder:
             self.arrays[name := f"arrays/{len(self.arrays)}.npy"] = value
             return "array", name
         if isinstance(value, pd.DataFrame):
-            columns = [own.to_numpy() for _, own in value.items()]
+            columns = [column.to_numpy() for _, column in value.items()]
             return "table", [value.index, value.columns, columns]
         if isinstance(value, pd.Categorical):
             return "categorical", [value.codes, value.categories, value.ordered]
@@ -152,13 +152,15 @@ def _index(values: Any, names: list[Any]) -> pd.Index:
         if isinstance(values, list):
             hash(tuple(values))  # A label cannot be a list or a dict.
         return pd.Index(values, name=names[0], tupleize_cols=False)
-    if not all(isinstance(own, tuple) and len(own) == len(names) for own in values):
+    if not all(isinstance(value, tuple) and len(value) == len(names) for value in values):
         raise ValueError("not an index")
     return pd.MultiIndex.from_tuples(values, names=names)
 
 
 def _table(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
-    if not all(isinstance(own, np.ndarray) and own.shape == index.shape for own in columns):
+    if not all(
+        isinstance(column, np.ndarray) and column.shape == index.shape for column in columns
+    ):
         raise ValueError("not a table")
     return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
 

@@ -19,7 +19,9 @@ def save_fit(
     used = {name for variable in spec.variables.values() for name in variable.expression.borrowed}
     # The response's are needed to fit it again, and for the trials of cbind in new rows.
     used |= {name for name in spec.context if include_data or name in spec.formula.response.text}
-    constants = {name: own for name, own in spec.context.items() if name in used and can_store(own)}
+    constants = {
+        name: value for name, value in spec.context.items() if name in used and can_store(value)
+    }
     archive.write(path, {**fit_state(fit, selection, include_data), "constants": constants})
 
 

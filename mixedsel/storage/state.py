@@ -41,20 +41,22 @@ def spec_state(spec: Spec) -> State:
     def terms(listed: Sequence[Term]) -> list[list[int]]:
         return [[place[factor] for factor in term] for term in listed]
 
-    def variable(own: Variable) -> State:
-        parts = fields_of(own)
+    def variable(variable: Variable) -> State:
+        parts = fields_of(variable)
         expression = parts.pop("expression")
         return {
             **expression.factor._asdict(),
             "columns": expression.columns,
             "borrowed": expression.borrowed,
             **parts,
-            "types": None if own.types is None else {n: t._asdict() for n, t in own.types.items()},
+            "types": None
+            if variable.types is None
+            else {n: t._asdict() for n, t in variable.types.items()},
         }
 
     return {
         "response": formula.response._asdict(),
-        "variables": [variable(own) for own in spec.variables.values()],
+        "variables": [variable(learnt) for learnt in spec.variables.values()],
         "fixed": terms(formula.fixed),
         "offsets": [place[factor] for factor in formula.offsets],
         "bars": [
@@ -99,12 +101,12 @@ def _family(state: State | None, context: Mapping[str, Any]) -> Distribution:
 
 def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
     variables = {}
-    for own in map(dict, state["variables"]):
-        factor = Factor(own.pop("text"), own.pop("computed"))
-        if own.get("types"):
-            own["types"] = {name: ColumnType(**kind) for name, kind in own["types"].items()}
+    for saved in map(dict, state["variables"]):
+        factor = Factor(saved.pop("text"), saved.pop("computed"))
+        if saved.get("types"):
+            saved["types"] = {name: ColumnType(**kind) for name, kind in saved["types"].items()}
         variables[factor] = Variable(
-            Expression(factor, own.pop("columns"), own.pop("borrowed")), **own
+            Expression(factor, saved.pop("columns"), saved.pop("borrowed")), **saved
         )
     factors = list(variables)
 
@@ -143,7 +145,7 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
 
 
 def rows_state(design: Design) -> State:
-    parts = {own.name: getattr(design, own.name) for own in fields(Design)}
+    parts = {field.name: getattr(design, field.name) for field in fields(Design)}
     spec = parts.pop("spec")
     return {
         **parts,
@@ -188,7 +190,9 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
         "digest": fit.digest
         and {
             **fit.digest._asdict(),
-            "covariates": {name: own._asdict() for name, own in fit.digest.covariates.items()},
+            "covariates": {
+                name: covariate._asdict() for name, covariate in fit.digest.covariates.items()
+            },
             "cells": fit.digest.cells and fit.digest.cells._asdict(),
         },
         "rows": rows_state(fit.design) if rows and fit.design else None,
@@ -207,7 +211,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
 
 
 def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design:
-    """From the keys `spec` and `rows`."""
+    """The design that the keys `spec` and `rows` describe."""
     spec, rows = _spec(state["spec"], context, trusted), state["rows"]
     values = dict(zip(spec.variables, rows["values"], strict=True))
     source = None if rows.get("source") is None else Source(**rows["source"])
@@ -219,7 +223,7 @@ def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design
 def _digest(state: State | None) -> Digest | None:
     if state is None:
         return None
-    covariates = {name: Covariate(**own) for name, own in state["covariates"].items()}
+    covariates = {name: Covariate(**fields) for name, fields in state["covariates"].items()}
     cells = Cells(**state["cells"]) if state.get("cells") else None
     return Digest(**{**state, "covariates": covariates, "cells": cells})
 
@@ -242,11 +246,11 @@ def fit_of(
         state.get("aliases"),
         _digest(state.get("digest")),
     )
-    if (own := state["selection"]) is None:
+    if (chosen := state["selection"]) is None:
         return fit, None
     return fit, Selection(
-        CandidateTerms(**own["offer"]),
-        StoredTables(**own["tables"]),
-        None if own["rows"] is None else design_of(own, context, trusted),
-        None if own["options"] is None else _options(own["options"]),
+        CandidateTerms(**chosen["offer"]),
+        StoredTables(**chosen["tables"]),
+        None if chosen["rows"] is None else design_of(chosen, context, trusted),
+        None if chosen["options"] is None else _options(chosen["options"]),
     )

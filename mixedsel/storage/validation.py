@@ -38,8 +38,8 @@ def _check(value: Any, form: Any) -> None:
         _check(list(value), [str])
         _check(list(value.values()), [form.form])
     elif isinstance(form, dict):
-        for key, own in form.items():
-            _check(value[key], own)
+        for key, part in form.items():
+            _check(value[key], part)
     elif isinstance(form, list):
         require(isinstance(value, list | tuple))
         for item in value:
@@ -69,13 +69,13 @@ def _labels(value: Any, used: int = 0) -> None:
 
 
 def check_constants(value: Any) -> None:
-    """Those that a formula will compute with: the caller's, or what a transform learnt."""
+    """Check a formula's constants: the caller's variables, or what a transform learnt."""
     if ranges_length(value) > _MOST_RANGE:
         raise MemoryError
 
 
 def check_spec(state: Mapping[str, Any], columns: int) -> None:
-    """Also that laying out the terms costs no more than a model of that many columns may."""
+    """Check a spec, and that laying out its terms costs no more than so many columns may."""
     factor = {"text": str, "computed": bool}
     variable = {"columns": [str], "borrowed": [str], "names": [str], "state": dict}
     bar = {"keys": [str], "terms": [[int]], "correlated": bool}
@@ -90,14 +90,14 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     if family := state.get("family"):
         _check(family, {"name": str, "link": str})
     require(state["noise"]["source"] is None or state["noise"]["option"] not in (None, "obs_cov"))
-    require(state["bars"] and all(own["keys"] for own in state["bars"]))
+    require(state["bars"] and all(saved["keys"] for saved in state["bars"]))
     if state["arrays"] is not None:
         _check(state["arrays"], {"fixed": [str | None], "random": [str | None]})
     variables = state["variables"]
-    require(len({(own["text"], own["computed"]) for own in variables}) == len(variables))
-    check_constants([own["state"] for own in variables])
-    for own in variables:
-        _check_variable(own)
+    require(len({(saved["text"], saved["computed"]) for saved in variables}) == len(variables))
+    check_constants([saved["state"] for saved in variables])
+    for each in variables:
+        _check_variable(each)
     for levels in state["levels"].values():
         require(len(levels["codes"]) == len(levels["labels"]))
         for labels, codes in zip(levels["labels"], levels["codes"], strict=True):
@@ -106,8 +106,10 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
         require(pd.MultiIndex.from_arrays(levels["codes"]).is_unique)
 
     count = length = 0
-    widths = [max(len(own["names"]), 1 + (own["contrasts"] is not None)) for own in variables]
-    longest = [max(map(len, [*own["names"], *(own["reduced_names"] or ())])) for own in variables]
+    widths = [max(len(saved["names"]), 1 + (saved["contrasts"] is not None)) for saved in variables]
+    longest = [
+        max(map(len, [*saved["names"], *(saved["reduced_names"] or ())])) for saved in variables
+    ]
     noise = state.get("noise_terms") or {"correlation": None, "time": None, "terms": []}
     _check(noise, {"time": int | None, "terms": [[int]]})
     require(noise["correlation"] in ([None] if noise["time"] is None else CORRELATIONS))
@@ -115,7 +117,7 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
         visits = variables[noise["time"]]["levels"]
         require((visits is not None) == CORRELATIONS[noise["correlation"]].by_visit)
         require(visits is None or 1 < len(visits) <= MOST_VISITS)
-    for terms in [state["fixed"], noise["terms"], *(own["terms"] for own in state["bars"])]:
+    for terms in [state["fixed"], noise["terms"], *(saved["terms"] for saved in state["bars"])]:
         require(len(set(map(frozenset, terms))) == len(terms))
         for term in terms:
             require(len(set(term)) == len(term) <= 64 and min(term, default=0) >= 0)
@@ -126,22 +128,22 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
         raise MemoryError
 
 
-def _check_variable(own: Mapping[str, Any]) -> None:
-    size = len(own["names"])
-    require(size and (own["computed"] or list(own["columns"]) == [own["text"]]))
-    if own["levels"] is not None:
-        _labels(own["levels"], size)
-        require(len(own["levels"]) == size and own["contrasts"] is not None)
-    require((own["contrasts"] is None) == (own["reduced_names"] is None))
-    if own["contrasts"] is not None:
-        _check(own["reduced_names"], [str])
-        _numbers(own["contrasts"], len(own["reduced_names"]), size)
-    _check([own.get("boolean", False), own.get("rowwise", True)], [bool])
-    require(not own.get("boolean") or (size == 1 and own["contrasts"] is None))
+def _check_variable(variable: Mapping[str, Any]) -> None:
+    size = len(variable["names"])
+    require(size and (variable["computed"] or list(variable["columns"]) == [variable["text"]]))
+    if variable["levels"] is not None:
+        _labels(variable["levels"], size)
+        require(len(variable["levels"]) == size and variable["contrasts"] is not None)
+    require((variable["contrasts"] is None) == (variable["reduced_names"] is None))
+    if variable["contrasts"] is not None:
+        _check(variable["reduced_names"], [str])
+        _numbers(variable["contrasts"], len(variable["reduced_names"]), size)
+    _check([variable.get("boolean", False), variable.get("rowwise", True)], [bool])
+    require(not variable.get("boolean") or (size == 1 and variable["contrasts"] is None))
     form = {"kind": str, "zone": str | None, "categories": pd.Index | None, "ordered": bool}
-    _check(own.get("types") or {}, Each(form | {"unit": str | None}))
-    for name, kind in (own.get("types") or {}).items():
-        require(name in own["columns"] and kind["zone"] != "")
+    _check(variable.get("types") or {}, Each(form | {"unit": str | None}))
+    for name, kind in (variable.get("types") or {}).items():
+        require(name in variable["columns"] and kind["zone"] != "")
         if kind["categories"] is not None:
             _labels(kind["categories"])
 
@@ -173,7 +175,7 @@ def check_design(design: Design) -> None:
         _codes(design.codes[name], len(levels), nobs)
         require(np.bincount(design.codes[name], minlength=len(levels)).all())
     _check(design.inputs, Each(np.ndarray | pd.api.extensions.ExtensionArray))
-    require(all(own.shape == (nobs,) for own in design.inputs.values()))
+    require(all(values.shape == (nobs,) for values in design.inputs.values()))
     if (source := design.source) is not None:
         _check(vars(source), {"index": pd.Index, "response": [str], "obs_cov": dict | None})
         keys = [key for bar in spec.formula.bars for key in bar.keys]
@@ -237,10 +239,16 @@ def check_fit(fit: StoredFit) -> None:
         _floats(digest.deviations, p)
         _numbers(digest.aliases, len(spec.empty_cells), p)
         _numbers(digest.cochran, 2 * spec.noise.known)
-        for own in digest.covariates.values():
-            require(isinstance(own.values, pd.Index) and isinstance(own.categorical, bool))
-            require(0 < len(own.values) <= _MOST_RANGE if own.categorical else len(own.values) == 5)
-            require(isinstance(own.two_valued, bool))
+        for covariate in digest.covariates.values():
+            require(
+                isinstance(covariate.values, pd.Index) and isinstance(covariate.categorical, bool)
+            )
+            require(
+                0 < len(covariate.values) <= _MOST_RANGE
+                if covariate.categorical
+                else len(covariate.values) == 5
+            )
+            require(isinstance(covariate.two_valued, bool))
         if (cells := digest.cells) is not None:
             _codes(cells.counts, estimates.nobs + 1, len(cells.counts))
             for name, codes in cells.codes.items():
@@ -267,7 +275,7 @@ def check_selection(state: Mapping[str, Any]) -> None:
     _check([offer.get("collinear", ()), offer.get("noise", ()), tables.get("advice", ())], [names])
     _check([offer.get("fdr"), offer.get("n_regained", 0) + 0], [_REAL | None])
     _check(
-        {name: own for name, own in tables.items() if name not in ("inclusion", "advice")},
+        {name: table for name, table in tables.items() if name not in ("inclusion", "advice")},
         Each(pd.DataFrame),
     )
     if (inclusion := tables.get("inclusion")) is not None:

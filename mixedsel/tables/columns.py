@@ -33,7 +33,9 @@ def kind_of(value: Any) -> str:
     if hasattr(value, "dtype"):
         return str(getattr(value.dtype, "kind", "O")).replace("U", "O")
     kinds = {bool: "b", int: "i", float: "f", datetime.date: "M", datetime.timedelta: "m"}
-    return next((kind for own, kind in kinds.items() if isinstance(value, own)), "O")
+    return next(
+        (kind for python_type, kind in kinds.items() if isinstance(value, python_type)), "O"
+    )
 
 
 def is_missing(values: pd.Series) -> Array:

@@ -28,15 +28,17 @@ class Levels:
         return rows, levels
 
     def crossed(self, rows: Array, inner: Array, labels: Any) -> tuple[Array, Self]:
-        """The same with one more key, of which each row has the code `inner` into `labels`."""
+        """The levels with one more key, of which each row has the code `inner` into `labels`."""
         outer = parents(inner, rows) if len(inner) and np.bincount(inner).all() else None
         if outer is None:
             rows, joint = factorize(rows.astype(np.int64) * len(labels) + inner)
         else:  # Nested, so the inner levels can be numbered in place of the rows.
             places, joint = factorize(outer * len(labels) + np.arange(len(outer)))
             rows = places[inner]
-        outer, own = np.divmod(joint.to_numpy(), len(labels))
-        return rows, type(self)((*self.labels, labels), np.vstack([self.codes[:, outer], own]))
+        outer, inner_codes = np.divmod(joint.to_numpy(), len(labels))
+        return rows, type(self)(
+            (*self.labels, labels), np.vstack([self.codes[:, outer], inner_codes])
+        )
 
     def __len__(self) -> int:
         return self.codes.shape[1]
@@ -49,8 +51,8 @@ class Levels:
 
     def find(self, keys: Sequence[Any]) -> Array:
         """The level of each new row, or −1."""
-        return self.locate([match(*own) for own in zip(keys, self.labels, strict=True)])
+        return self.locate([match(*pair) for pair in zip(keys, self.labels, strict=True)])
 
     def locate(self, codes: Any) -> Array:
-        """The same from each key's codes into its labels."""
+        """Each row's level, given each key's codes into its labels."""
         return pd.MultiIndex.from_arrays(self.codes).get_indexer(pd.MultiIndex.from_arrays(codes))

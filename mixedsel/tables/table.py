@@ -60,7 +60,11 @@ class Table:
         """The column of that name or, failing that, those that differ from it only in case."""
         if name in self:
             return [name]
-        return [own for own in self._by_case.get(name.casefold(), ()) if own not in self._claimed]
+        return [
+            spelling
+            for spelling in self._by_case.get(name.casefold(), ())
+            if spelling not in self._claimed
+        ]
 
     def missing(self, name: str) -> DataError:
         hint = did_you_mean(name, self.names) or f" They have {listing(self.names, 12)}."
@@ -111,7 +115,7 @@ class Table:
         return _as_series(values, self.index, option)
 
     def name_of(self, values: pd.Series, default: str) -> str:
-        """For values given apart: the name of a column that holds them, or else a new one."""
+        """The name of a column that holds these values, or else a new name for them."""
         name = values.name if isinstance(values.name, str) and values.name else default
         wanted = values.reset_index(drop=True)
         for other in dict.fromkeys([name] * (name in self) + self.names):
@@ -137,7 +141,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         if all(np.ndim(values) == 0 for values in record.values()):
             record = {name: [value] for name, value in record.items()}
         try:
-            frame = pd.DataFrame({name: _vector(own, name) for name, own in record.items()})
+            frame = pd.DataFrame({name: _vector(values, name) for name, values in record.items()})
         except ValueError as error:
             raise DataError(f"The columns do not make a table: {error}.") from error
     elif getattr(getattr(data, "dtype", None), "names", None):
@@ -228,8 +232,8 @@ def _from_foreign(values: Any, name: str) -> Any:
 def _from_dictionary(values: Any) -> pd.Categorical:
     """Arrow lets a dictionary hold a null, or a label twice, where pandas does not."""
     dictionaries = [pd.Index(chunk.dictionary.to_pylist(), object) for chunk in values.chunks]
-    if all(own.is_unique and not own.hasnans for own in dictionaries):
+    if all(labels.is_unique and not labels.hasnans for labels in dictionaries):
         return values.to_pandas().array
-    order = pd.Index([label for own in dictionaries for label in own.dropna()]).unique()
+    order = pd.Index([label for labels in dictionaries for label in labels.dropna()]).unique()
     codes = order.get_indexer(pd.Index(values.to_pylist(), object))
     return pd.Categorical.from_codes(codes, order, values.type.ordered)

@@ -93,5 +93,5 @@ def test_the_envelope_s_hessian_against_differences_of_the_prox(penalty):
     regularizer = Regularizer(owners, 8, [Part(penalty, np.arange(4), np.full(4, 0.6))])
     compile_kernels()
     slopes = oracles.jacobian(lambda at: regularizer.prox(at, 0.5), x, 1e-6)
-    bend = regularizer.bend(x, regularizer.prox(x, 0.5), 2.0)
+    bend = regularizer.curvature(x, regularizer.prox(x, 0.5), 2.0)
     np.testing.assert_allclose(bend, 2.0 * (np.eye(8) - slopes), atol=1e-6)

@@ -14,7 +14,9 @@ _MOST_INFLATION = 5.0  # The variance inflation factor from which collinearity i
 
 @leaf
 def _log_density(size: int, square: float, noise: float, scale: float, positive: bool) -> float:
-    """Of an estimate with the variance `noise`, under the prior ‖θ‖⁴ N(θ; 0, scale), less 2π.
+    """The log density, less its 2π, of an estimate under the prior ‖θ‖⁴ N(θ; 0, scale).
+
+    The estimate has the variance `noise`.
 
     `square` is the estimate's squared length, with its sign if the effect must be `positive`.
     """

@@ -59,7 +59,10 @@ def substitute(root: Array, size: int, vector: Array) -> None:
 
 @kernel("Tuple((f8[::1], f8[:, ::1], f8))(f8[:, ::1])")
 def least_squares(gram: Array) -> tuple[Array, Array, float]:
-    """From [X y]ᵀ[X y]: (−β, 1), the Cholesky factor of XᵀX, and log|XᵀX| (NaN if singular)."""
+    """Solve least squares from [X y]ᵀ[X y].
+
+    It returns (−β, 1), the Cholesky factor of XᵀX, and log|XᵀX|, which is NaN if that is singular.
+    """
     p = len(gram) - 1
     root, contrast = square(p), empty(p + 1)
     for j in range(p):
@@ -152,9 +155,9 @@ def active_set_step(
         release, strongest = -1, 1e-20
         for i in range(size):
             if held[i] and (slope[i] > 0.0) == (limits[i] > 0.0):
-                pull = slope[i] ** 2 / abs(hessian[i, i])
-                if pull > strongest:
-                    release, strongest = i, pull
+                descent_rate = slope[i] ** 2 / abs(hessian[i, i])
+                if descent_rate > strongest:
+                    release, strongest = i, descent_rate
         if release < 0:
             break
         held[release] = 0
@@ -211,9 +214,9 @@ def _clipped_step(
     for rounds in itertools.count():
         step[free] = 0.0
         if free.any():
-            block, pull = hessian[np.ix_(free, free)], -(gradient + hessian @ step)[free]
+            block, descent_rate = hessian[np.ix_(free, free)], -(gradient + hessian @ step)[free]
             block.flat[:: len(block) + 1] *= 1.0 + ridge
-            _, step[free], failed = lapack.dposv(block.T, pull, overwrite_a=1)
+            _, step[free], failed = lapack.dposv(block.T, descent_rate, overwrite_a=1)
             if failed:
                 return step, np.nan
         beyond = inward * (step - limits) < 0.0

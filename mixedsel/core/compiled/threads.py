@@ -42,16 +42,16 @@ def serial_blas() -> Iterator[None]:
     with _lock:
         # Not `limit`, which describes the libraries anew and so costs as much as a small step.
         libraries = [] if _holders else _blas().lib_controllers
-        _holders.append([(own, own.get_num_threads()) for own in libraries])
-        for own in libraries:
-            own.set_num_threads(1)
+        _holders.append([(library, library.get_num_threads()) for library in libraries])
+        for controller in libraries:
+            controller.set_num_threads(1)
     try:
         yield
     finally:
         keep_spares(nested)
         with _lock:
-            for own, count in _holders.pop():
-                own.set_num_threads(count)
+            for controller, count in _holders.pop():
+                controller.set_num_threads(count)
 
 
 def threaded_blas(wanted: bool) -> AbstractContextManager[Any]:

@@ -79,7 +79,7 @@ class Serial(Correlation):
     def starts(self) -> list[Array]:
         found = np.arctanh(np.array(_STARTS) ** (1 / self._typical))
         negative = [-found[1]] if self.signed else []
-        return [np.array([own]) for own in (*found, *negative)]
+        return [np.array([start]) for start in (*found, *negative)]
 
     def at_bound(self, parameters: Array) -> bool:
         """Whether ρ has gone to zero where the likelihood is flat in the parameter."""
@@ -97,8 +97,8 @@ class Serial(Correlation):
 
     def at_usual_gap(self, parameters: Array, cov: Array) -> Array:
 
-        def correlation(own: Array) -> Array:
-            return np.sign(own) ** self.steps[self._usual] * np.abs(np.tanh(own)) ** self._typical
+        def correlation(at: Array) -> Array:
+            return np.sign(at) ** self.steps[self._usual] * np.abs(np.tanh(at)) ** self._typical
 
         error = (
             np.nan if self.at_bound(parameters) else delta_errors(correlation, parameters, cov)[0]
@@ -113,8 +113,8 @@ class Serial(Correlation):
     def sizes(self, parameters: Array) -> Array:
         """How far from none, on the parameter's local scale, is atanh at the median gap."""
         rho = min(abs(np.tanh(parameters[0])) ** self._typical, 1 - 1e-12)
-        bend = np.arctanh(rho) * (1 - rho**2) / rho if rho > 1e-8 else 1.0
-        return bend * np.sinh(2 * parameters) / (2 * self._typical)
+        stretch = np.arctanh(rho) * (1 - rho**2) / rho if rho > 1e-8 else 1.0
+        return stretch * np.sinh(2 * parameters) / (2 * self._typical)
 
 
 class SerialRoot:
@@ -128,8 +128,8 @@ class SerialRoot:
         slopes = sign * powers * links * np.exp(-log_size) / np.cosh(parameter) ** 2
         rests = np.sqrt(-np.expm1(2 * powers * log_size))
         self._link, self._slope, self._rest = (
-            np.append(own, first)[serial.places]
-            for own, first in ((links, 0.0), (slopes, 0.0), (rests, 1.0))
+            np.append(by_gap, first)[serial.places]
+            for by_gap, first in ((links, 0.0), (slopes, 0.0), (rests, 1.0))
         )
         self.log_det = 2 * float(np.log(self._rest).sum())
 

@@ -36,7 +36,10 @@ class Correlation(ABC):
     @classmethod
     @abstractmethod
     def of(cls, subjects: Array, times: Times) -> Self:
-        """For rows of which no two share both subject and time. It refuses what it cannot fit."""
+        """The correlation of rows of which no two share both subject and time.
+
+        It raises an error if the rows cannot identify it.
+        """
 
     @abstractmethod
     def at(self, parameters: Array) -> Whitener: ...

@@ -61,17 +61,17 @@ class Unstructured(Correlation):
 
     def starts(self) -> list[Array]:
         lags = np.abs(np.subtract.outer(range(self.count), range(self.count)))
-        roots = (np.linalg.cholesky(own) for own in (0.1**lags, 0.6**lags, 0.5 ** (lags > 0)))
+        roots = (np.linalg.cholesky(matrix) for matrix in (0.1**lags, 0.6**lags, 0.5 ** (lags > 0)))
         return [(root / root.diagonal()[:, None])[self.below] for root in roots]
 
     def values(self, parameters: Array) -> Array:
-        """In the order 1–2, 1–3, …, 2–3."""
+        """The correlations between the visits, in the order 1–2, 1–3, …, 2–3."""
         root = self.root(parameters)
         return (root @ root.T)[np.triu_indices(self.count, 1)]
 
     def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
-        def fisher_z(own: Array) -> Array:
-            return np.arctanh(self.values(own))
+        def fisher_z(at: Array) -> Array:
+            return np.arctanh(self.values(at))
 
         half = critical * delta_errors(fisher_z, parameters, cov)
         return np.tanh(fisher_z(parameters)[:, None] + np.outer(half, [-1.0, 1.0]))
@@ -102,9 +102,9 @@ class UnstructuredRoot:
         count, root = self._visits.count, self._root
         slopes, shares = np.zeros(count * count), np.empty(vectors.shape[1])
         for rows, visits, inverses in self._parts:
-            own, precisions = vectors.T[rows], inverses.swapaxes(1, 2) @ inverses
-            solved = precisions @ own
-            shares[rows] = (own * solved).sum(axis=2)
+            values, precisions = vectors.T[rows], inverses.swapaxes(1, 2) @ inverses
+            solved = precisions @ values
+            shares[rows] = (values * solved).sum(axis=2)
             cells = visits[:, :, None] * count + visits[:, None]
             blocks = precisions - solved @ solved.swapaxes(1, 2)
             slopes += np.bincount(cells.ravel(), blocks.ravel(), len(slopes))

@@ -177,7 +177,7 @@ class LaplaceEngine(Engine):
         return bool(total > self._outcome.family.largest_variance)
 
     def flat_terms(self, shape: Shape, found: Refit, owners: Array) -> list[int]:
-        """That is always so for a level with no events, and under separation."""
+        """A level with no events always makes its term flat, and so does separation."""
         values, axes = np.linalg.eigh(found.gram[:-1, :-1])
         root = axes / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=1.0)))
         x = stack([self.data.fixed[j] for j in shape.fixed], self.data.nobs) / self._outcome.unit
@@ -193,7 +193,7 @@ class LaplaceEngine(Engine):
         return [term for term in terms if moves_far(owners == term)]
 
     def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation:
-        """At the ML fit; or at β = 0, if there is none or it is infinite."""
+        """The working model at the ML fit; or at β = 0, if there is none or it is infinite."""
         problem = LaplaceProblem(self.data, self._outcome, covariance)
         origin = np.zeros(problem.p), 0.1 / problem.z_sizes**2
         if estimable:

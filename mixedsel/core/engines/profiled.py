@@ -110,7 +110,7 @@ class Solution:
         return []
 
     def nuisance_bounds(self) -> Bounds:
-        """For the `moves` of `loss`."""
+        """The bounds on each of the `moves` that `loss` takes."""
         return []
 
     def loss(self, factor: Array, log_sigma: float, moves: Array) -> tuple[float, Array, Array]:
@@ -208,7 +208,10 @@ class Engine:
         return False
 
     def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation | None:
-        """None if the `likelihood` needs no refreshing. `estimable` says whether ML can fit it."""
+        """The first working model of a penalised fit, or None if the `likelihood` is exact.
+
+        `estimable` says whether ML can fit the whole model.
+        """
         return None
 
     def likelihood_at(self, beta: Array, gamma: Array, phi: Array, parameters: Array) -> Likelihood:

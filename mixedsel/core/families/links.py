@@ -108,7 +108,7 @@ class ProbabilityLink(Link):
 
     @abstractmethod
     def binomial(self, eta: Array, successes: Array, failures: Array, trials: Array) -> Derivatives:
-        """Of successes × log μ + failures × log(1 − μ), accurate far into both tails."""
+        """The derivatives of successes × log μ + failures × log(1 − μ), accurate in both tails."""
 
 
 class Logit(ProbabilityLink):
@@ -145,7 +145,7 @@ class Probit(ProbabilityLink):
         return np.exp(-0.5 * eta**2) / sqrt(2 * pi)
 
     def binomial(self, eta: Array, successes: Array, failures: Array, trials: Array) -> Derivatives:
-        """In terms of the likelier and the rarer outcome, whose chances are Φ(|η|) and Φ(−|η|)."""
+        """It works with the likelier and the rarer outcome, of chances Φ(|η|) and Φ(−|η|)."""
         size, sign = np.abs(eta), np.copysign(1.0, eta)
         likelier = np.where(sign > 0, successes, failures)
         rarer, scaled_tail = trials - likelier, special.erfcx(size / sqrt(2))

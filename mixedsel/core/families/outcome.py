@@ -23,7 +23,7 @@ class Outcome:
         return replace(self, y=self.y[rows], trials=self.trials[rows], offset=self.offset[rows])
 
     def shifted(self, old: Data, new: Data) -> Self:
-        """For coordinates in which some of X has been taken out of the working response."""
+        """The outcome for coordinates in which some of X has been taken out of the response."""
         return replace(self, offset=self.offset + old.response - new.response)
 
     def given(self, eta: Array, parameters: Array) -> Given:

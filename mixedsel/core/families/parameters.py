@@ -39,7 +39,7 @@ class Parameter:
         return value**self.power if value or self.power > 0 else inf
 
     def interval(self, value: float, margin: float) -> tuple[float, float]:
-        """Wald's for the logarithm, as results state it; `margin` is that of the value."""
+        """The Wald interval on the log scale, as results state it; `margin` is the value's."""
         if not value:
             return (0.0, nan) if self.power > 0 else (nan, inf)
         ratio = exp(min(abs(self.power) * margin / value, 500.0))

@@ -22,13 +22,13 @@ class Blocks:
         starts, classes = np.cumsum(sizes) - sizes, np.ceil(np.log(sizes) / np.log(_GROWTH))
         self.batches, self._places = [], np.empty(data.nobs, dtype=np.int64)
         self._places[order] = np.arange(data.nobs) - np.repeat(starts, sizes)
-        for levels in (np.flatnonzero(classes == own) for own in np.unique(classes)):
+        for levels in (np.flatnonzero(classes == size_class) for size_class in np.unique(classes)):
             steps = np.arange(sizes[levels].max())
             rows = order.take(starts[levels, None] + steps, mode="clip")
             self.batches.append(np.where(steps < sizes[levels, None], rows, -1))
 
     def gather(self, vectors: Array) -> list[Array]:
-        """For each batch, levels × rows × vectors."""
+        """The vectors' entries, for each batch as an array of levels × rows × vectors."""
         padded = np.vstack([vectors.T, np.zeros(len(vectors))])
         return [padded[rows] for rows in self.batches]
 
@@ -70,7 +70,7 @@ class Blocks:
             roots.append(axes * np.sqrt(np.maximum(values, 0.0)))
         slopes = self.gather(block_diag(*roots).T @ data.matrix()[: edges[-1]])
         ranks = [self._ranks(grouping) for grouping in data.groupings]
-        for rows, z, own in zip(self.batches, slopes, self.gather(vectors), strict=True):
+        for rows, z, gathered in zip(self.batches, slopes, self.gather(vectors), strict=True):
             parts = []
             for rank, a, b in zip(ranks, edges, edges[1:], strict=False):
                 levels = np.where(rows < 0, 0, rank[rows])
@@ -78,9 +78,9 @@ class Blocks:
                     :, :, None, a:b
                 ]
                 parts.append(spread.reshape(*rows.shape, (levels.max() + 1) * (b - a)))
-            root = np.asarray(np.linalg.qr(np.concatenate([*parts, own], axis=2), mode="r"))
-            half, own = np.split(root, [-len(vectors)], axis=2)
-            result.append((np.eye(root.shape[1]) + half @ half.swapaxes(1, 2), own))
+            root = np.asarray(np.linalg.qr(np.concatenate([*parts, gathered], axis=2), mode="r"))
+            half, rotated = np.split(root, [-len(vectors)], axis=2)
+            result.append((np.eye(root.shape[1]) + half @ half.swapaxes(1, 2), rotated))
         return result
 
     def _ranks(self, grouping: Grouping) -> Array:

@@ -43,9 +43,11 @@ class Coordinates:
         random = np.zeros((covariance.q, covariance.q))
         columns = [column for part in likelihood.random_columns() for column in part]
         for block in covariance.blocks:
-            own = triangular_root(np.array(columns[block]))
+            block_root = triangular_root(np.array(columns[block]))
             random[block, block] = (
-                size * inverse_root(own) if own.shape[1] == len(own) else np.eye(len(own))
+                size * inverse_root(block_root)
+                if block_root.shape[1] == len(block_root)
+                else np.eye(len(block_root))
             )
         return cls(fixed, random)
 

@@ -16,7 +16,10 @@ NOISE_LIMIT = -0.99
 
 
 class Derivatives(NamedTuple):
-    """Of the negative log-likelihood in θ, followed by σ² (in units of itself) if estimated."""
+    """The derivatives of the negative log-likelihood in θ, and then in σ² if that is estimated.
+
+    σ² is in units of itself.
+    """
 
     gradient: Array
     fisher: Array
@@ -49,10 +52,10 @@ class Covariance:
         self.blocks = [slice(a, a + size) for a, size in zip(edges, blocks, strict=False)]
         entries, owners = [], list[int]()
         for block, alike in zip(self.blocks, shared, strict=True):
-            own = [(i, j) for j in range(block.start, block.stop) for i in range(j, block.stop)]
-            own, first = [(i, j) for i, j in own if i == j or not alike], len(set(owners))
-            entries += own
-            owners += [first] * len(own) if alike else range(first, first + len(own))
+            cells = [(i, j) for j in range(block.start, block.stop) for i in range(j, block.stop)]
+            cells, first = [(i, j) for i, j in cells if i == j or not alike], len(set(owners))
+            entries += cells
+            owners += [first] * len(cells) if alike else range(first, first + len(cells))
         self.pairs = np.array(entries, dtype=np.int64).reshape(-1, 2)
         self.diagonal, self.size = len(entries) == self.q, len(set(owners))
         self._rows, self._columns = self.pairs.T.copy()
@@ -201,17 +204,17 @@ class Chart:
 
         # Γ is curved in these coordinates, which adds the gradient's share to the Hessian. For
         # scoring, that share is made semi-definite.
-        bend, safe_bend = np.zeros((2, count + extra, count + extra))
+        from_gradient, from_gradient_definite = np.zeros((2, count + extra, count + extra))
         for column in np.flatnonzero(self._values):
             (at,) = np.nonzero(j == column)
             local = 2.0 * slope[np.ix_(i[at], i[at])] / self._values[column]
             local[0, 0] = 0.0
-            bend[np.ix_(at, at)] = local
+            from_gradient[np.ix_(at, at)] = local
             values, vectors = np.linalg.eigh(local[1:, 1:])
-            safe_bend[np.ix_(at[1:], at[1:])] = (vectors * np.abs(values)) @ vectors.T
+            from_gradient_definite[np.ix_(at[1:], at[1:])] = (vectors * np.abs(values)) @ vectors.T
         self.gradient = gradient @ self.jacobian
-        self.fisher = self.jacobian.T @ fisher @ self.jacobian + safe_bend
-        self.hessian = self.jacobian.T @ hessian @ self.jacobian + bend
+        self.fisher = self.jacobian.T @ fisher @ self.jacobian + from_gradient_definite
+        self.hessian = self.jacobian.T @ hessian @ self.jacobian + from_gradient
 
     def step(self, newton: bool) -> NewtonStep:
         hessian = self.hessian if newton else None

@@ -27,7 +27,7 @@ class OrthonormalModel:
         return cls(coordinates.apply(likelihood), covariance, coordinates)
 
     def log_likelihood(self, value: float, reml: bool) -> float:
-        """From the negative log-likelihood in these coordinates, on which REML's depends."""
+        """The log-likelihood in the data's coordinates, given its negative in these."""
         return float(reml * np.log(np.abs(self.coordinates.fixed.diagonal())).sum() - value)
 
     def unstandardise(self, cov: Array) -> Array:

@@ -58,7 +58,7 @@ def kenward_roger(profile: Profile) -> tuple[Array, Array]:
 
 
 def kenward_roger_with_noise(noise: NoisePoint) -> tuple[Array, Array]:
-    """The same from dense blocks, where φ is among the parameters."""
+    """`kenward_roger` from dense blocks, with the noise's φ among the parameters."""
     problem, profile = noise.problem, noise.inner.profile
     data, covariance, cov = problem.data, problem.covariance, profile.unscaled_cov()
     blocks = Blocks(data)
@@ -71,23 +71,23 @@ def kenward_roger_with_noise(noise: NoisePoint) -> tuple[Array, Array]:
     )
     count = 1 + covariance.size + len(noise.phi)
     check_memory(
-        8.0 * 3 * count * sum(own.size for own in omegas),
+        8.0 * 3 * count * sum(omega.size for omega in omegas),
         "Kenward-Roger needs a dense block for each group and parameter.",
     )
     slopes = [
-        [own * (rows >= 0)[..., None] for own, rows in zip(omegas, blocks.batches, strict=True)]
+        [omega * (rows >= 0)[..., None] for omega, rows in zip(omegas, blocks.batches, strict=True)]
     ]
     slopes += [blocks.effects(covariance.matrix(step)) for step in np.eye(covariance.size)]
     for step in 1e-5 * np.eye(len(noise.phi)):
-        sides = zip(noise_at(noise.phi + step), noise_at(noise.phi - step), strict=True)
-        slopes.append([(up - down) / 2e-5 for up, down in sides])
+        pairs = zip(noise_at(noise.phi + step), noise_at(noise.phi - step), strict=True)
+        slopes.append([(up - down) / 2e-5 for up, down in pairs])
 
     traces, losses, turned = np.zeros((count, count)), np.zeros((count, *cov.shape)), []
-    for omega, x, *own in zip(
+    for omega, x, *changes in zip(
         omegas, blocks.gather(stack(data.fixed, data.nobs)), *slopes, strict=True
     ):
         inverse = np.linalg.inv(np.linalg.cholesky(omega))
-        white, x = inverse @ np.array(own) @ inverse.swapaxes(1, 2), inverse @ x
+        white, x = inverse @ np.array(changes) @ inverse.swapaxes(1, 2), inverse @ x
         traces += white.reshape(count, -1) @ white.reshape(count, -1).T
         turned.append((white @ x).reshape(count, -1, len(cov)))
         losses += x.reshape(-1, len(cov)).T @ turned[-1]

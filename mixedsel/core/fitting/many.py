@@ -4,6 +4,7 @@ Arrays end in (level, response), so that each operation is one long loop. Newton
 the entries t of a symmetric T with Γ = T², which have no bounds and, unlike a triangular root's,
 no narrow valley where the first variance is near zero. It uses cross-products, so a
 response whose random effects dwarf its noise is left unconverged, for the general fit.
+The formulas repeat those of `Profile`; `benchmarks/twins.py` measures what that saves.
 """
 
 from collections.abc import Sequence
@@ -59,8 +60,11 @@ class _MomentEquations(NamedTuple):
     def of(cls, zz: Array, units: Array) -> "_MomentEquations":
         inverse, q = np.linalg.pinv(zz, 1e-10, hermitian=True), zz.shape[1]
         kept = np.linalg.inv(np.eye(q) + zz / q)
-        own = kept @ zz
-        noise, turned = (own @ kept.swapaxes(1, 2)).sum(axis=0), units[:, None] @ own
+        information = kept @ zz
+        noise, turned = (
+            (information @ kept.swapaxes(1, 2)).sum(axis=0),
+            units[:, None] @ information,
+        )
         fisher = np.einsum("kmab,lmba->kl", turned, turned)
         return cls(inverse, float(np.vdot(inverse, zz)), kept, noise, np.linalg.pinv(fisher))
 
@@ -70,7 +74,7 @@ def _times(left: Array, right: Array) -> Array:
 
 
 def _invert(stack: Array) -> Array:
-    """In place, over the first two axes; it returns the determinants."""
+    """Invert matrices in place, over the first two axes. It returns their determinants."""
     determinant = np.ones(stack.shape[2:])
     for k in range(len(stack)):
         pivot = stack[k, k].copy()
@@ -92,9 +96,11 @@ class ManyResponses:
         self._x, z = stack(data.fixed, n), stack(grouping.columns, n)
         self._sums = GroupingDesign(grouping.codes, grouping.n_levels, z).matrix().T.tocsr()
         self._zz, self._zx = self._by_level(z)[..., None], self._by_level(self._x)[..., None]
-        self._units = np.array([covariance.matrix(own) for own in np.eye(covariance.size)])
+        self._units = np.array(
+            [covariance.matrix(direction) for direction in np.eye(covariance.size)]
+        )
         products = (self._units[:, None] @ self._units)[..., *covariance.pairs.T]
-        self._bends = products + products.swapaxes(0, 1)  # ∂²θ/∂t∂t, with θ last.
+        self._second_derivatives = products + products.swapaxes(0, 1)  # ∂²θ/∂t∂t, with θ last.
         self._moments = _MomentEquations.of(self._zz[..., 0].transpose(2, 0, 1), self._units)
 
     def _by_level(self, vectors: Array) -> Array:
@@ -126,7 +132,7 @@ class ManyResponses:
             + rss / scale
         )
 
-        own, between = _times(kept, self._zz), _times(kept, self._zx)
+        information, between = _times(kept, self._zz), _times(kept, self._zx)
         scores = _times(kept, zy - (zx.swapaxes(1, 2) @ beta.T)[:, None])[:, 0]
         squares = scores[:, None] * scores
         losses = np.einsum(
@@ -137,7 +143,10 @@ class ManyResponses:
             losses @ cov[:, None],
             np.einsum("kab,abr->rk", units, squares.sum(axis=2)),
         )
-        trace, other = np.einsum("kab,abr->rk", units, own.sum(axis=2)), squares / scale - 0.5 * own
+        trace, other = (
+            np.einsum("kab,abr->rk", units, information.sum(axis=2)),
+            squares / scale - 0.5 * information,
+        )
         hessian = -cross @ cov @ cross.swapaxes(1, 2) / scale[:, None, None]
         if self._reml:
             weighted = np.einsum(
@@ -146,7 +155,7 @@ class ManyResponses:
             other += np.einsum("aimr,bimr->abmr", weighted, between)
             trace -= np.einsum("rkii->rk", shares)
             hessian -= 0.5 * np.einsum("rkij,rlji->rkl", shares, shares)
-        pairs = np.einsum("bcmr,damr->abcdr", own, other)
+        pairs = np.einsum("bcmr,damr->abcdr", information, other)
         hessian += np.tensordot(
             pairs, np.einsum("kab,lcd->abcdkl", units, units), ([0, 1, 2, 3],) * 2
         )
@@ -158,9 +167,15 @@ class ManyResponses:
         variances = scale[:, None] * (turned * self._contrasts).sum(axis=2)
         slopes = scale[:, None, None] * ((turned[:, None] @ losses) * turned[:, None]).sum(axis=3)
         slopes -= drift[:, :, None] * variances[:, None]
-        back = np.tensordot(t, self._bends, 1)
-        chain, bend = back.swapaxes(1, 2), np.tensordot(gradient, self._bends, (1, 2))
-        gradient, hessian = (back @ gradient[..., None])[..., 0], back @ hessian @ chain + bend
+        back = np.tensordot(t, self._second_derivatives, 1)
+        chain, from_gradient = (
+            back.swapaxes(1, 2),
+            np.tensordot(gradient, self._second_derivatives, (1, 2)),
+        )
+        gradient, hessian = (
+            (back @ gradient[..., None])[..., 0],
+            back @ hessian @ chain + from_gradient,
+        )
         return _State(value, gradient, hessian, beta, scale, variances, back @ slopes)
 
     def _by_moments(self, zy: Array, yy: Array) -> Array:
@@ -215,14 +230,16 @@ class ManyResponses:
     def fit(self, responses: Array, starts: Sequence[float]) -> ManyFits:
         """For each whitened response, the best optimum from moments and these multiples of I."""
         x, covariance = self._x, self._covariance
-        roots = [covariance.parameters(np.sqrt(own) * np.eye(covariance.q)) for own in starts]
+        roots = [
+            covariance.parameters(np.sqrt(variance) * np.eye(covariance.q)) for variance in starts
+        ]
 
-        def work(own: Array) -> ManyFits:
-            plain = own @ x.T / x.shape[1]
-            rest = own - plain @ x
+        def work(batch: Array) -> ManyFits:
+            plain = batch @ x.T / x.shape[1]
+            rest = batch - plain @ x
             zy, yy = self._by_level(rest).transpose(0, 2, 1)[:, None].copy(), (rest**2).sum(axis=1)
             with np.errstate(all="ignore"):
-                yy[yy <= 1e-24 * (own**2).sum(axis=1)] = np.nan
+                yy[yy <= 1e-24 * (batch**2).sum(axis=1)] = np.nan
                 best = self._descend(self._by_moments(zy, yy), zy, yy)
                 others = [self._descend(np.tile(root, (len(yy), 1)), zy, yy) for root in roots]
             for other in others:

@@ -36,18 +36,18 @@ class NoiseProblem:
         return NoisePoint(self, phi, local_optimum(self.profile(phi, theta), max_iter=60))
 
     def gradient(self, phi: Array, profile: Profile, scale: float) -> Array:
-        """In φ, at the profile's θ and at this σ².
+        """The gradient in φ, at the profile's θ and at this σ².
 
         The slope is that of the noise's own likelihood, averaged over the noise given the data.
         With the effects of several factors that needs their joint covariance, so differences serve.
         """
         data, widths = self.data, self.data.widths
         if np.count_nonzero(widths) > 1:
-            sides = [
+            values = [
                 [self.profile(phi + sign * step, profile.theta).value_at(scale) for sign in (1, -1)]
                 for step in 1e-4 * np.eye(len(phi))
             ]
-            return np.subtract(*np.transpose(sides)) / 2e-4
+            return np.subtract(*np.transpose(values)) / 2e-4
         mixing = profile.contrast[None] / np.sqrt(scale)
         if self.reml:
             half = np.linalg.cholesky(profile.unscaled_cov()).T
@@ -56,8 +56,8 @@ class NoiseProblem:
         vectors = [less_random_fit(data, effects, mixing)]
         for grouping, conditional in zip(data.groupings, effects, strict=True):
             if grouping.columns:
-                values, axes = np.linalg.eigh(conditional.cov)
-                roots = (axes * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0)
+                variances, axes = np.linalg.eigh(conditional.cov)
+                roots = (axes * np.sqrt(np.maximum(variances, 0.0))[:, None]).transpose(1, 2, 0)
                 z = stack(grouping.columns, data.nobs)
                 vectors.append(np.einsum("an,abn->bn", z, roots.take(grouping.codes, axis=2)))
         return self.model.gradient(self.model.applied(data, phi), np.vstack(vectors))

@@ -95,12 +95,12 @@ def _from_each_factor(likelihood: Likelihood, covariance: Covariance, theta: Arr
     gamma, scales, shares = covariance.matrix(theta), [], []
     edges = np.cumsum([0, *likelihood.widths])
     for factor, (a, b) in enumerate(pairwise(edges)):
-        own = Covariance(
+        alone = Covariance(
             [block.stop - block.start for block in covariance.blocks if a <= block.start < b]
         )
-        start = Profile(likelihood.alone(factor), own, False, own.parameters(gamma[a:b, a:b]))
+        start = Profile(likelihood.alone(factor), alone, False, alone.parameters(gamma[a:b, a:b]))
         fit = local_optimum(start, 1e-2, 10).profile
-        gamma[a:b, a:b] = fit.scale * (own.matrix(fit.theta) + 1e-4 * np.eye(b - a))
+        gamma[a:b, a:b] = fit.scale * (alone.matrix(fit.theta) + 1e-4 * np.eye(b - a))
         scales.append(fit.scale)
         shares.append(gamma[a:b, a:b].trace())
     scale = np.max(np.array(scales) - sum(shares) + shares)
@@ -154,10 +154,10 @@ def identified(optimum: Optimum) -> bool:
     if fisher is not None and not overparameterised(likelihood) and _lowest(fisher, fisher) > 1e-6:
         return True
     origin = best.moved(np.zeros(covariance.size))
-    own, whole = origin.moments(best.reml), origin.moments(False).fisher
-    fisher = own.fisher
+    moments, whole = origin.moments(best.reml), origin.moments(False).fisher
+    fisher = moments.fisher
     if not likelihood.known:  # σ² takes its share of the information.
-        fisher = fisher - np.outer(own.trace, own.trace) / origin.df
+        fisher = fisher - np.outer(moments.trace, moments.trace) / origin.df
     factors = np.searchsorted(np.cumsum(likelihood.widths), covariance.pairs[:, 0], "right")
     blocks = (np.ix_(factors == f, factors == f) for f in np.unique(factors))
     return all(_lowest(fisher[block], whole[block]) > 1e-11 for block in blocks)

@@ -57,7 +57,7 @@ class Profile:
         return Profile(self.likelihood, self.covariance, self.reml, theta)
 
     def value_at(self, scale: float) -> float:
-        """With σ² held at `scale`."""
+        """The negative log-likelihood with σ² held at `scale`."""
         change = self.df * log(scale / self.scale) + self.rss * (1 / scale - 1 / self.scale)
         return self.value + 0.5 * change
 
@@ -106,17 +106,17 @@ class Profile:
 
         def sums(factor: int, products: Array) -> tuple[Array, Array]:
             q, offset = len(products), sum(self.likelihood.widths[:factor])
-            (mine,) = np.nonzero((pairs[:, 0] >= offset) & (pairs[:, 0] < offset + q))
-            a, b = (pairs[mine] - offset).T
+            (entries,) = np.nonzero((pairs[:, 0] >= offset) & (pairs[:, 0] < offset + q))
+            a, b = (pairs[entries] - offset).T
             losses, overlap = np.zeros((count, p, p)), np.zeros((count, count))
             between = products[:, q:-1]
             product = between[a] @ between[b].swapaxes(1, 2)
-            losses[mine] = halves[mine, None, None] * (product + product.swapaxes(1, 2))
+            losses[entries] = halves[entries, None, None] * (product + product.swapaxes(1, 2))
             leverage = np.einsum("apm,bpm->abm", between, cov @ between)
             weight = 2.0 * products[:, :q]
             if not self.likelihood.exact_fisher:
                 weight -= leverage  # Each level's own block of ZᵀPZ, which stays semi-definite.
-            overlap[mine[:, None], mine] = paired_traces(weight, leverage, a, b)
+            overlap[entries[:, None], entries] = paired_traces(weight, leverage, a, b)
             return losses, overlap
 
         losses, overlap = self.point.sum_over_levels(sums)

@@ -22,7 +22,7 @@ class Differentiable(Protocol):
     def rounding(self) -> float: ...
     def moved(self, step: Array) -> Self: ...
     def length(self, step: Array) -> float:
-        """As a multiple of the longest step that is worth trying."""
+        """The step's length, as a multiple of the longest that is worth trying."""
 
 
 P = TypeVar("P", bound=Differentiable)
@@ -81,7 +81,7 @@ class Curvature(NamedTuple):
     sound: bool = True  # False if rounding has spoilt the differences.
 
     def hessian(self) -> Array:
-        """Made positive definite."""
+        """The Hessian, made positive definite."""
         inverse = np.linalg.inv(self.axes)
         return (inverse.T * np.maximum(np.abs(self.values), self.flat)) @ inverse
 

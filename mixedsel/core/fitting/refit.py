@@ -2,7 +2,7 @@
 
 On a small problem with a diagonal Γ, an iteration of `local_optimum` costs far less than the Python
 around it, so its loop is repeated here in compiled form, from the same kernels and constants. Any
-other problem goes through `local_optimum` itself.
+other problem goes through `local_optimum` itself. `benchmarks/twins.py` measures what that saves.
 """
 
 from math import log, pi

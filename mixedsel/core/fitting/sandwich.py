@@ -24,8 +24,8 @@ def robust_covariance(data: Data, profile: Profile) -> tuple[Array, Array, Array
     rest[-1] = profile.contrast @ rest
     unit = float(np.mean(data.noise.diagonal(data.nobs)))
     half, parts = np.linalg.cholesky(bread), []
-    for omega, own in Blocks(data).covariances(profile.covariance.matrix(profile.theta), rest):
-        x, residuals = own[..., :-1], own[..., -1:]
+    for omega, gathered in Blocks(data).covariances(profile.covariance.matrix(profile.theta), rest):
+        x, residuals = gathered[..., :-1], gathered[..., -1:]
         # A is the symmetric matrix for which A (Ω − X bread Xᵀ) A = Ω.
         root = np.linalg.cholesky(omega / unit)
         left = (omega - x @ bread @ x.swapaxes(1, 2)) / unit
@@ -35,5 +35,5 @@ def robust_covariance(data: Data, profile: Profile) -> tuple[Array, Array, Array
         parts.append(
             (across @ residuals, across @ omega @ weights, (x @ half).swapaxes(1, 2) @ weights)
         )
-    scores, own_parts, shared = (np.concatenate(own) for own in zip(*parts, strict=True))
-    return scores[..., 0].T @ scores[..., 0], own_parts, shared
+    scores, within, shared = (np.concatenate(batches) for batches in zip(*parts, strict=True))
+    return scores[..., 0].T @ scores[..., 0], within, shared

@@ -52,11 +52,11 @@ def seed(here: LaplacePoint, linear: Refit) -> Array:
         (i, j), root = compact.pairs.T, compact.triangle(here.x[p : p + compact.size])
         jacobian = (i[:, None] == i) * root[j[:, None], j] + (j[:, None] == i) * root[i[:, None], j]
         values, axes = np.linalg.eigh(compact.matrix(linear.gradient / (2 * compact.halves)))
-        bend = (axes * np.abs(values)) @ axes.T + 0.05 * np.diag(
+        curvature = (axes * np.abs(values)) @ axes.T + 0.05 * np.diag(
             compact.matrix(1 / _errors(linear)).diagonal()
         )
         blocks.append(
-            jacobian.T @ linear.fisher @ jacobian + 2 * bend[i[:, None], i] * (j[:, None] == j)
+            jacobian.T @ linear.fisher @ jacobian + 2 * curvature[i[:, None], i] * (j[:, None] == j)
         )
     if count := len(here.parameters):
         slopes, information = problem.parameters(here.x)[1], here.parameter_information
@@ -156,7 +156,11 @@ def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> Laplace
     for start in _restarts(best):
         other = climb(start, None, 1e-6)
         if other.point.value < best.point.value - 1e-5 or not best.converged:
-            best = min(best, _finish(other), key=lambda own: own.point.value - 1e-5 * own.converged)
+            best = min(
+                best,
+                _finish(other),
+                key=lambda optimum: optimum.point.value - 1e-5 * optimum.converged,
+            )
     return best
 
 
@@ -164,7 +168,11 @@ def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
     """A second optimum needs scant data: few levels, or few events in each."""
     here, problem = first.point, first.point.problem
     covariance, data, outcome = problem.covariance, problem.data, problem.outcome
-    levels = [(own.n_levels, len(own.columns)) for own in data.groupings if own.columns]
+    levels = [
+        (grouping.n_levels, len(grouping.columns))
+        for grouping in data.groupings
+        if grouping.columns
+    ]
     if not levels or data.nobs > _CHEAP:
         return
     events = outcome.n_events

@@ -36,7 +36,7 @@ class Clusters:
 
     @classmethod
     def of(cls, groupings: Sequence[Grouping], outcome: Outcome) -> "Clusters":
-        widths = [len(own.columns) for own in groupings]
+        widths = [len(grouping.columns) for grouping in groupings]
         main, *others = sorted(range(len(widths)), key=lambda f: -widths[f] * groupings[f].n_levels)
         others = [f for f in others if widths[f]]
         codes, count = groupings[main].codes, groupings[main].n_levels
@@ -53,8 +53,11 @@ class Clusters:
         # The other factors' effects are numbered by cluster. A link joins one of them to a level.
         effects, total = np.empty((len(codes), 0), dtype=np.int64), 0
         for f in others:
-            own = total + groupings[f].codes[order, None] * widths[f] + np.arange(widths[f])
-            effects, total = np.hstack([effects, own]), total + groupings[f].n_levels * widths[f]
+            numbers = total + groupings[f].codes[order, None] * widths[f] + np.arange(widths[f])
+            effects, total = (
+                np.hstack([effects, numbers]),
+                total + groupings[f].n_levels * widths[f],
+            )
         keys, effects = np.unique(owners[:, None] * total + effects, return_inverse=True)
         firsts = np.searchsorted(keys, np.arange(owners[-1] + 2) * total)
         shape = len(codes), sum(widths[f] for f in others)
@@ -91,8 +94,10 @@ def _components(main: Grouping, others: Sequence[Grouping]) -> Array:
         return np.arange(main.n_levels)
     from scipy.sparse.csgraph import connected_components
 
-    edges = np.cumsum([main.n_levels, *(own.n_levels for own in others)])
-    ends = np.concatenate([start + own.codes for start, own in zip(edges, others, strict=False)])
+    edges = np.cumsum([main.n_levels, *(grouping.n_levels for grouping in others)])
+    ends = np.concatenate(
+        [start + grouping.codes for start, grouping in zip(edges, others, strict=False)]
+    )
     pairs = np.tile(main.codes, len(others)), ends
     graph = sparse.coo_array((np.ones(len(ends)), pairs), shape=(edges[-1],) * 2)
     return connected_components(graph, directed=False)[1][: main.n_levels].astype(np.int64)

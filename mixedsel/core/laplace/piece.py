@@ -64,7 +64,7 @@ class PieceProblem:
     def evaluate(
         self, beta: Array, root: Array, parameters: Array, start: Modes | None, tolerance: float
     ) -> Share | None:
-        """None if the likelihood cannot be worked out there. `root` is in the kernels' order."""
+        """The piece's share, or None if it is not finite. `root` is in the kernels' order."""
         outcome, progress = self._piece.outcome, self._progress
         self._u[MODE], self._v[MODE] = start or (0.0, 0.0)
         base, z = beta @ self.x + outcome.offset, self.z.T @ root

@@ -75,7 +75,7 @@ class LaplaceProblem:
         start: Sequence[Share] = (),
         rough: bool = False,
     ) -> Evaluation:
-        """At Γ = `root` `root`ᵀ, for any root that keeps the factors apart."""
+        """The likelihood at Γ = `root` `root`ᵀ, for any root that keeps the factors apart."""
         ordered, tolerance = root[self._order], _ROUGH_MODES if rough else _EXACT_MODES
 
         def work(number: int) -> Share | None:
@@ -171,7 +171,10 @@ class LaplacePoint:
         return self.problem.at(self.x + step, self.shares, self.rough)
 
     def length(self, step: Array) -> float:
-        """As a multiple of the longest step worth trying, which may also double a coordinate."""
+        """The step's length, as a multiple of the longest worth trying.
+
+        A step may always double a coordinate.
+        """
         sizes = self.problem.sizes
         return float(np.abs(step * sizes / (_LONGEST_STEP + np.abs(self.x * sizes))).max())
 

@@ -31,7 +31,7 @@ class CrossedSystem:
         self.edges = np.cumsum([factors[f].size for f in self.rest])[:-1]
         largest = factors[self.first]
         others = sparse.hstack([factors[f].matrix() for f in self.rest], format="csr")
-        self.own = largest.level_grams(largest.columns)
+        self.diagonal = largest.level_grams(largest.columns)
         self.remainder = sparse.csr_array(others.T @ others)
         self.shared = sparse.csr_array(largest.matrix().T @ others)
         cells = np.prod(self.shared.shape, dtype=float)
@@ -53,13 +53,13 @@ class _Crossed:
 
     def __init__(self, system: CrossedSystem, roots: Sequence[Array]) -> None:
         self._system, self._roots = system, [roots[f] for f in system.rest]
-        self._half, self.log_det = eliminate_levels(system.own, roots[system.first])
+        self._half, self.log_det = eliminate_levels(system.diagonal, roots[system.first])
         self._spread = transposed(self._half) @ self._half
         if system.sparse:
             counts = (system.shapes[f][0] for f in system.rest)
             blocks = [
-                sparse.kron(sparse.eye_array(m), own)
-                for m, own in zip(counts, self._roots, strict=True)
+                sparse.kron(sparse.eye_array(m), factor_root)
+                for m, factor_root in zip(counts, self._roots, strict=True)
             ]
             root = sparse.block_diag(blocks, format="csr")
             self._coupling, inner = system.shared @ root, aligned(*root.shape)
@@ -111,35 +111,38 @@ class _Crossed:
         return result
 
     def information(self) -> list[Array]:
-        """To be called once."""
+        """It may overwrite the factor, so it must be called only once."""
         system, (m, q) = self._system, self._half.shape[:2]
-        spans = [slice(*own) for own in pairwise([0, *system.edges, len(self._lower)])]
+        spans = [slice(*ends) for ends in pairwise([0, *system.edges, len(self._lower)])]
         factors = list(zip(self._roots, spans, strict=True))
         with threaded_blas(len(self._lower) >= _THREADED):
             frail = {
-                f: self._by_solving(*own) for f, own in enumerate(factors) if not self._firm(*own)
+                f: self._by_solving(*factor)
+                for f, factor in enumerate(factors)
+                if not self._firm(*factor)
             }
             # M⁻¹ goes in a lower triangle. A large factor gives way to it.
             self._inverted = len(self._lower) >= _LARGE and system.sparse
             cov = lapack.dpotri(self._lower, lower=True, overwrite_c=self._inverted)[0]
         result = [
-            frail[f] if f in frail else _by_inverse(cov, *own) for f, own in enumerate(factors)
+            frail[f] if f in frail else _by_inverse(cov, *factor)
+            for f, factor in enumerate(factors)
         ]
         if system.sparse:
             through = np.empty((m, q, q))
             starts, *entries = _parts(self._coupling)
 
             def forms(span: tuple[int, int]) -> None:
-                own = starts[span[0] * q : span[1] * q + 1]
-                level_forms(own, *entries, cov.T, through[slice(*span)])
+                row_starts = starts[span[0] * q : span[1] * q + 1]
+                level_forms(row_starts, *entries, cov.T, through[slice(*span)])
 
             spread(forms, list(pairwise(np.linspace(0, m, 5).astype(int))))
         else:
             half = solve_triangular(self._lower, self._coupling.T, lower=True, check_finite=False)
             half = half.T.reshape(m, q, -1)
             through = half @ transposed(half)
-        kept = np.eye(q) - system.own @ self._spread
-        result.insert(system.first, kept @ system.own - kept @ through @ transposed(kept))
+        kept = np.eye(q) - system.diagonal @ self._spread
+        result.insert(system.first, kept @ system.diagonal - kept @ through @ transposed(kept))
         return result
 
     def _firm(self, root: Array, span: slice) -> bool:
@@ -170,7 +173,7 @@ def _places(span: slice, q: int) -> Array:
 
 
 def _by_inverse(cov: Array, root: Array, span: slice) -> Array:
-    """The same as T⁻ᵀ(I − M⁻¹)T⁻¹, from the lower triangle of M⁻¹."""
+    """One factor's information as T⁻ᵀ(I − M⁻¹)T⁻¹, from the lower triangle of M⁻¹."""
     places, inverse = _places(span, len(root)), np.linalg.inv(root)
     blocks = cov[np.maximum(places, transposed(places)), np.minimum(places, transposed(places))]
     return inverse.T @ (np.eye(len(root)) - blocks) @ inverse

@@ -17,12 +17,12 @@ class ConditionalEffects(NamedTuple):
     cov: Array  # Relative to σ², as levels × effects × effects.
 
     def means(self, contrast: Array) -> Array:
-        """As levels × effects, where `contrast` is (−β, 1)."""
+        """The conditional means as levels × effects, where `contrast` is (−β, 1)."""
         return (contrast @ self.fits).T
 
 
 def conditional_effects(point: Point, gamma: Array) -> list[ConditionalEffects]:
-    """For each grouping factor; `point` is the likelihood at this Γ."""
+    """Each grouping factor's effects given the data; `point` is the likelihood at this Γ."""
     result, start = [], 0
     for products in point.level_products():
         q = len(products)

@@ -108,19 +108,19 @@ class _Nested:
         grams = system.grams
         for stage, f in enumerate(system.order):
             q = len(roots[f])
-            own, shared = grams[:, :q, :q], grams[:, :q, q:]
-            half, log_det = eliminate_levels(own, roots[f])
+            diagonal, shared = grams[:, :q, :q], grams[:, :q, q:]
+            half, log_det = eliminate_levels(diagonal, roots[f])
             self.log_det += log_det
             spread = transposed(half) @ half
-            self._stages.append((f, own, shared, spread))
+            self._stages.append((f, diagonal, shared, spread))
             grams = system.lift(stage, grams[:, q:, q:] - transposed(shared) @ spread @ shared)
 
     def solve(self, right: Sequence[Array]) -> list[Array]:
         if not right:
             return []
         result, carried = list(right), np.zeros((1, self._system.grams.shape[1], 1))
-        for stage, (f, own, shared, spread) in enumerate(self._stages):
-            q = own.shape[1]
+        for stage, (f, diagonal, shared, spread) in enumerate(self._stages):
+            q = diagonal.shape[1]
             result[f] = spread @ (right[f] + carried[:, :q])
             carried = self._system.lift(stage, carried[:, q:] - transposed(shared) @ result[f])
         above = carried
@@ -132,11 +132,11 @@ class _Nested:
 
     def information(self) -> list[Array]:
         result, above = {}, np.zeros((1, 0, 0))
-        for (f, own, shared, spread), link in self._downwards():
+        for (f, diagonal, shared, spread), link in self._downwards():
             above = above[link]
             passed = spread @ shared
-            left = shared - own @ passed
-            result[f] = own - own @ spread @ own - left @ above @ transposed(left)
+            left = shared - diagonal @ passed
+            result[f] = diagonal - diagonal @ spread @ diagonal - left @ above @ transposed(left)
             edge = -passed @ above
             top = np.concatenate([spread - edge @ transposed(passed), edge], axis=2)
             above = np.concatenate([top, np.concatenate([transposed(edge), above], axis=2)], axis=1)

@@ -179,10 +179,10 @@ class GroupedPoint:
 
         def sums(part: _Part) -> Moments:
             starts, span = part
-            own = np.matmul(contrast, white[q:, span], out=residual[0, span])
+            residuals = np.matmul(contrast, white[q:, span], out=residual[0, span])
             traces = kernels.variance_moments(white, residual, starts, q, pairs, directions)
-            mine = directions[:, span]
-            products = mine @ own, mine @ mine.T, mine @ white[q:-1, span].T
+            in_part = directions[:, span]
+            products = in_part @ residuals, in_part @ in_part.T, in_part @ white[q:-1, span].T
             return Moments(traces[count], products[0], traces[:count], *products[1:])
 
         moments = Moments._make(self._total(sums))
@@ -200,7 +200,10 @@ class GroupedPoint:
 
 
 class SmallPoint(GroupedPoint):
-    """The same, without the threads and BLAS calls that only pay on large problems."""
+    """A `GroupedPoint` without the threads and BLAS calls that only pay on large problems.
+
+    `benchmarks/twins.py` measures what it saves.
+    """
 
     def __init__(self, likelihood: GroupedLikelihood, gamma: Array) -> None:
         packing = self._packing = likelihood.packing

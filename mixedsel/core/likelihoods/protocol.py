@@ -81,7 +81,7 @@ class Likelihood(Protocol):
         """A matrix whose rows have the inner products of the columns of [X y]."""
 
     def random_columns(self) -> list[Array]:
-        """The same for the columns of Z, for each grouping factor."""
+        """For each grouping factor, a matrix whose rows have the inner products of its Z."""
 
     def restrict(self, fixed: Array, random: Array) -> "Likelihood":
         """The sub-model with these columns of X and Z, in ascending order."""

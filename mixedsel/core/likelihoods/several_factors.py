@@ -110,18 +110,20 @@ class MultiFactorLikelihood:
 
     def transform(self, fixed: Any, random: Array) -> Self:
         parts = zip(self.factors, self.spans, strict=True)
-        columns = [random[span, random[span].any(axis=0)].T @ own.columns for own, span in parts]
+        columns = [
+            random[span, random[span].any(axis=0)].T @ factor.columns for factor, span in parts
+        ]
         return self._holding(np.ascontiguousarray(fixed.T @ self.rows), columns)
 
     def within(self) -> tuple[int, Array]:
-        """For the largest factor alone: what it can fit exactly, the whole model can."""
+        """It looks at the largest factor alone: what that can fit exactly, the whole model can."""
         return self.alone(
             max(range(len(self.factors)), key=lambda f: self.factors[f].size)
         ).within()
 
     def alone(self, factor: int) -> GroupedLikelihood:
-        own = self.factors[factor]
-        grouping = Grouping(own.codes, own.n_levels, list(own.columns))
+        design = self.factors[factor]
+        grouping = Grouping(design.codes, design.n_levels, list(design.columns))
         data = Data(self.rows[-1], list(self.rows[:-1]), [grouping], Noise(self.known))
         return replace(GroupedLikelihood.from_data(data), nobs=self.nobs)
 
@@ -182,8 +184,8 @@ class MultiFactorPoint:
             )
         result = [np.zeros((0, len(likelihood.rows), m)) for m in likelihood.n_levels]
         parts = self._factorisation.information(), likelihood.to_levels(self._solved)
-        for f, own, shared in zip(likelihood.active, *parts, strict=True):
-            result[f] = np.concatenate([own, shared], axis=2).transpose(1, 2, 0).copy()
+        for f, information, shared in zip(likelihood.active, *parts, strict=True):
+            result[f] = np.concatenate([information, shared], axis=2).transpose(1, 2, 0).copy()
         return result
 
     def level_products(self) -> list[Array]:
@@ -199,13 +201,13 @@ class MultiFactorPoint:
         directions = np.empty((count, likelihood.rows.shape[1]))
         for f in likelihood.active:
             factor, span, q = likelihood.factors[f], likelihood.spans[f], likelihood.widths[f]
-            (mine,) = np.nonzero((pairs[:, 0] >= span.start) & (pairs[:, 0] < span.stop))
-            a, b = (pairs[mine] - span.start).T
-            own = self._products[f][:, :q]
-            trace[mine] = np.where(a == b, 1.0, 2.0) * own.sum(axis=2)[a, b]
-            fisher[np.ix_(mine, mine)] = paired_traces(own, own, a, b)
+            (entries,) = np.nonzero((pairs[:, 0] >= span.start) & (pairs[:, 0] < span.stop))
+            a, b = (pairs[entries] - span.start).T
+            information = self._products[f][:, :q]
+            trace[entries] = np.where(a == b, 1.0, 2.0) * information.sum(axis=2)[a, b]
+            fisher[np.ix_(entries, entries)] = paired_traces(information, information, a, b)
             score = (contrast @ self._products[f][:, q:]).take(factor.codes, axis=1)
-            for k, i, j in zip(mine, a, b, strict=True):
+            for k, i, j in zip(entries, a, b, strict=True):
                 directions[k] = factor.columns[i] * score[j]
                 if i != j:
                     directions[k] += factor.columns[j] * score[i]

@@ -133,15 +133,15 @@ class Evaluation:
 
 
 class _SmallEvaluation(Evaluation):
-    """The same, with the derivatives worked out at once."""
+    """An `Evaluation` of a small problem, whose derivatives are worked out at once."""
 
     def __init__(self, objective: Objective, x: Array) -> None:
         assert objective.small
-        self.objective, self.x, own = objective, x, objective.likelihood
+        self.objective, self.x, source = objective, x, objective.likelihood
         value, curvature = _evaluate(
-            *objective.small, objective.covariance.pairs, x, objective.floor, own.nobs
+            *objective.small, objective.covariance.pairs, x, objective.floor, source.nobs
         )
-        self.value = value + 0.5 * own.log_det_noise if value == value else inf
+        self.value = value + 0.5 * source.log_det_noise if value == value else inf
         self._curvature = Curvature._make(curvature)
 
 
@@ -166,14 +166,14 @@ def _assemble(
     matrix, negative = empty((p + count, p + count)), empty((count, count))
     precision = 1.0 / scale
     for i in range(p):
-        pull = gram[i, p]
+        score = gram[i, p]
         for j in range(p):
-            pull += gram[i, j] * contrast[j]
+            score += gram[i, j] * contrast[j]
             matrix[i, j] = gram[i, j] * precision
-        gradient[i], units[i] = -pull * precision, np.sqrt(max(matrix[i, i], 1e-300))
+        gradient[i], units[i] = -score * precision, np.sqrt(max(matrix[i, i], 1e-300))
         for k in range(count):
-            entry = cross[k, i] if k < q else pull
-            pull -= theta[k] * entry if k < q else 0.0
+            entry = cross[k, i] if k < q else score
+            score -= theta[k] * entry if k < q else 0.0
             matrix[i, p + k] = matrix[p + k, i] = entry * precision**2
     for k in range(count):
         for other in range(count):

@@ -21,9 +21,11 @@ class Penalty(ABC):
 
     Parameters
     ----------
-    weights, weights_re
-        Multipliers of λ for fixed and for random terms, by term name. The default is 1; a weight
-        of 0 leaves a term unpenalised.
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
     """
 
     weights: Mapping[str, float] | None = None
@@ -31,24 +33,83 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, size: Array, lam: Array) -> Array:
-        """The penalty on each term, given arrays of the terms' sizes (≥ 0) and their λ."""
+        """The penalty's value.
+
+        Parameters
+        ----------
+        size : ndarray
+            Each term's size, which is never negative.
+        lam : ndarray
+            Each term's strength λ.
+
+        Returns
+        -------
+        ndarray
+            The penalty on each term.
+        """
 
     @abstractmethod
     def prox(self, size: Array, lam: Array, step: float) -> Array:
-        """For each term, the t ≥ 0 that minimises ``step * value(t, lam) + (t - size)**2 / 2``."""
+        """The penalty's proximal operator.
+
+        Parameters
+        ----------
+        size : ndarray
+            Each term's size, which is never negative.
+        lam : ndarray
+            Each term's strength λ.
+        step : float
+            The length of the proximal step.
+
+        Returns
+        -------
+        ndarray
+            For each term, the t ≥ 0 that minimises ``step * value(t, lam) + (t - size)**2 / 2``.
+        """
 
     def group_weight(self, columns: Array) -> Array:
-        """The multiplier of λ for terms with these numbers of columns."""
+        """How λ grows with the number of a term's columns.
+
+        Parameters
+        ----------
+        columns : ndarray
+            Each term's number of columns.
+
+        Returns
+        -------
+        ndarray
+            The multiplier for each term; by default the root of its number of columns.
+        """
         return np.sqrt(columns)
 
     def adaptive_weight(self, size: Array) -> Array | None:
-        """Multipliers of λ from the sizes of the unpenalised estimates, or None for none."""
+        """How λ adapts to the unpenalised estimates.
+
+        Parameters
+        ----------
+        size : ndarray
+            The size of each term's unpenalised estimate.
+
+        Returns
+        -------
+        ndarray or None
+            The multiplier for each term; by default None, for a penalty that does not adapt.
+        """
         return None
 
 
 @dataclass(frozen=True)
 class L0(Penalty):
-    """λ for each coefficient that is not zero or, with `k` and `k_re`, a budget of terms."""
+    """λ for each coefficient that is not zero or, with `k` and `k_re`, a budget of terms.
+
+    Parameters
+    ----------
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
+    """
 
     def value(self, size: Array, lam: Array) -> Array:
         return lam * (size > 0)
@@ -77,7 +138,16 @@ class Budget(Penalty):
 
 @dataclass(frozen=True)
 class L1(Penalty):
-    """The lasso, λt."""
+    """The lasso, λt.
+
+    Parameters
+    ----------
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
+    """
 
     def value(self, size: Array, lam: Array) -> Array:
         return lam * size
@@ -88,7 +158,18 @@ class L1(Penalty):
 
 @dataclass(frozen=True)
 class AdaptiveLasso(L1):
-    """The lasso with the weights 1 / (size of the unpenalised estimate + `offset`)."""
+    """The lasso with the weights 1 / (size of the unpenalised estimate + `offset`).
+
+    Parameters
+    ----------
+    offset : float, default 0.01
+        A positive number that keeps the weight of an estimate of zero finite.
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
+    """
 
     offset: float = 0.01
 
@@ -107,16 +188,16 @@ class _Folded(Penalty):
     knot: float | None = None
 
     @abstractmethod
-    def _bends(self) -> tuple[float, float]:
+    def _knots(self) -> tuple[float, float]:
         """Where the slope begins to fall and where it reaches zero, in units of the knot."""
 
     def __post_init__(self) -> None:
-        first, last = self._bends()
+        first, last = self._knots()
         valid = last > 0 and first <= last and (self.knot is None or self.knot > 0)
         _require(valid, f"{type(self).__name__} needs a larger a, and knot > 0")
 
     def _shape(self, lam: Array) -> tuple[Array, Array | float, Array | float]:
-        first, last = self._bends()
+        first, last = self._knots()
         if self.knot is None:
             return lam, first * lam, last * lam
         return lam * self.knot, first * self.knot, last * self.knot
@@ -128,13 +209,15 @@ class _Folded(Penalty):
         return slope * (capped - 0.5 * bent * bent / np.maximum(last - first, 1e-300))
 
     def prox(self, size: Array, lam: Array, step: float) -> Array:
-        """The best of the minimisers on the three pieces, so exact even when not convex."""
+        # The best of the minimisers on the three pieces is exact even where this is not convex.
         slope, first, last = self._shape(lam)
-        pull, width = step * slope, last - first
+        shrinkage, width = step * slope, last - first
         # Where the middle piece is concave its minimum is an end, which the others offer.
-        middle = (size * width - pull * last) / np.where(width > pull, width - pull, 1.0)
+        middle = (size * width - shrinkage * last) / np.where(
+            width > shrinkage, width - shrinkage, 1.0
+        )
         options = np.empty((3, len(size)))
-        options[0] = np.minimum(np.maximum(size - pull, 0.0), first)
+        options[0] = np.minimum(np.maximum(size - shrinkage, 0.0), first)
         options[1] = np.minimum(np.maximum(middle, first), last)
         options[2] = np.maximum(size, last)
         costs = step * self.value(options, lam) + 0.5 * (options - size) ** 2
@@ -146,31 +229,69 @@ class SCAD(_Folded):
     """Smoothly clipped absolute deviation: slope λ up to λ, falling to zero at `a`·λ.
 
     With a `knot` σ it is λ times the SCAD function of σ, so the shape no longer moves with λ.
+
+    Parameters
+    ----------
+    a : float, default 3.7
+        Where the penalty stops growing, in units of λ or of the `knot`.
+    knot : float, optional
+        A fixed unit for the penalty's shape; by default that unit is λ.
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
     """
 
     a: float = 3.7
 
-    def _bends(self) -> tuple[float, float]:
+    def _knots(self) -> tuple[float, float]:
         return 1.0, self.a
 
 
 @dataclass(frozen=True)
 class MCP(_Folded):
-    """The minimax concave penalty: slope λ at 0, falling to zero at `a`·λ; `knot` as in SCAD."""
+    """The minimax concave penalty: slope λ at 0, falling to zero at `a`·λ; `knot` as in SCAD.
+
+    Parameters
+    ----------
+    a : float, default 3.0
+        Where the penalty stops growing, in units of λ or of the `knot`.
+    knot : float, optional
+        A fixed unit for the penalty's shape; by default that unit is λ.
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
+    """
 
     a: float = 3.0
 
-    def _bends(self) -> tuple[float, float]:
+    def _knots(self) -> tuple[float, float]:
         return 0.0, self.a
 
 
 @dataclass(frozen=True)
 class CAD(_Folded):
-    """Clipped absolute deviation, λ·min(t, `a`·λ); `knot` as in SCAD."""
+    """Clipped absolute deviation, λ·min(t, `a`·λ); `knot` as in SCAD.
+
+    Parameters
+    ----------
+    a : float, default 2.0
+        Where the penalty stops growing, in units of λ or of the `knot`.
+    knot : float, optional
+        A fixed unit for the penalty's shape; by default that unit is λ.
+    weights : dict, optional
+        Multipliers of λ for fixed terms, by name. The default is 1, and 0 leaves a term
+        unpenalised.
+    weights_re : dict, optional
+        The same for random terms.
+    """
 
     a: float = 2.0
 
-    def _bends(self) -> tuple[float, float]:
+    def _knots(self) -> tuple[float, float]:
         return self.a, self.a
 
 

@@ -75,7 +75,7 @@ class Regularizer:
         gap = x - w
         return w, 0.5 * eta * gap.dot(gap) + self._total(sizes)
 
-    def bend(self, x: Array, w: Array, eta: float) -> Array:
+    def curvature(self, x: Array, w: Array, eta: float) -> Array:
         """η(I − ∂prox), the Hessian of `envelope`, from a difference in each term's size."""
         sizes = self.sizes(x)
         nudged = sizes * (1.0 + 1e-7) + 1e-100

@@ -138,8 +138,8 @@ def _proximal_gradient(
         residual = max(float((slope / there.at.curvature().units).max(initial=0.0)), there.error)
         yield Iterate(there.at, new, new_value, residual, step, settings.mu)
         if not settings.step:  # Barzilai and Borwein's estimate is the next first trial.
-            bend = move.dot(change)
-            step = max(move.dot(move) / bend if bend > 0 else 2.0 * step, safe_step)
+            curvature = move.dot(change)
+            step = max(move.dot(move) / curvature if curvature > 0 else 2.0 * step, safe_step)
         w, here, value, gradient = new, there, new_value, new_gradient
 
 

@@ -71,7 +71,7 @@ def follow_prox(here: Evaluation, regularizer: Regularizer, eta: float) -> Itera
         gradient = curvature.gradient + eta * (x - w)
         yield Iterate(here, w, value, here.residual(gradient), share, 0.0)
 
-        coupling = regularizer.bend(x, w, eta)
+        coupling = regularizer.curvature(x, w, eta)
         # A selected coefficient stops at zero, where the penalty's slope turns round.
         limits = np.where(bounded | alone & (w != 0.0) & (w != x), 0.0 - x, -np.inf)
         if not objective.likelihood.known:
@@ -115,22 +115,66 @@ class ValueFunction:
         return self._objective.likelihood.convexity_bound()
 
     def value(self, w: Array) -> float:
-        """u(w)."""
+        """The value function at one point.
+
+        Parameters
+        ----------
+        w : ndarray
+            The sparse point: the coefficients, and then the variances.
+
+        Returns
+        -------
+        float
+            u(w).
+        """
         return self._merit(self.minimiser(w)[0], self._padded(w))
 
     def solution(self, w: Array) -> Array:
-        """The solution map S(w): the x = (β, γ) that attains the minimum."""
+        """The solution map S(w).
+
+        Parameters
+        ----------
+        w : ndarray
+            The sparse point: the coefficients, and then the variances.
+
+        Returns
+        -------
+        ndarray
+            The x = (β, γ) that attains the minimum.
+        """
         return self.minimiser(w)[0].x[: self._size].copy()
 
     def gradient(self, w: Array) -> Array:
-        """∇u(w) = η(w − S(w))."""
+        """The value function's gradient.
+
+        Parameters
+        ----------
+        w : ndarray
+            The sparse point: the coefficients, and then the variances.
+
+        Returns
+        -------
+        ndarray
+            ∇u(w), which is η(w − S(w)).
+        """
         return self.eta * (np.asarray(w) - self.solution(w))
 
     def jacobian(self, w: Array) -> Array:
-        """∇S(w). The rows and columns of a variance that is held at zero are zero."""
+        """The Jacobian of the solution map.
+
+        Parameters
+        ----------
+        w : ndarray
+            The sparse point: the coefficients, and then the variances.
+
+        Returns
+        -------
+        ndarray
+            ∇S(w). The rows and columns of a variance that is held at zero are zero.
+        """
         here, p = self.minimiser(w)[0], self._objective.p
         free = np.concatenate([np.ones(p, dtype=bool), here.x[p:] > 0])
-        hessian = (here.hessian() + np.diag(self._bend(here.x)))[np.ix_(free, free)]
+        hessian = (here.hessian() + np.diag(self._added_curvature(here.x)))[np.ix_(free, free)]
         result = np.zeros((len(free), len(free)))
         result[np.ix_(free, free)] = self.eta * np.linalg.inv(hessian)
         return result[: self._size, : self._size]
@@ -144,15 +188,26 @@ class ValueFunction:
         gamma = here.x[self._objective.p : self._size]
         return here.value + 0.5 * self._coupling.dot((here.x - w) ** 2) + barrier(gamma, self.mu)
 
-    def _bend(self, x: Array) -> Array:
+    def _added_curvature(self, x: Array) -> Array:
         """The diagonal Hessian of the coupling and the barrier."""
-        bend, gamma = self._coupling.copy(), slice(self._objective.p, self._size)
+        added, gamma = self._coupling.copy(), slice(self._objective.p, self._size)
         if self.mu:
-            bend[gamma] += self.mu / x[gamma] ** 2
-        return bend
+            added[gamma] += self.mu / x[gamma] ** 2
+        return added
 
     def minimiser(self, w: Array) -> tuple[Evaluation, float]:
-        """L at the minimiser, and the KKT residual that is left there."""
+        """Solve the inner problem.
+
+        Parameters
+        ----------
+        w : ndarray
+            The sparse point: the coefficients, and then the variances.
+
+        Returns
+        -------
+        tuple
+            The likelihood at the minimiser, and the KKT residual that is left there.
+        """
         objective, p, w = self._objective, self._objective.p, self._padded(w)
         gamma = slice(p, self._size)
         if self._last is None:
@@ -173,9 +228,9 @@ class ValueFunction:
             residual = here.residual(gradient)
             if residual < 1e-10 or gain < 1e-22:
                 break
-            bend = np.diag(self._bend(x))
-            newton = curvature.hessian() + bend if gain < 1.0 else None
-            move, gain = descent_step(gradient, newton, curvature.fisher() + bend, limits)
+            added = np.diag(self._added_curvature(x))
+            newton = curvature.hessian() + added if gain < 1.0 else None
+            move, gain = descent_step(gradient, newton, curvature.fisher() + added, limits)
             here, share = backtrack(here, move, 1.0, gradient @ move, lambda at: self._merit(at, w))
             if not share:
                 break

@@ -95,17 +95,17 @@ class Evaluator:
     def __call__(self, tree: ast.Expression) -> Any:
         self._keys = step_keys(tree)
         if self._native and any(isinstance(n, ast.Pow | ast.Mult) for n in ast.walk(tree)):
-            whole = [alias for alias, own in self._columns.items() if kind_of(own) in "iu"]
+            whole = [alias for alias, column in self._columns.items() if kind_of(column) in "iu"]
             self._columns |= {alias: self._columns[alias].astype(float) for alias in whole}
         with np.errstate(all="ignore"):
             return self._raw(tree.body)
 
     def _value(self, node: ast.AST) -> Any:
-        """For any use: integers are widened, which changes no value."""
+        """A node's value for any use. Integers are widened, which changes no value."""
         return self._raw(node) if self._native else widened(self._raw(node), "iu")
 
     def _number(self, node: ast.AST) -> Any:
-        """For arithmetic. Inside a comparison a float32 0.1 must still equal 0.1."""
+        """A node's value for arithmetic. Inside a comparison a float32 0.1 must still equal 0.1."""
         value = self._value(node)
         return value if self._native or self._comparing else widened(value)
 
@@ -238,9 +238,9 @@ class Evaluator:
         if numerical and not self._native:
             keywords = {key: in_days(value) for key, value in keywords.items()}
             if stateful:  # A transform that learns takes floats, as a power does.
-                args = [operand("power", operand("add", own)) for own in args[:1]] + in_days(
-                    args[1:]
-                )
+                args = [
+                    operand("power", operand("add", argument)) for argument in args[:1]
+                ] + in_days(args[1:])
         if self._sandbox:
             self._sandbox.check_call(function, args, keywords, state)
         if stateful:

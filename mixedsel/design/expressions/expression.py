@@ -254,7 +254,7 @@ def _either_arithmetic(run: Callable[[bool], tuple[Any, bool]]) -> tuple[Any, bo
     if failure is not None and not results:
         raise failure
     old, new = _as_array(results[0][0]), _as_array(results[-1][0])
-    numeric = all(own.dtype.kind in "biuf" for own in (old, new))
+    numeric = all(values.dtype.kind in "biuf" for values in (old, new))
     if not (
         np.allclose(old, new, rtol=1e-5, equal_nan=True) if numeric else np.array_equal(old, new)
     ):

@@ -92,7 +92,7 @@ class Sandbox:
             raise Forbidden(_BEYOND)
 
     def check_operation(self, name: str, operands: Sequence[Any]) -> None:
-        """Before an element-wise operation, by numpy's name for it."""
+        """Check an element-wise operation, given by numpy's name for it, before it runs."""
         arrays = [np.asarray(operand) for operand in operands if operand is not None]
         if name == "matmul" and arrays[1].ndim != 1:
             raise Forbidden("multiplies matrices")

@@ -99,13 +99,15 @@ def _natural_spline(
 def _group_means(x: Any, *groups: Any, FUN: Any = np.mean, _state: Any, _context: Any) -> Array:
     """R's `ave`. A group that the training rows had keeps its value; a new one gets its own."""
     x = np.asarray(x, dtype=float)
-    keys = [own.data if isinstance(own, Categorical) else own for own in groups or [0.0 * x]]
-    keys = [typed(pd.Series(own)) for own in keys]
+    keys = [
+        group.data if isinstance(group, Categorical) else group for group in groups or [0.0 * x]
+    ]
+    keys = [typed(pd.Series(key)) for key in keys]
     codes, levels = Levels.of(keys)
     if FUN is np.mean:
         values = np.bincount(codes, x) / np.bincount(codes)
     else:
-        values = pd.Series(x).groupby(codes).agg(lambda own: FUN(own)).to_numpy(float)
+        values = pd.Series(x).groupby(codes).agg(lambda values: FUN(values)).to_numpy(float)
     if "values" not in _state:
         _state.update(labels=list(levels.labels), codes=levels.codes, values=values)
     known = Levels(_state["labels"], _state["codes"]).find(keys)
@@ -117,15 +119,15 @@ def transforms() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS, stateful_transform
 
     common = {name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")}
-    own: dict[str, Any] = {
+    ours: dict[str, Any] = {
         "C": Categorical,
         "factor": _factor,
         "centred": _centred,
         "exp10": lambda x: 10.0**x,
     }
-    own |= {"ns": stateful_transform(_natural_spline), "bs": stateful_transform(_b_spline)}
-    own |= {"TRUE": True, "T": True, "FALSE": False, "F": False, "pi": np.pi}
-    return {**TRANSFORMS, **common, **own}
+    ours |= {"ns": stateful_transform(_natural_spline), "bs": stateful_transform(_b_spline)}
+    ours |= {"TRUE": True, "T": True, "FALSE": False, "F": False, "pi": np.pi}
+    return {**TRANSFORMS, **common, **ours}
 
 
 _group_means.__is_stateful_transform__ = True  # type: ignore[attr-defined]

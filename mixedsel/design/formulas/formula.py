@@ -87,7 +87,7 @@ class NoiseTerms:
         return replace(self, terms=terms) if self.correlation in names else NoiseTerms(terms=terms)
 
     def variance_terms(self) -> tuple[Term, ...]:
-        """With an intercept, for σ², and a variance for each visit if the correlation has that."""
+        """The log variance's terms: an intercept for σ², any for the visits, and the user's."""
         visits = [(self.time,)] if self.time and self.by_visit else []
         return ((), *visits, *self.terms)
 
@@ -105,13 +105,13 @@ class Formula:
     studies: bool = False  # Whether the one bar makes each row a study, and was not written.
 
     def factors(self) -> list[Factor]:
-        """Those on the right-hand side, each once."""
+        """The factors on the right-hand side, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms), self.offsets]
         terms += [(self.noise.time,) if self.noise.time else (), *self.noise.terms]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
     def diagonal(self) -> "Formula":
-        """The same, with no correlations."""
+        """The formula with independent effects in every bar."""
         return replace(self, bars=tuple(replace(bar, correlated=False) for bar in self.bars))
 
     def __str__(self) -> str:

@@ -191,12 +191,17 @@ def find_terms(text: str, terms: Sequence[Term]) -> list[Term]:
 def named_bars(text: str) -> list[tuple[frozenset[str], list[str]]]:
     """For text such as (x | g), each grouping factor's columns and the terms written for it."""
     try:
-        pieces = [f"({text})"] if "|" in outline(text) else [own for _, own in summands(text)]
+        pieces = (
+            [f"({text})"] if "|" in outline(text) else [summand for _, summand in summands(text)]
+        )
         bars: list[Any] = [_read_bar(piece) for piece in pieces]
     except FormulaError:
         return []
     return [
-        (frozenset(keys), [own for added, own in summands(left) if added and own != "0"])
+        (
+            frozenset(keys),
+            [summand for added, summand in summands(left) if added and summand != "0"],
+        )
         for written in (bars if all(bars) else ())
         for keys, left, _ in written
     ]

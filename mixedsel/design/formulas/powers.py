@@ -60,9 +60,9 @@ def monomial(term: Term) -> Monomial:
 
 def divisors(term: Term, fixed: Container[Factor] = ()) -> Iterator[Monomial]:
     """The lower products of the term's bases, the intercept included; those `fixed` stay."""
-    bases, own = list(monomial(term)), monomial(term)
+    bases, powers = list(monomial(term)), monomial(term)
     ranges = [[degree] if base in fixed else range(degree + 1) for base, degree in bases]
     for degrees in product(*ranges):
         lower = frozenset((b, d) for (b, _), d in zip(bases, degrees, strict=True) if d)
-        if lower != own:
+        if lower != powers:
             yield lower

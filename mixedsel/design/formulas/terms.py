@@ -45,7 +45,9 @@ def summands(text: str, depth: int = 0) -> Iterator[tuple[bool, str]]:
         inner = [(added, piece)]
         if added and bracketed(piece) and "|" not in outline(piece[1:-1]):
             inner = list(summands(piece[1:-1], depth + 1))
-        yield from inner if all(plus or own == "1" for plus, own in inner) else [(added, piece)]
+        yield from (
+            inner if all(plus or summand == "1" for plus, summand in inner) else [(added, piece)]
+        )
         added = True
 
 
