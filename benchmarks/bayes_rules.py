@@ -2,7 +2,8 @@
 
 Each study is selected once. For each rule, the models that the search fitted are then scored
 without it, and the local search goes on from the best. The second table does the same for the
-mean squared error of the terms' probabilities among those models.
+mean squared error of the terms' probabilities among those models. Whether a bar's effects are
+correlated counts as one more decision.
 """
 
 import warnings
@@ -64,12 +65,17 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "Terms with a scale of their own": [(bayes, "_MIXTURE", SHARED_ONLY)],
     "Smaller scales for variances": [(bayes, "_VARIANCE_SCALES", bayes._FIXED_SCALES)],
     "A wider prior for collinear terms": in_kernel("_MOST_INFLATION", inf),
-    "Likelihood ratios for flat terms": [(LaplaceEngine, "flat_terms", lambda *_: [])],
+    "Likelihood ratios for flat terms": [
+        (LaplaceEngine, name, lambda *_: []) for name in ("flat_terms", "flat_variances")
+    ],
     SEPARATING_SLOPES: [(binomial, "_SEPARATING", 1e300)],
     "Variances on the log scale": [
         (bayes.VarianceSizes, "sizes", lambda self: np.sqrt(self.levels / 2) * self.reliability)
     ],
     "Shrinkage of correlations": [(bayes, "_after_shrinkage", lambda *_: 1.0)],
+    "The bias of ML correlations": [(bayes, "_after_bias", lambda *_: 1.0)],
+    "A least size for correlated variances": [(bayes, "_LEAST_SIZE", 0.0)],
+    "Odds of ½ for correlations": [(priors, "_CORRELATED_ODDS", 1.0)],
     "Slopes follow fixed effects": [(priors, "_WITHOUT_FIXED", priors._WITH_FIXED)],
     "Rates near ½": [(priors, "_WITH_FIXED", (1, 1)), (priors, "_DESIGNED", (1, 1))],
     "Designed experiments": [(priors, "_KINDS", (0.9375, 1e-300, 0.0625))],
@@ -100,6 +106,7 @@ DESIGNS: dict[str, tuple[Callable[[int], Study], dict[str, Any], float]] = {
     "dominant": (studies.dominant, {}, 0.5),
     "many_levels": (studies.many_levels, {}, 1),
     "collinear": (studies.collinear, {}, 1),
+    "correlated": (studies.correlated, {}, 1),
     "serial": (with_time, {"correlation": "ar1", "time": "t"}, 0.3),
     "binomial": (partial(studies.ordinary, family="binomial"), BINOMIAL, 0.3),
     "poisson": (partial(studies.ordinary, family="poisson"), {"family": "poisson"}, 0.3),
@@ -138,11 +145,13 @@ def rescored(old: Scorer, study: Study) -> tuple[float, float]:
     if (best := scorer.ranked()[0]).support != old.ranked()[0].support:
         Search(scorer, lambda: None)._descend(best)
     entries = [entry for entry in old.space.entries if entry.term]
-    real = np.array([(study.random if e.side else study.fixed)[term_name(e.term)] for e in entries])
+    real = [(study.random if e.side else study.fixed)[term_name(e.term)] for e in entries]
+    real += [study.data.attrs.get("correlated", False)] * len(old.space.bars)
+    decisions = [*entries, *old.space.bars]
     supports = [model.support for model in (scorer.ranked()[0], *pool)]
-    chosen, *inside = ([bool(e.bit & support) for e in entries] for support in supports)
+    chosen, *inside = ([bool(e.bit & support) for e in decisions] for support in supports)
     probabilities = special.softmax([-0.5 * model.score for model in pool]) @ np.array(inside)
-    return np.mean(chosen == real), np.mean((probabilities - real) ** 2)
+    return np.mean(np.equal(chosen, real)), np.mean((probabilities - real) ** 2)
 
 
 def worths(seed: int, name: str) -> np.ndarray:

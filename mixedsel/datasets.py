@@ -70,7 +70,8 @@ def load(name: str) -> pd.DataFrame:
 
     Examples
     --------
-    >>> load("sleepstudy").shape
+    >>> import mixedsel
+    >>> mixedsel.datasets.load("sleepstudy").shape
     (180, 3)
     """
     check_choice("name", name, _NAMES)

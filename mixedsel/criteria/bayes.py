@@ -26,6 +26,7 @@ _CAUCHY = 1 / (_STEPS + 1 / _STEPS)
 _MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()
 _FIXED_SCALES = (_SMALLEST_FIXED * _STEPS) ** 2
 _VARIANCE_SCALES = (_SMALLEST_VARIANCE * _STEPS) ** 2
+_LEAST_SIZE = 2.0  # Of a correlated variance, in standard errors.
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
 
@@ -33,21 +34,30 @@ def fixed_penalty(gram: Array, owners: Array, flat: Mapping[int, float]) -> floa
     """The Occam factor of the coefficients, from `gram`, which is [X y]ᵀΩ⁻¹[X y] / σ².
 
     `owners` has each column's term, or −1 if that must stay. `flat` has the likelihood-ratio
-    statistic of each term for which the curvature at the maximum says nothing. Such a term gives up
-    its prior to an independent stand-in, whose size in standard errors is that statistic's root.
+    statistic of each term for which the curvature at the maximum says nothing.
     """
     beta, information = least_squares(gram)[0][:-1], np.ascontiguousarray(gram[:-1, :-1])
+    return signed_penalty(information, beta, owners, flat)
+
+
+def signed_penalty(
+    information: Array, estimates: Array, owners: Array, flat: Mapping[int, float]
+) -> float:
+    """The Occam factor of effects that may lie on either side of zero."""
+    effects = _with_stand_ins(information, estimates, owners, flat)
+    return occam_factor(*effects, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
+
+
+def _with_stand_ins(
+    information: Array, estimates: Array, owners: Array, flat: Mapping[int, float]
+) -> tuple[Array, Array, Array]:
+    """Each flat term gives up its prior to an independent effect, as large as its test says."""
     for term, statistic in flat.items():
         width = int(np.count_nonzero(columns := owners == term))
         information = block_diag(information, np.eye(width))
-        beta = np.append(beta, np.full(width, np.sqrt(statistic / width)))
+        estimates = np.append(estimates, np.full(width, np.sqrt(statistic / width)))
         owners = np.append(np.where(columns, -1, owners), np.full(width, term))
-    return signed_penalty(information, beta, owners)
-
-
-def signed_penalty(information: Array, estimates: Array, owners: Array) -> float:
-    """The Occam factor of effects that may lie on either side of zero."""
-    return occam_factor(information, estimates, owners, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
+    return information, estimates, owners
 
 
 class VarianceSizes:
@@ -66,12 +76,12 @@ class VarianceSizes:
     def sizes(self) -> Array:
         return -np.sqrt(self.levels / 2) * np.log1p(-self.reliability)
 
-    def penalty(self, owners: Array) -> float:
-        """The variances' Occam factor; `owners` numbers them, with −1 for one that must stay."""
+    def penalty(self, owners: Array, flat: Mapping[int, float]) -> float:
+        """Their Occam factor. The arguments are as for `fixed_penalty`, with a term for each."""
         sizes, all_owners = np.zeros(len(self._units)), np.full(len(self._units), -1)
         sizes[: len(owners)], all_owners[: len(owners)] = self.sizes(), owners
-        prior = _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, True
-        return occam_factor(self._fit.fisher, sizes / self._units, all_owners, *prior)
+        effects = _with_stand_ins(self._fit.fisher, sizes / self._units, all_owners, flat)
+        return occam_factor(*effects, _VARIANCE_SCALES, _MIXTURE, _WEIGHTS, True)
 
 
 class Correlated(NamedTuple):
@@ -79,20 +89,29 @@ class Correlated(NamedTuple):
 
     members: Array
     n_correlations: int
+    columns_per_level: float
 
 
 def correlation_penalty(sizes: VarianceSizes, bars: Sequence[Correlated], gain: float) -> float:
     """What correlations cost beside the independent model, whose deviance is higher by `gain`.
 
-    They have a normal prior on Fisher's scale, which takes back a part of the gain.
+    They have a normal prior on Fisher's scale, which takes back a part of the gain. So does the
+    bias of ML, which with as many columns as levels is all of it.
     """
-    width = 0.0
-    for members, count in bars:
-        reliability = np.prod(sizes.reliability[members] ** (1 / members.sum()))
+    # A slope may show only through its correlation, and then its variance alone comes out as zero.
+    least = -np.expm1(-_LEAST_SIZE * np.sqrt(2 / sizes.levels))
+    width, reliabilities = 0.0, np.maximum(sizes.reliability, least)
+    for members, count, _ in bars:
+        reliability = np.prod(reliabilities[members] ** (1 / members.sum()))
         width += count * np.log1p(_FISHER_Z * sizes.levels[members].min() * reliability**2)
     kept = _after_shrinkage(width, sum(bar.n_correlations for bar in bars))
+    kept *= _after_bias(max(bar.columns_per_level for bar in bars))
     return float(width + (1 - kept) * max(gain, 0.0))
 
 
 def _after_shrinkage(width: float, n_correlations: int) -> float:
     return -np.expm1(-width / max(n_correlations, 1))
+
+
+def _after_bias(columns_per_level: float) -> float:
+    return max(0.0, 1 - columns_per_level)

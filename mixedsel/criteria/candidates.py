@@ -244,14 +244,20 @@ class CandidateModels:
             j: self._ratio_statistic(plain, space.fixed[j].bit)
             for j in engine.flat_terms(shape, found, owners)
         }
-        penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free)
+        flat_random = {
+            j: self._ratio_statistic(plain, space.random[terms[j]].bit) / np.sum(terms == terms[j])
+            for j in engine.flat_variances(shape, found)
+            if free[j] >= 0
+        }
+        penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free, flat_random)
         if len(shape.extra):
             information = engine.extra_information(shape, plain.state)
-            penalty += signed_penalty(*information, self._noise_owners[shape.extra])
+            penalty += signed_penalty(*information, self._noise_owners[shape.extra], {})
         bars = [
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
                 space.n_correlations(support, bar),
+                space.n_columns(support & bar.terms) / self._n_levels(bar.number),
             )
             for bar in space.bars
             if support & bar.bit
@@ -259,6 +265,9 @@ class CandidateModels:
         return penalty + (
             correlation_penalty(sizes, bars, plain.deviance - deviance) if bars else 0
         )
+
+    def _n_levels(self, bar: int) -> int:
+        return len(self.space.spec.levels[self.space.spec.formula.bars[bar].group])
 
     def _ratio_statistic(self, fit: CandidateFit, bit: int) -> float:
         """A term's likelihood-ratio statistic, among the fit's terms that do not need it.

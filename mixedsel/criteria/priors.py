@@ -13,6 +13,7 @@ _LOG_GAMMA_HALF = lgamma(0.5)
 _KINDS = 0.75, 0.2, 0.05
 _WITH_FIXED, _WITHOUT_FIXED, _DESIGNED = (4, 4), (1, 5), (4, 4)
 _MOST_FIXED = 0.9
+_CORRELATED_ODDS = 0.5
 
 
 def log_state_prior(space: ModelSpace, support: int, nobs: int) -> float:
@@ -56,7 +57,8 @@ class TermPrior:
 
     A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
     designed experiment all terms share one rate. And sometimes every real effect varies. The
-    parts of the noise model share a rate of their own.
+    parts of the noise model share a rate of their own. A bar is half as likely to be correlated as
+    not.
     """
 
     def __init__(self, space: ModelSpace) -> None:
@@ -74,7 +76,7 @@ class TermPrior:
         )
         if noise := self._space.all_noise & ~self._space.kept:
             terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
-        return terms
+        return terms + log(_CORRELATED_ODDS) * (support & self._space.correlations).bit_count()
 
 
 @lru_cache(maxsize=2**14)

@@ -70,6 +70,8 @@ def test_stored_objects_show_what_they_showed(path):
         if key == "formula":
             assert found[key] == value
         elif key == "ic":
+            if isinstance(stored, mixedsel.MixedModel):  # It is fitted anew, under today's priors.
+                value.pop("bayes", None)
             assert_allclose([found[key][name] for name in value], list(value.values()), rtol=1e-9)
         else:
             assert_allclose(found[key], value, rtol=1e-6, atol=1e-9)

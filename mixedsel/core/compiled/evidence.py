@@ -64,7 +64,11 @@ def occam_factor(
     if not terms:
         return 0.0
 
-    # Each term's mean information, and the variance of its working prior in its standard errors.
+    likeliest = 0
+    for g in range(len(scales)):
+        likeliest = g if mixture[0, g] > mixture[0, likeliest] else likeliest
+    # Each term's mean information, and the variance of its working prior in its standard errors:
+    # the mean square of its estimates, plus that of its prior at the likeliest scale.
     precision, wide = empty(terms), empty(terms)
     matrix, mean, total = linalg.square(size), empty(size), 0.0
     for i in range(size):
@@ -79,7 +83,7 @@ def occam_factor(
         for i in range(first[t], first[t + 1]):
             precision[t] += matrix[i, i] / width
             wide[t] += estimate[order[i]] ** 2 / width
-        wide[t] = wide[t] * precision[t] + 1.0
+        wide[t] = wide[t] * precision[t] + scales[likeliest] * (width + 4) / width
         for i in range(first[t], first[t + 1]):
             matrix[i, i] += precision[t] / wide[t]
     if not linalg.cholesky(matrix, size, 0.0):

@@ -192,6 +192,11 @@ class LaplaceEngine(Engine):
         terms = np.unique(owners[owners >= 0]).tolist()
         return [term for term in terms if moves_far(owners == term)]
 
+    def flat_variances(self, shape: Shape, found: Refit) -> list[int]:
+        squares = np.add.reduceat(self._squares[shape.random], shape.covariance.firsts)
+        precisions = np.sqrt(np.maximum(found.fisher.diagonal(), 0.0))
+        return np.flatnonzero(squares > REACH**2 * precisions).tolist()
+
     def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation:
         """The working model at the ML fit; or at β = 0, if there is none or it is infinite."""
         problem = LaplaceProblem(self.data, self._outcome, covariance)

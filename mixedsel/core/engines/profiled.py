@@ -203,6 +203,10 @@ class Engine:
         """
         return []
 
+    def flat_variances(self, shape: Shape, found: Refit) -> list[int]:
+        """The same among the variances of a sub-model with independent effects."""
+        return []
+
     def separates(self, shape: Shape, theta: Array) -> bool:
         """Whether the slopes are so large that the likelihood's approximation is far too high."""
         return False
