@@ -80,6 +80,10 @@ class Data:
     groupings: Sequence[Grouping]
     noise: Noise
     correlation: Whitener | None = None
+    # If the response is a transform of y: each row's log of dy by d of the transform.
+    log_jacobians: Array | None = None
+    # A normal prior on β as rows R over [X y], with the density exp(−½‖R(−β, 1)‖²).
+    prior: Array | None = None
 
     @property
     def nobs(self) -> int:
@@ -159,6 +163,7 @@ class Data:
             [column[rows] for column in self.fixed],
             [grouping.take(rows) for grouping in self.groupings],
             self.noise.take(rows, self.groupings[0].codes),
+            log_jacobians=None if self.log_jacobians is None else self.log_jacobians[rows],
         )
 
 

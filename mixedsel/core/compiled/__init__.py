@@ -4,6 +4,7 @@ from . import kernels, linalg
 from .arrays import empty, integers, zeros
 from .compiler import compile_kernels, kernel, kernel_on_demand, leaf
 from .evidence import occam_factor
+from .gamma_functions import log_gamma, log_rising
 from .lanes import WIDTH
 from .lapack import dpotrf, dpotri
 from .linalg import (
@@ -35,6 +36,8 @@ __all__ = [
     "leaf",
     "least_squares",
     "linalg",
+    "log_gamma",
+    "log_rising",
     "mend_noise_entry",
     "occam_factor",
     "schur_complement",

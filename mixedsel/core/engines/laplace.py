@@ -40,7 +40,7 @@ class LaplaceSolution(Solution):
             lambda: point.working.applied(self._problem.data),
             len(point.parameters),
         )
-        self._parameters = self._problem.outcome.family.parameters
+        self._parameters = self._problem.outcome.parameters
         pairs = zip(self._parameters, point.parameters, strict=True)
         self.family_parameters = np.array([part.settled(value) for part, value in pairs])
 
@@ -59,14 +59,19 @@ class LaplaceSolution(Solution):
         gamma = self._problem.covariance.matrix(self.best.point.theta)
         return conditional_effects(_at_modes(self.best.point).at(gamma), gamma)
 
-    def further_intervals(self, critical: float) -> Array:
-        slopes, variances = self._problem.parameters(self.best.point.x)[1], self.best.cov.diagonal()
-        margins = critical * np.abs(slopes) * np.sqrt(variances[len(variances) - len(slopes) :])
-        triples = zip(self._parameters, self.family_parameters, margins, strict=True)
-        return np.reshape([part.interval(*numbers) for part, *numbers in triples], (-1, 2))
+    def further_cov(self) -> Array:
+        problem, x = self._problem, self.best.point.x
+        slopes = np.append(np.ones(problem.p), problem.parameters(x)[1])
+        free = np.delete(np.arange(len(x)), slice(problem.p, problem.p + problem.covariance.size))
+        return (self.best.cov[np.ix_(free, free)] * np.outer(slopes, slopes))[:, problem.p :]
 
-    def separating_columns(self, fixed: Sequence[Array]) -> list[int]:
-        return separating_columns(fixed, self._problem.outcome, self.best.point.working.scores)
+    def separating_columns(self, fixed: Sequence[Array], prior: Array | None) -> list[int]:
+        outcome, point = self._problem.outcome, self.best.point
+        columns = separating_columns(fixed, outcome, point.working.scores, prior)
+        if columns or prior is not None or not outcome.family.runs_away(point.parameters):
+            return columns
+        likeness = [abs(np.cov(x, point.working.eta)[0, 1]) / (x.std() or inf) for x in fixed]
+        return [int(np.argmax(likeness))]
 
     def nuisance_bounds(self) -> Bounds:
         """β and the family's parameters move, in their standard errors."""
@@ -119,8 +124,9 @@ class LaplaceEngine(Engine):
     ) -> None:
         super().__init__(likelihood, lambda: data)
         self._outcome, self._quadrature = outcome, quadrature
-        self._guide, self._start = Engine(likelihood, self._rows), outcome.start
-        self._clusters: dict[tuple[int, ...], Clusters] = {}
+        self._guide, self._start = Engine(likelihood, self._rows), outcome.start.copy()
+        self._outcomes: dict[bytes, Outcome] = {}
+        self._clusters: dict[tuple[bytes, tuple[int, ...]], Clusters] = {}
         random = [z for grouping in data.groupings for z in grouping.columns]
         self._squares = np.array([z @ z for z in random]) / (data.nobs * outcome.unit**2)
 
@@ -130,18 +136,35 @@ class LaplaceEngine(Engine):
             raise _hopeless_start()
         return LaplaceSolution(best)
 
+    def take(self, rows: Array) -> Engine:
+        data = self.data.take(rows)
+        return LaplaceEngine(build_likelihood(data), data, self._outcome.take(rows), 1)
+
+    def held_out_value(self, shape: Shape, theta: Array, held_out: Engine) -> float:
+        assert isinstance(held_out, LaplaceEngine)
+        found, x = self.refit(shape, theta, inf)
+        return held_out._problem(shape).at(x, rough=True).value if found.converged else inf
+
     def _problem(self, shape: Shape) -> LaplaceProblem:
-        data = self.data.restrict(shape.fixed, shape.random)
-        if (key := tuple(data.widths)) not in self._clusters:
-            self._clusters[key] = Clusters.of(data.groupings, self._outcome)
-        return LaplaceProblem(data, self._outcome, shape.covariance, 1, self._clusters[key])
+        data, zero = self.data.restrict(shape.fixed, shape.random), shape.extra.tobytes()
+        if zero not in self._outcomes:
+            self._outcomes[zero] = self._outcome.with_zero_columns(shape.extra)
+        outcome = self._outcomes[zero]
+        if (key := (zero, tuple(data.widths))) not in self._clusters:
+            self._clusters[key] = Clusters.of(data.groupings, outcome)
+        return LaplaceProblem(data, outcome, shape.covariance, 1, self._clusters[key])
+
+    def _places(self, shape: Shape) -> Array:
+        """Where the sub-model's parameters are among the whole outcome's."""
+        count = len(self._outcome.family.parameters)
+        return np.append(np.arange(count), count + shape.extra)
 
     def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Array]:
         linear = self._guide.refit(shape, theta, inf)[0]
         if not linear.converged:
             guide = self._guide.likelihood.restrict(shape.fixed, shape.random)
             linear = Refit.of(Optimum(Profile(guide, shape.covariance, False, theta), True, 0, 0.0))
-        start = start_from(self._problem(shape), linear, self._start)
+        start = start_from(self._problem(shape), linear, self._start[self._places(shape)])
         hopeless = partial(self.separates, shape)
         found = climb(start, linear, _REFIT_TOLERANCE, needed, _REFIT_ROUNDS, hopeless)
         point = found.point
@@ -164,12 +187,23 @@ class LaplaceEngine(Engine):
         point = self._problem(shape).at(state, rough=True)
         self._guide = Engine(build_likelihood(point.working.applied(self.data)), self._rows)
         errors = np.maximum(point.parameter_information.diagonal(), 1e-300) ** -0.5
-        triples = zip(self._outcome.family.parameters, point.parameters, errors, strict=True)
-        self._start = np.array([part.away_from_limit(*numbers) for part, *numbers in triples])
+        triples = zip(point.problem.outcome.parameters, point.parameters, errors, strict=True)
+        starts = [parameter.away_from_limit(*numbers) for parameter, *numbers in triples]
+        self._start[self._places(shape)] = starts
         return self._guide.likelihood
 
     def n_further(self, shape: Shape) -> int:
-        return len(self._outcome.start)
+        return len(self._places(shape))
+
+    def extra_information(self, shape: Shape, found: Refit, state: Array) -> tuple[Array, Array]:
+        """It comes from differences of the gradient, less what estimating β takes away."""
+        here, count = self._problem(shape).at(state), len(shape.extra)
+        spacing = 1e-4 * np.eye(len(state))[-count:]
+        rows = np.array([here.moved(step).gradient - here.gradient for step in spacing]) / 1e-4
+        across = rows[:, : len(shape.fixed)]
+        left = rows[:, -count:] - across @ np.linalg.lstsq(found.gram[:-1, :-1], across.T, None)[0]
+        values, axes = np.linalg.eigh(np.nan_to_num(0.5 * (left + left.T)))
+        return (axes * np.maximum(np.abs(values), 1e-8)) @ axes.T, state[-count:].copy()
 
     def separates(self, shape: Shape, theta: Array) -> bool:
         variances = shape.covariance.matrix(theta).diagonal()

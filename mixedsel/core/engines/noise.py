@@ -52,7 +52,7 @@ class NoiseSolution(Solution):
     def noise_estimates(self) -> tuple[Array, Array]:
         return self._point.estimates(), self._point.at_usual_gap()
 
-    def further_intervals(self, critical: float) -> Array:
+    def noise_intervals(self, critical: float) -> Array:
         ends = self._model.intervals(self.phi, self._point.cov(), critical)
         return np.where(np.isnan(self._point.estimates()[1:].T), np.nan, ends)
 
@@ -127,7 +127,7 @@ class NoiseEngine(Engine):
             return self.likelihood
         return build_likelihood(self.working_rows(shape, state))
 
-    def extra_information(self, shape: Shape, state: _State) -> tuple[Array, Array]:
+    def extra_information(self, shape: Shape, found: Refit, state: _State) -> tuple[Array, Array]:
         return state.hessian, self._model.restrict(shape.extra).sizes(state.phi)
 
     def likelihood_at(self, beta: Array, gamma: Array, phi: Array, parameters: Array) -> Likelihood:

@@ -5,9 +5,11 @@ mixed model, with noise that is known up to σ², which agrees with its likeliho
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from math import inf, log, pi
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,11 +20,12 @@ from ..fitting import (
     Refit,
     identified,
     kenward_roger,
+    local_optimum,
     maximise,
     refit,
     sensitivity,
 )
-from ..likelihoods import ConditionalEffects, Likelihood
+from ..likelihoods import ConditionalEffects, Likelihood, build_likelihood
 from ..types import Array, Data
 
 Bounds = list[tuple[float | None, float | None]]
@@ -31,7 +34,10 @@ NONE = np.zeros(0)
 
 @dataclass(frozen=True, slots=True)
 class Shape:
-    """A sub-model: its columns of X and of Z, the shape of its Γ, and its entries of φ."""
+    """A sub-model: its columns of X and of Z, the shape of its Γ, and its `extra` parameters.
+
+    Those are its entries of the noise's φ, or its columns of the zero part.
+    """
 
     fixed: Array
     random: Array
@@ -52,6 +58,10 @@ class Linearisation(NamedTuple):
     moved: Callable[[Array, Array], "Linearisation | None"]
 
 
+def _prior_term(prior: Array | None, beta: Array) -> float:
+    return 0.0 if prior is None else 0.5 * float(np.sum((prior @ np.append(-beta, 1.0)) ** 2))
+
+
 class Solution:
     """One model's optimum, in its engine's coordinates. `rows` gives the working model's data."""
 
@@ -68,8 +78,16 @@ class Solution:
 
     @property
     def value(self) -> float:
-        """The negative log-likelihood."""
+        """The negative log-likelihood, with what any prior adds."""
         return float(self.profile.value)
+
+    def without_prior(self) -> float:
+        """The negative log-likelihood alone, at the estimates."""
+        profile = self.profile
+        if (prior := profile.likelihood.prior) is None or not profile.reml:
+            return self.value - _prior_term(prior, self.beta)
+        (plain := copy(profile.likelihood)).prior = None
+        return Profile(plain, profile.covariance, True, profile.theta).held_at(profile.scale).value
 
     @property
     def beta(self) -> Array:
@@ -83,6 +101,10 @@ class Solution:
     def cov(self) -> Array:
         """The covariance of β."""
         return self.profile.cov()
+
+    def further_cov(self) -> Array:
+        """The covariance of β and the `family_parameters`, in rows, with the latter in columns."""
+        return np.zeros((len(self.beta), 0))
 
     def conditional_effects(self) -> list[ConditionalEffects]:
         return self.profile.conditional_effects()
@@ -101,12 +123,12 @@ class Solution:
         """The noise's parameters above their standard errors; and `Correlation.at_usual_gap`."""
         return np.zeros((2, 0)), NONE
 
-    def further_intervals(self, critical: float) -> Array:
-        """Wald intervals for the noise's or the family's parameters, as results state them."""
+    def noise_intervals(self, critical: float) -> Array:
+        """Wald intervals for the noise's parameters, as results state them."""
         return np.zeros((0, 2))
 
-    def separating_columns(self, fixed: Sequence[Array]) -> list[int]:
-        """Those of the data's own columns of X along which the likelihood rises for ever."""
+    def separating_columns(self, fixed: Sequence[Array], prior: Array | None) -> list[int]:
+        """Those of the data's own columns of X along which, `prior` and all, the fit runs away."""
         return []
 
     def nuisance_bounds(self) -> Bounds:
@@ -128,11 +150,12 @@ class Solution:
     def _linear_loss(
         self, here: Profile, factor: Array, scale: float
     ) -> tuple[float, Array, Array]:
+        here = here.held_at(scale)
         covariance, moments = here.covariance, here.moments(here.reml)
         slopes = 0.5 * (moments.trace - moments.quadratic / scale)
         by_log_sigma = here.df - here.rss / scale - 2 * slopes @ here.theta
         by_factor = covariance.matrix(slopes / covariance.halves) @ factor / scale
-        return here.value_at(scale) - self.value, by_factor, np.array([by_log_sigma])
+        return here.value - self.value, by_factor, np.array([by_log_sigma])
 
 
 class Engine:
@@ -152,6 +175,29 @@ class Engine:
     @cached_property
     def data(self) -> Data:
         return self._rows()
+
+    def with_prior(self, prior: Array) -> Self:
+        """A copy whose `maximise` finds the posterior mode; see `Data.prior`."""
+        engine = copy(self)
+        engine.likelihood, engine.data = copy(self.likelihood), replace(self.data, prior=prior)
+        engine.likelihood.prior = prior
+        return engine
+
+    def take(self, rows: Array) -> "Engine":
+        """The engine of some whole groups."""
+        data = self.data.take(rows)
+        return Engine(build_likelihood(data), lambda: data)
+
+    def held_out_value(self, shape: Shape, theta: Array, held_out: "Engine") -> float:
+        """The negative log-likelihood of other groups, under the sub-model's fit to these."""
+        columns = shape.fixed, shape.random
+        start = Profile(self.likelihood.restrict(*columns), shape.covariance, False, theta)
+        if not (optimum := local_optimum(start, 1e-7)).converged:
+            return inf
+        fit, test = optimum.profile, held_out.likelihood.restrict(*columns)
+        point = test.at(fit.covariance.matrix(fit.theta))
+        total = point.log_det + test.log_det_noise + test.nobs * log(2 * pi * fit.scale)
+        return 0.5 * (total + point.weighted_rss(fit.contrast) / fit.scale)
 
     def maximise(self, covariance: Covariance, reml: bool) -> Solution:
         """The best optimum of the model with every column."""
@@ -192,8 +238,8 @@ class Engine:
             self.n_further(shape),
         )
 
-    def extra_information(self, shape: Shape, state: Any) -> tuple[Array, Array]:
-        """The information on a refit's entries of φ, and how far each is from none."""
+    def extra_information(self, shape: Shape, found: Refit, state: Any) -> tuple[Array, Array]:
+        """The information on a refit's `extra` parameters, and how far each is from none."""
         return np.zeros((0, 0)), NONE
 
     def flat_terms(self, shape: Shape, found: Refit, owners: Array) -> list[int]:

@@ -6,20 +6,25 @@ from .distribution import Distribution, ParameterSlopes
 from .family import Family, Given
 from .gaussian import GAUSSIAN
 from .links import Derivatives
+from .ordinal import Ordinal
 from .outcome import Outcome
 from .parameters import Parameter
+from .zeros import ZERO_PARTS, WithZeros
 
 FAMILIES: dict[str, type[Distribution]] = parts_in(__name__, Distribution)
 
 __all__ = [
     "FAMILIES",
     "GAUSSIAN",
+    "ZERO_PARTS",
     "Derivatives",
     "Differenced",
     "Distribution",
     "Family",
     "Given",
+    "Ordinal",
     "Outcome",
     "Parameter",
     "ParameterSlopes",
+    "WithZeros",
 ]

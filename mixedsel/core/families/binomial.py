@@ -16,7 +16,8 @@ _SEPARATING = 50.0
 
 class Binomial(Distribution):
     name, links = "binomial", ("logit", "probit", "cloglog")
-    spellings = ("bernoulli",)
+    spellings, support, zero_parts = ("bernoulli",), "successes", ("inflated", "hurdle")
+    remedies = ("beta_binomial",)
     discrete, takes_trials, mean_label = True, True, "Probability of {}"
     link: ProbabilityLink
 
@@ -30,7 +31,7 @@ class Binomial(Distribution):
             yield (y != 0) & (y != 1), f"a binomial response is 0 or 1; {cure}"
             return
         yield y < 0, f"the {self.name} family takes counts, which are not negative"
-        cure = "multiply a proportion by its trials"
+        cure = "a proportion must be a whole number of its trials"
         yield not_whole(y), f"the {self.name} family takes whole numbers; {cure}"
         yield not_whole(trials), "its trials there are no whole number"
         yield np.round(y) > np.round(trials), "it cannot exceed its trials"

@@ -1,14 +1,14 @@
 """All that the engines and the results ask of a family. They never ask which one it is."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..types import Array
 from .family import Family, Given
-from .links import Derivatives
+from .links import Derivatives, normal_average
 from .parameters import Parameter
 
 Statistics = tuple[Array, ...]
@@ -31,6 +31,14 @@ class Distribution(Family):
 
     parameters: Sequence[Parameter] = ()
     spellings: Sequence[str] = ()  # What other packages call it.
+    # The kind of response for which `family="auto"` tries it; see `design.contenders`.
+    support = ""
+    zero_parts: Sequence[
+        str
+    ] = ()  # The kinds of zero part that it takes, with the usual one first.
+    remedies: Sequence[str] = ()  # The families to try if the data may reject this one.
+    symptom = ""  # What is wrong with another family's fit if this one does much better.
+    has_thresholds = False  # Whether they take the place of the intercept.
     linear = False  # Whether its likelihood is that of a linear mixed model.
     takes_trials = False
     special_cases: Sequence[str] = ()  # The families that a value of its parameters makes it.
@@ -41,6 +49,49 @@ class Distribution(Family):
         self, eta: Array, parameters: Any, trials: Any = 1.0, noise_variance: Any = 1.0
     ) -> Given:
         return Given(self.link, eta, parameters, trials, noise_variance)
+
+    def fitted_to(self, y: Array) -> Self:
+        """The family with what it learns from the responses, which `settings` gives back."""
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments beside the link that make it again, as plain data."""
+        return {}
+
+    def mean(self, given: Given) -> Array:
+        """The expected response, for one trial."""
+        return given.mean
+
+    def average(self, given: Given, variance: Array) -> Array:
+        """The `mean` over a linear predictor that is normal about the given one."""
+        return normal_average(lambda eta: self.mean(given._replace(eta=eta)), given.eta, variance)
+
+    def mean_scale(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """A function of the `mean` that has no bounds, for its intervals; and its inverse."""
+        return self.link, self.link.inverse
+
+    def working_variance(self, given: Given) -> Array:
+        """The `variance`, or for heavy tails a smaller one that says what a row can tell."""
+        return self.variance(given)
+
+    def to_linear(self, y: Array) -> tuple[Array, Array | None]:
+        """For a `linear` family: the response that is normal, and each row's log dy by d of that."""
+        return y, None
+
+    def from_linear(self, values: Array) -> Array:
+        return values
+
+    def with_variance(self) -> "Distribution":
+        """The family for the Laplace engine, which a `linear` one needs its σ² as a parameter for."""
+        return self
+
+    def is_worth_trying(self, residuals: Array) -> bool:
+        """Whether another family's standardised residuals give a reason to fit this one."""
+        return True
+
+    def runs_away(self, parameters: Array) -> bool:
+        """Whether the parameters are on their way to infinity, because the terms separate."""
+        return False
 
     def statistics(self, y: Array, trials: Array) -> Statistics:
         """The functions of the responses that `derivatives` reads, which are worked out once."""
@@ -74,6 +125,14 @@ class Distribution(Family):
         shares = y / trials
         return self.link(0.5 * (shares + shares.mean()))
 
+    def first_working(self, y: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
+        """The response and the variances of the linear model about the `first_guess`."""
+        given = self.given(self.first_guess(y, trials), parameters, trials)
+        slope = self.link.slope(given.eta)
+        return given.eta + (y / trials - given.mean) / slope, self.working_variance(
+            given
+        ) / slope**2
+
     def uninformative(self, y: Array, trials: Array) -> str:
         """What every response is, if that makes every estimate infinite; otherwise ""."""
         return ""
@@ -92,8 +151,22 @@ class Distribution(Family):
         """What the family adds on the scale of η, for R² and the intraclass correlation."""
         mean = float(y.sum() / trials.sum())
         given = self.given(self.link(np.array([mean])), parameters, 1.0, noise_variance)
-        return self.link.latent_variance(mean, float(self.variance(given)[0]))
+        return self.link.latent_variance(mean, float(self.working_variance(given)[0]))
 
 
 def not_whole(values: Array) -> Array:
     return np.abs(values - np.round(values)) > 1e-8 * np.maximum(np.abs(values), 1)
+
+
+def chained(outer: Any, inner: Derivatives) -> Derivatives:
+    """The derivatives of F(u(η)), from F with its first three derivatives at u, and those of u."""
+    value, first, second, third = outer
+    score, squared = inner.score, inner.score**2
+    change = first * inner.weight_derivative + score * (3 * second * inner.weight - third * squared)
+    return Derivatives(value, first * score, first * inner.weight - second * squared, change)
+
+
+def chained_slopes(outer: Any, inner: Derivatives) -> Array:
+    """The same for the slopes of F, F′ and F″ in a parameter on which u does not depend."""
+    value, first, second = outer
+    return np.array([value, first * inner.score, first * inner.weight - second * inner.score**2])

@@ -22,6 +22,7 @@ class Given(NamedTuple):
     parameters: Array
     trials: Any = 1.0
     noise_variance: Any = 1.0  # Only a `linear` family reads it.
+    zero: Any = None  # The logit of a zero part's probability, which only that part reads.
 
     @property
     def mean(self) -> Array:

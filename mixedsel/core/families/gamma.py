@@ -18,7 +18,8 @@ from .stirling import stirling_remainder
 
 
 class Gamma(Distribution):
-    name = "gamma"
+    name, support, zero_parts, remedies = "gamma", "positive", ("hurdle",), ("lognormal",)
+    symptom = "The response is skewed, and its spread grows with its mean"
     parameters = (Parameter("dispersion", "CV", power=-0.5),)
 
     def invalid(self, y: Array, trials: Array | None) -> Iterator[tuple[Array, str]]:

@@ -13,6 +13,11 @@ from .links import Derivatives
 
 class Gaussian(Distribution):
     name, links, spellings, linear = "gaussian", ("identity",), ("normal",), True
+    support, remedies = "real", ("lognormal", "student_t")
+    symptom = "The response is not skewed, and its spread does not grow with its mean"
+
+    def average(self, given: Given, variance: Array) -> Array:
+        return given.eta
 
     def derivatives(self, statistics: Statistics, given: Given) -> Derivatives:
         residual = statistics[0] - given.eta

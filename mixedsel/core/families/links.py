@@ -1,6 +1,7 @@
 """Links between a mean μ and the linear predictor η."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from math import inf, pi, sqrt
 from typing import ClassVar, NamedTuple
 
@@ -9,9 +10,20 @@ from scipy import special
 
 from ..types import Array
 
-_GRID = np.linspace(-8.0, 8.0, 201)  # The trapezoid rule converges geometrically here.
-_GRID_WEIGHTS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 LARGEST_EXPONENT = 300.0  # The square of its exponential is still a number.
+
+
+def normal_average(function: Callable[[Array], Array], eta: Array, variance: Array) -> Array:
+    """The mean of a function of a normal variable, which may grow as fast as its exponential."""
+    deviation, total = np.sqrt(variance), 0.0
+    reach = 8.0 + min(float(np.max(deviation, initial=0.0)), 20.0)
+    nodes = np.linspace(
+        -reach, reach, int(25 * reach)
+    )  # The trapezoid rule converges geometrically.
+    weights = np.exp(-0.5 * nodes**2)
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        total = total + weight * function(eta + node * deviation)
+    return np.asarray(total)
 
 
 class Derivatives(NamedTuple):
@@ -21,6 +33,16 @@ class Derivatives(NamedTuple):
     score: Array  # ℓ′
     weight: Array  # −ℓ″
     weight_derivative: Array  # −ℓ‴
+
+
+class Tails(NamedTuple):
+    """A latent variable's log chances below and above x, and its log density with two derivatives."""
+
+    below: Array
+    above: Array
+    log_density: Array
+    slope: Array
+    curvature: Array
 
 
 class Link(ABC):
@@ -50,13 +72,6 @@ class Link(ABC):
         """The size of an ordinary effect on η."""
         return 1.0
 
-    def average(self, eta: Array, variance: Array) -> Array:
-        """The mean of μ when η is normal."""
-        deviation, total = np.sqrt(variance), np.zeros(len(eta))
-        for node, weight in zip(_GRID, _GRID_WEIGHTS, strict=True):
-            total += weight * self.inverse(eta + node * deviation)
-        return total
-
 
 class Identity(Link):
     name, reach = "identity", inf
@@ -76,9 +91,6 @@ class Identity(Link):
     def unit(self, y: Array) -> float:
         return float(np.median(np.abs(y - np.median(y))) or np.std(y) or 1.0)
 
-    def average(self, eta: Array, variance: Array) -> Array:
-        return eta
-
 
 class Log(Link):
     name = "log"
@@ -94,14 +106,12 @@ class Log(Link):
     def latent_variance(self, mean: float, variance: float) -> float:
         return float(np.log1p(variance / mean**2))
 
-    def average(self, eta: Array, variance: Array) -> Array:
-        return np.exp(eta + 0.5 * variance)
-
 
 class ProbabilityLink(Link):
     """Its inverse is the distribution function of a latent variable with the given `variance`."""
 
     variance: ClassVar[float]
+    latent_range: ClassVar[tuple[float, float]] = (-1e3, 1e3)  # Where `tails` is accurate.
 
     def latent_variance(self, mean: float, variance: float) -> float:
         return self.variance
@@ -109,6 +119,15 @@ class ProbabilityLink(Link):
     @abstractmethod
     def binomial(self, eta: Array, successes: Array, failures: Array, trials: Array) -> Derivatives:
         """The derivatives of successes × log μ + failures × log(1 − μ), accurate in both tails."""
+
+    @abstractmethod
+    def tails(self, x: Array) -> Tails: ...
+
+    def log_chances(self, eta: Array) -> Derivatives:
+        """Of log μ and of log(1 − μ), along a new first axis."""
+        successes = np.array([1.0, 0.0]).reshape(2, *[1] * eta.ndim)
+        found = self.binomial(eta, successes, 1 - successes, np.ones(successes.shape))
+        return Derivatives(*np.broadcast_arrays(*found))
 
 
 class Logit(ProbabilityLink):
@@ -130,6 +149,11 @@ class Logit(ProbabilityLink):
         weight = trials * yes * no
         value = trials * (np.log(no) + log_odds) - failures * eta
         return Derivatives(value, successes * no - failures * yes, weight, weight * (no - yes))
+
+    def tails(self, x: Array) -> Tails:
+        below = np.minimum(x, 0.0) - np.log1p(np.exp(-np.abs(x)))
+        above, slope = below - x, -np.tanh(0.5 * x)
+        return Tails(below, above, below + above, slope, 0.5 * (slope * slope - 1))
 
 
 class Probit(ProbabilityLink):
@@ -166,9 +190,17 @@ class Probit(ProbabilityLink):
             sign * change,
         )
 
+    def tails(self, x: Array) -> Tails:
+        log_density = -0.5 * x * x - 0.5 * np.log(2 * pi)
+        return Tails(special.log_ndtr(x), special.log_ndtr(-x), log_density, -x, -np.ones(x.shape))
+
 
 class ComplementaryLogLog(ProbabilityLink):
-    name, variance = "cloglog", pi**2 / 6
+    name, variance, latent_range = "cloglog", pi**2 / 6, (-500.0, 14.0)
+
+    def tails(self, x: Array) -> Tails:
+        hazard = np.exp(x := np.clip(x, -700.0, 20.0))
+        return Tails(np.log(-np.expm1(-hazard)), -hazard, x - hazard, 1 - hazard, -hazard)
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))

@@ -7,18 +7,17 @@ import numpy as np
 from scipy import special
 
 from ..types import Array
-from .counts import Counts, poisson_draws
+from .counts import OVERDISPERSED, POISSON_LIMIT, Counts, poisson_draws
 from .distribution import ParameterSlopes, Statistics
 from .family import Given
 from .links import LARGEST_EXPONENT, Derivatives
 from .parameters import Vanishing
 from .stirling import stirling_remainder
 
-POISSON_LIMIT = "The counts vary no more than Poisson ones, so the fit is the Poisson's."
-
 
 class NegativeBinomial(Counts):
     name, spellings, special_cases = "negative_binomial", ("nbinom2", "negbin"), ("poisson",)
+    symptom = OVERDISPERSED
     parameters = (Vanishing("dispersion", "size", power=-1.0, limit_note=POISSON_LIMIT),)
 
     def start(self, y: Array, trials: Array) -> Sequence[float]:

@@ -91,3 +91,29 @@ class Vanishing(Parameter):
 
     def least_curvature(self, coordinate: float, gradient: float, information: float) -> float:
         return abs(gradient) / max(abs(coordinate), 1e-50) + 0.1 * sqrt(information)
+
+
+@dataclass(frozen=True)
+class Coefficient(Parameter):
+    """A coefficient of a logit, which is its own coordinate."""
+
+    def value(self, coordinate: float) -> float:
+        return coordinate
+
+    def coordinate(self, value: float) -> float:
+        return value
+
+    def slope(self, coordinate: float) -> float:
+        return 1.0
+
+    def allows(self, value: float) -> bool:
+        return abs(value) < inf
+
+    def interval(self, value: float, margin: float) -> tuple[float, float]:
+        return value - margin, value + margin
+
+    def away_from_limit(self, value: float, error: float) -> float:
+        return min(max(value, -3.0), 3.0)
+
+    def least_curvature(self, coordinate: float, gradient: float, information: float) -> float:
+        return abs(gradient) + 1e-8

@@ -16,7 +16,7 @@ _HUGE = 1e6  # A count at which y log μ and μ would cancel.
 
 
 class Poisson(Counts):
-    name = "poisson"
+    name, remedies = "poisson", ("negative_binomial",)
 
     def statistics(self, y: Array, trials: Array) -> Statistics:
         return y, np.log(np.maximum(y, 1.0)), np.flatnonzero(y > _HUGE)

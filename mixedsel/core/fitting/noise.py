@@ -44,7 +44,10 @@ class NoiseProblem:
         data, widths = self.data, self.data.widths
         if np.count_nonzero(widths) > 1:
             values = [
-                [self.profile(phi + sign * step, profile.theta).value_at(scale) for sign in (1, -1)]
+                [
+                    self.profile(phi + sign * step, profile.theta).held_at(scale).value
+                    for sign in (1, -1)
+                ]
                 for step in 1e-4 * np.eye(len(phi))
             ]
             return np.subtract(*np.transpose(values)) / 2e-4

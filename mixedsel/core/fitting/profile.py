@@ -1,5 +1,6 @@
 """The ML or REML criterion as a function of θ alone, with β and σ² profiled out."""
 
+from copy import copy
 from math import inf, log, pi
 
 import numpy as np
@@ -45,10 +46,12 @@ class Profile:
         self.point = point = likelihood.at(covariance.matrix(theta))
         self.contrast, self._root, log_det_fixed = least_squares(point.gram())
         self.rss = point.weighted_rss(self.contrast)
-        self.df = likelihood.nobs - likelihood.n_fixed * reml
+        self.df: float = likelihood.nobs - likelihood.n_fixed * reml
         self.scale = 1.0 if likelihood.known else self.rss / self.df
         self.value = inf
-        if point.log_det + log_det_fixed < inf and self.scale > 0.0:
+        if likelihood.prior is not None and point.log_det < inf:
+            self._settle_with_prior()
+        elif point.log_det + log_det_fixed < inf and self.scale > 0.0:
             log_dets = point.log_det + likelihood.log_det_noise + reml * log_det_fixed
             noise = self.df * log(2.0 * pi * self.scale) + self.rss / self.scale
             self.value = 0.5 * (log_dets + noise)
@@ -56,10 +59,44 @@ class Profile:
     def moved(self, theta: Array) -> "Profile":
         return Profile(self.likelihood, self.covariance, self.reml, theta)
 
-    def value_at(self, scale: float) -> float:
-        """The negative log-likelihood with σ² held at `scale`."""
-        change = self.df * log(scale / self.scale) + self.rss * (1 / scale - 1 / self.scale)
-        return self.value + 0.5 * change
+    def _solve_with_prior(self, scale: float) -> None:
+        """Take the posterior mode of β at this σ². REML integrates β against the prior."""
+        likelihood, prior = self.likelihood, self.likelihood.prior
+        assert prior is not None
+        self.scale, self._moments = scale, None
+        self.contrast, self._root, log_det_fixed = least_squares(self.scaled_gram() * scale)
+        self.rss, fixed = self.point.weighted_rss(self.contrast), self.reml * likelihood.n_fixed
+        if not log_det_fixed < inf:
+            self.value = inf
+            return
+        from_prior = scale * np.sum(prior[:, :-1] @ self.unscaled_cov() * prior[:, :-1])
+        self.df = likelihood.nobs - fixed + self.reml * from_prior
+        log_dets = self.point.log_det + likelihood.log_det_noise + self.reml * log_det_fixed
+        squares = self.rss / scale + np.sum((prior @ self.contrast) ** 2)
+        self.value = 0.5 * (log_dets + (likelihood.nobs - fixed) * log(2 * pi * scale) + squares)
+
+    def _settle_with_prior(self) -> None:
+        """The prior is not relative to σ², so β and σ² are found in turn."""
+        self._solve_with_prior(self.scale if 0 < self.scale < inf else 1.0)
+        for _ in range(0 if self.likelihood.known else 500):
+            if self.value == inf or abs(self.rss / self.df / self.scale - 1) < 1e-13:
+                break
+            self._solve_with_prior(self.rss / self.df)
+
+    def scaled_gram(self) -> Array:
+        """[X y]ᵀΩ⁻¹[X y] / σ², with what a prior adds."""
+        gram, prior = self.point.gram() / (self.scale or 1.0), self.likelihood.prior
+        return gram if prior is None else gram + prior.T @ prior
+
+    def held_at(self, scale: float) -> "Profile":
+        """The same θ with σ² held at `scale`."""
+        held = copy(self)
+        if self.likelihood.prior is not None:
+            held._solve_with_prior(scale)
+        else:
+            change = self.df * log(scale / self.scale) + self.rss * (1 / scale - 1 / self.scale)
+            held.scale, held.value = scale, self.value + 0.5 * change
+        return held
 
     @property
     def beta(self) -> Array:

@@ -46,7 +46,7 @@ class Refit(NamedTuple):
     @classmethod
     def of(cls, optimum: Optimum) -> "Refit":
         end, ending = optimum.profile, (optimum.converged, optimum.residual)
-        gram, size = end.point.gram() / (end.scale or 1.0), len(end.theta)
+        gram, size = end.scaled_gram(), len(end.theta)
         if not (optimum.converged and size):
             return cls(end.theta, end.value, *ending, gram, np.zeros(0), np.zeros(0), np.eye(0))
         gradient, fisher, _ = end.derivatives()

@@ -16,7 +16,10 @@ def sensitivity(profile: Profile) -> Array:
     cov = profile.unscaled_cov()
     slopes = cov @ profile.fixed_effect_terms(cov)[0] @ cov
     if not profile.likelihood.known:
-        slopes = np.concatenate([slopes, [cov - np.tensordot(profile.theta, slopes, 1)]])
+        of_rows = (
+            cov if profile.likelihood.prior is None else cov @ profile.point.gram()[:-1, :-1] @ cov
+        )
+        slopes = np.concatenate([slopes, [of_rows - np.tensordot(profile.theta, slopes, 1)]])
     if not profile.covariance.size:
         return profile.scale * slopes * np.sqrt(2.0 / profile.df)
     chart = Chart(profile.covariance, profile.theta, profile.exact_derivatives())

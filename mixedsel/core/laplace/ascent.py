@@ -63,7 +63,7 @@ def seed(here: LaplacePoint, linear: Refit) -> Array:
         parts = here.x[-count:], here.gradient[-count:], information.diagonal()
         least = [
             parameter.least_curvature(*at)
-            for parameter, *at in zip(problem.outcome.family.parameters, *parts, strict=True)
+            for parameter, *at in zip(problem.outcome.parameters, *parts, strict=True)
         ]
         blocks.append(information * np.outer(slopes, slopes) + np.diag(least))
     hessian, first = np.zeros((len(here.x), len(here.x))), 0
@@ -180,6 +180,6 @@ def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
     if scant or not first.converged or not covariance.interior(here.theta):
         for variance in (0.02, 2.0, 16.0, 150.0):
             theta = covariance.parameters(np.diag(variance / problem.z_sizes**2))
-            pairs = zip(outcome.family.parameters, outcome.start, strict=True)
+            pairs = zip(outcome.parameters, outcome.start, strict=True)
             parameters = np.array([part.beside_effects(value, variance) for part, value in pairs])
             yield problem.at(problem.pack(here.beta, theta, parameters), rough=True)

@@ -51,7 +51,7 @@ class LaplaceProblem:
     ) -> None:
         self.data, self.outcome, self.covariance = data, outcome, covariance
         self.clusters = clusters = clusters or Clusters.of(data.groupings, outcome)
-        self.p, self._parameters = len(data.fixed), outcome.family.parameters
+        self.p, self._parameters = len(data.fixed), outcome.parameters
         self._order = clusters.columns[:, None], clusters.columns
         rule = Rule.of(quadrature, clusters.width) if quadrature > 1 and clusters.width else None
         self._pieces = [PieceProblem(piece, clusters, data, rule) for piece in clusters.pieces]
@@ -93,6 +93,12 @@ class LaplaceProblem:
             slopes, by_parameters = slopes + share.by_root, by_parameters + share.by_parameters
         (constant, change), by_root = self.outcome.constant(parameters), np.empty_like(root)
         by_root[self._order] = slopes
+        if (prior := self.data.prior) is not None:
+            distances = prior @ np.append(-beta, 1.0)
+            value, by_beta = (
+                value + 0.5 * distances @ distances,
+                by_beta - distances @ prior[:, :-1],
+            )
         return Evaluation(value - constant, by_beta, by_root, by_parameters - change, shares)
 
     def root(self, x: Array) -> Array:

@@ -11,10 +11,13 @@ from ..types import Array, stack
 _SETTLED = 1e-3  # A score below this, on a row at the end of its range, may be on its way to zero.
 
 
-def separating_columns(fixed: Sequence[Array], outcome: Outcome, scores: Array) -> list[int]:
+def separating_columns(
+    fixed: Sequence[Array], outcome: Outcome, scores: Array, prior: Array | None = None
+) -> list[int]:
     """The columns of X in the shortest such direction, or none, given the scores of a fit.
 
-    It must leave every other row as it is, which mostly rules it out before any linear programme.
+    It must leave every other row, and any prior, as it is. That mostly rules it out before any
+    linear programme.
     """
     directions = outcome.family.separation_direction(outcome.y, outcome.trials)
     extreme = (directions != 0) & (np.abs(scores) < _SETTLED)
@@ -22,7 +25,8 @@ def separating_columns(fixed: Sequence[Array], outcome: Outcome, scores: Array) 
         return []
     x = stack(fixed, len(directions))
     basis = inverse_root(triangular_root(x))
-    held = triangular_root(basis.T @ x[:, ~extreme])
+    unmoved = x[:, ~extreme] if prior is None else np.hstack([x[:, ~extreme], prior[:, :-1].T])
+    held = triangular_root(basis.T @ unmoved)
     axes, values, _ = np.linalg.svd(np.hstack([held, np.zeros((len(x), len(x)))]))
     if not (free := basis @ axes[:, values < 1e-9]).size:
         return []

@@ -11,8 +11,10 @@ def build_likelihood(data: Data) -> Likelihood:
     """Reduce the data to the likelihood that suits their grouping factors."""
     compile_kernels()
     kind = GroupedLikelihood if len(data.groupings) == 1 else MultiFactorLikelihood
-    if data.correlation is None:
-        return kind.from_data(data)
-    likelihood = kind.from_data(data.whitened())
-    likelihood.log_det_noise = data.noise.log_det() + data.correlation.log_det
+    likelihood: Likelihood = kind.from_data(data if data.correlation is None else data.whitened())
+    if data.correlation is not None:
+        likelihood.log_det_noise = data.noise.log_det() + data.correlation.log_det
+    if data.log_jacobians is not None:
+        likelihood.log_det_noise += 2 * float(data.log_jacobians.sum())
+    likelihood.prior = data.prior
     return likelihood

@@ -36,6 +36,7 @@ class GroupedLikelihood:
     widths: Sequence[int]
     n_levels: Sequence[int]
     exact_fisher: bool = True
+    prior: Array | None = None
 
     @classmethod
     def from_data(cls, data: Data) -> Self:

@@ -71,6 +71,7 @@ class Likelihood(Protocol):
     # False if `Moments.fisher` leaves out the terms between levels. They would need all of
     # ZᵀΩ⁻¹Z, which with several factors is dense.
     exact_fisher: bool
+    prior: Array | None  # See `Data.prior`. Only a whole model's `Profile` reads it.
 
     def at(self, gamma: Array) -> Point: ...
 
@@ -106,7 +107,7 @@ class Likelihood(Protocol):
 
 
 def with_noise(
-    moments: Moments, theta: Array, df: int, rss: float, exact: bool
+    moments: Moments, theta: Array, df: float, rss: float, exact: bool
 ) -> tuple[Array, Array, Array, Array]:
     """`trace`, `quadratic`, `fisher` and `average`, with an estimated σ² as one more parameter."""
     trace, fisher = append_noise(theta, df, moments.trace, moments.fisher)

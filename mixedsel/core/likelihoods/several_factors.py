@@ -27,6 +27,7 @@ class MultiFactorLikelihood:
     known: bool
     log_det_noise: float
     exact_fisher: bool = False
+    prior: Array | None = None
 
     def __post_init__(self) -> None:
         self.n_fixed = len(self.rows) - 1
