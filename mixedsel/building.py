@@ -34,6 +34,9 @@ class ModelData:
         trials: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        zero_formula: str | None = None,
+        zero: str | None = None,
+        priors: Any = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, type(self), "__init__")
@@ -71,6 +74,9 @@ class ModelData:
         trials: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        zero_formula: str | None = None,
+        zero: str | None = None,
+        priors: Any = None,
         context: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> Self:
@@ -99,7 +105,9 @@ class ModelData:
         obs_cov : dict, optional
             For each group, the known covariance matrix of its noise, in the order of its rows.
         weights : str, float or array-like, optional
-            Precision weights as in lme4: a row's noise has the variance σ² / weight.
+            Precision weights as in lme4: a row's noise has the variance σ² / weight. With a family
+            other than the Gaussian and the lognormal they multiply the rows' log densities, as in
+            glmmTMB; for binomial proportions they are the trials.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows that lack a value in a column that the model uses.
         correlation : {"ar1", "unstructured"}, optional
@@ -109,19 +117,30 @@ class ModelData:
             Each row's time or visit, for `correlation`.
         noise_formula : str, optional
             Terms in which the log of the noise variance is linear, such as `"~sex + log(x)"`.
-        family : str or Family, default "gaussian"
-            `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, statsmodels'
-            object for one of these, or a `Family` of your own. A binomial response is 0 and 1,
-            booleans, two labels, `cbind(yes, no)`, or counts out of `trials`.
+        family : str, Family or list, default "gaussian"
+            For measurements, `"gaussian"` or `"student_t"`; for positive ones, `"lognormal"` or
+            `"gamma"`; for proportions, `"beta"`; for counts, `"poisson"`, `"negative_binomial"` or
+            `"nbinom1"`; for successes, `"binomial"` or `"beta_binomial"`; for ordered levels,
+            `"ordinal"`; or a `Family` of your own. With `"auto"` or a list, the data choose. A
+            binomial response is 0 and 1, booleans, two labels, `cbind(yes, no)`, or counts or
+            proportions of `trials`.
         link : str, optional
-            By default the family's usual one. The binomial takes `"logit"`, `"probit"` and
+            By default the family's usual one. Those with the logit also take `"probit"` and
             `"cloglog"`.
         trials : str, float or array-like, optional
-            The binomial's numbers of trials.
+            The numbers of trials of a binomial or beta-binomial response.
         offset : str, float or array-like, optional
             It is added to the linear predictor.
         exposure : str, float or array-like, optional
             Its logarithm is added to the linear predictor.
+        zero_formula : str, optional
+            Terms in which the logit of the zero part's probability is linear, such as `"~x"`.
+        zero : {"inflated", "hurdle"}, optional
+            Whether the zero part adds zeros to the family's own, or gives all the zeros. With a
+            `zero_formula` the default is the first for counts, and otherwise the second.
+        priors : dict or "weak", optional
+            Normal priors on coefficients, as `{"x": (mean, sd)}`. `"weak"` gives all of them a
+            prior that is scaled to the columns, which keeps the estimates finite under separation.
         context : dict, optional
             Functions and constants for the formula; by default those visible to the caller.
 

@@ -13,8 +13,11 @@ from .errors import MixedSelError, ModelError, OptionError, listing
 Features = dict[str, str]
 
 FEATURES: Features = {
-    "family": "a family other than the Gaussian",
-    "binomial": "family='binomial'",
+    "family": "a family other than the Gaussian and the lognormal",
+    "lognormal": "family='lognormal'",
+    "binomial": "family='binomial' or 'beta_binomial'",
+    "auto": "a choice of family",
+    "priors": "priors",
     "trials": "trials",
     "weights": "weights",
     "known": "obs_var or obs_se",
@@ -32,6 +35,8 @@ FEATURES: Features = {
     "knapp-hartung": "tests='knapp-hartung'",
     "cv": "criterion='cv'",
     "jones_bic": "criterion='jones_bic'",
+    "fit_many": "fit_many",
+    "fit_regularized": "fit_regularized",
     "value_function": "value_function",
     "check_residuals": "check_residuals",
 }
@@ -60,15 +65,18 @@ _ONE_NOISE = "Each of these describes the noise; give only one."
 _IN_ONE_PLACE = "That needs the rows in one place, so pass data.compute()."
 _INDEPENDENT = "That test needs independent clusters here; use tests='satterthwaite'."
 _NOISE_MODELS, _KNOWN = ("correlation", "noise_formula"), ("known", "obs_cov")
+_PENALISED = "fit_regularized", "value_function"
 
 CONFLICTS = [
-    *(Conflict(a, (b,), _ONE_NOISE) for a, b in combinations(("weights", "trials", *_KNOWN), 2)),
+    *(Conflict(a, (b,), _ONE_NOISE) for a, b in combinations(("weights", *_KNOWN), 2)),
+    Conflict("trials", _KNOWN, _ONE_NOISE),
     Conflict(
         "family",
-        ("weights", *_KNOWN, *_NOISE_MODELS),
+        (*_KNOWN, *_NOISE_MODELS),
         "The family has its own variance. Give a binomial's totals as trials, and allow for more "
         "spread by a random effect for each row.",
     ),
+    Conflict("lognormal", _KNOWN, "Model log(y) as Gaussian, with the variances of log(y)."),
     *(
         Conflict(
             known,
@@ -81,6 +89,7 @@ CONFLICTS = [
     Conflict("obs_cov", ("several",), "It needs a single grouping column; use obs_var instead."),
     Conflict("correlation", ("crossed",), "Make the one with few levels a fixed effect."),
     Conflict("dask", ("family", *_NOISE_MODELS, "several", "obs_cov", "jones_bic"), _IN_ONE_PLACE),
+    Conflict("dask", ("lognormal", "auto", "priors"), _IN_ONE_PLACE),
     Conflict("dask", ("cr2", "cv"), _IN_ONE_PLACE, ModelError),
     Conflict(
         "quadrature",
@@ -98,14 +107,28 @@ CONFLICTS = [
         Conflict("kenward-roger", ("crossed",), _INDEPENDENT, beside=(model,))
         for model in _NOISE_MODELS
     ),
-    Conflict("cv", ("family", *_NOISE_MODELS), "Use another criterion."),
+    Conflict("cv", _NOISE_MODELS, "Use another criterion."),
+    Conflict(
+        "auto", ("fit_many", *_PENALISED), "Name one family, such as the one that fit() chooses."
+    ),
+    Conflict("priors", _PENALISED, "The penalty takes the place of a prior; leave priors out."),
+    Conflict(
+        "priors",
+        ("kenward-roger", "cr2", "knapp-hartung"),
+        "That test is for estimates without a prior; use tests='satterthwaite'.",
+    ),
     Conflict("value_function", ("family",), "It is the paper's, for a Gaussian response."),
 ]
 NEEDS = [
     Need("trials", ("binomial",), "For counts, see exposure."),
     Need("quadrature", ("family",), "A Gaussian likelihood is exact."),
     Need("knapp-hartung", _KNOWN, "Without known variances, use tests='kenward-roger'."),
-    Need("check_residuals", ("family",), "For a Gaussian model, see plot_residuals.", ModelError),
+    Need(
+        "check_residuals",
+        ("family", "lognormal"),
+        "For a Gaussian model, see plot_residuals.",
+        ModelError,
+    ),
 ]
 
 

@@ -26,7 +26,7 @@ _FLAGS: dict[str, Any] = {
     r'fit\(rows="all"\)': "--rows all",
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
-    r"|resample_by|correlation|time|noise_formula"
+    r"|resample_by|correlation|time|noise_formula|zero_formula|zero|priors|keep_zero"
     r"|family|trials|offset|exposure|quadrature|tests)=": lambda match: (
         f"--{match[1].replace('_', '-')} "
     ),
@@ -57,6 +57,22 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
+def _families(text: str) -> str | list[str]:
+    return [name.strip() for name in text.split(",")] if "," in text else text
+
+
+def _priors(given: Sequence[str]) -> str | dict[str, tuple[float, ...]]:
+    if list(given) == ["weak"]:
+        return "weak"
+    try:
+        pairs = [text.rsplit("=", 1) for text in given]
+        return {name: tuple(map(float, numbers.split(","))) for name, numbers in pairs}
+    except ValueError:
+        raise OptionError(
+            "--priors takes weak, or a name with a mean and an SD, as x=0,1."
+        ) from None
+
+
 def _add_reading(parser: argparse.ArgumentParser, folders: bool) -> None:
     kinds = "a CSV, TSV, xlsx or Parquet file" + ", or a folder of Parquet" * folders
     parser.add_argument("file", metavar="FILE", help=kinds)
@@ -75,15 +91,24 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--groups", metavar="COLUMN", help="the grouping column, in place of bars")
     group.add_argument("--re-formula", metavar="FORMULA", help='its random effects, such as "~x1"')
     group.add_argument(
-        "--family", help="gaussian (default), binomial, poisson, negative_binomial or gamma"
+        "--family",
+        type=_families,
+        help="gaussian (default), student_t, lognormal, gamma, beta, poisson, negative_binomial, "
+        "nbinom1, binomial, beta_binomial or ordinal; auto, or several with commas, lets the data "
+        "choose",
     )
-    group.add_argument("--link", help="for the binomial: logit (default), probit or cloglog")
+    group.add_argument("--link", help="in place of the logit: probit or cloglog")
+    group.add_argument("--zero-formula", metavar="FORMULA", help='the zero part, as "~1" or "~x"')
+    group.add_argument("--zero", help="its kind: inflated or hurdle")
+    group.add_argument(
+        "--priors", nargs="+", action="extend", metavar="PRIOR", help="weak, or some as x=MEAN,SD"
+    )
     group.add_argument("--quadrature", type=int, metavar="N", help="points; 1 (default) is Laplace")
     group.add_argument("--re-cov", help="full (default) or diagonal")
     for flag, meaning in (
         ("--obs-var", "known variances"),
         ("--obs-se", "known standard errors"),
-        ("--weights", "precision weights"),
+        ("--weights", "precision weights, or with a family, multiples of the rows"),
         ("--trials", "the binomial's totals"),
         ("--offset", "added to the linear predictor"),
         ("--exposure", "its log is an offset"),
@@ -126,6 +151,9 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         )
         group.add_argument(f"--max-{side}", type=int, metavar="N", help=f"the most {side} terms")
     group.add_argument("--keep-noise", action="store_true", help="the noise model stays whole")
+    group.add_argument(
+        "--keep-zero", nargs="*", metavar="TERM", help="these zero terms stay, or all"
+    )
     group.add_argument("--select-intercepts", action="store_true", help="make them candidates too")
     group.add_argument(
         "--random-needs-fixed", action="store_true", help="a slope keeps its fixed effect"
@@ -180,7 +208,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     predict.add_argument(
         "--average", dest="random", action="store_const", const="average", help="over all groups"
     )
-    predict.add_argument("--scale", help="response (default) or link")
+    predict.add_argument("--scale", help="response (default), link, mean, conditional or zero")
     for flag in ("--offset", "--exposure"):
         predict.add_argument(flag, type=_number_or_name, metavar="COLUMN", help="if FILE lacks it")
     predict.add_argument("--new-groups", help="population (default) or raise")
@@ -240,16 +268,35 @@ def _plain(value: Any) -> Any:
 
 def _as_json(results: Any) -> str:
     names = ["formula", "nobs", "reml", "converged", "singular", "llf", "scale", "aliased"]
-    names += ["family", "link", "dispersion", "tests"]
+    names += ["family", "link", "dispersion", "tests", "zero", "zero_formula"]
     if isinstance(results, mixedsel.SelectionResults):
-        names += ["criterion", "selected_fixed", "selected_random", "selected_noise"]
+        names += [
+            "criterion",
+            "selected_fixed",
+            "selected_random",
+            "selected_noise",
+            "selected_zero",
+        ]
     report = {name: getattr(results, name) for name in names}
     report |= {
         name: getattr(results, name).to_dict()
-        for name in ("params", "bse", "df", "pvalues", "ic", "noise_params")
+        for name in (
+            "params",
+            "bse",
+            "df",
+            "pvalues",
+            "ic",
+            "noise_params",
+            "family_params",
+            "zero_params",
+        )
     }
     if isinstance(results, mixedsel.SelectionResults):
         report["inclusion"] = results.inclusion.to_dict("records")
+    if results._spec.family.has_thresholds:
+        report["thresholds"] = results.thresholds.to_dict()
+    if results._fit.families is not None:
+        report["families"] = results.families.to_dict("records")
     if results._spec.noise.known:
         report["heterogeneity"] = results.heterogeneity.to_dict()
     report["conf_int"] = results.conf_int().T.to_dict("list")
@@ -268,6 +315,10 @@ def _fit(options: dict[str, Any]) -> str:
     data = _read(options, labels)
     given = {key: value for key, value in options.items() if key not in _NOT_PASSED_ON}
     given["context"] = {}
+    if "priors" in given:
+        given["priors"] = _priors(given["priors"])
+    if "keep_zero" in given:
+        given["keep_zero"] = given["keep_zero"] or True
     results: Any
     if options["command"] == "select":
         results = mixedsel.from_formula(options["formula"], data, **given)
@@ -303,7 +354,8 @@ def _predict(options: dict[str, Any]) -> str | None:
     if options["intervals"]:
         table = results.get_prediction(data, **given).rename(columns={"mean": "prediction"})
     else:
-        table = results.predict(data, **given).to_frame("prediction")
+        table = results.predict(data, **given)
+        table = table.to_frame("prediction") if table.ndim == 1 else table.rename(columns=str)
     text = (
         json.dumps(_plain(table.to_dict("list")))
         if options["json"]

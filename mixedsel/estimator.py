@@ -33,6 +33,9 @@ _MODEL_PARAMETERS = (
     "noise_formula",
     "family",
     "link",
+    "zero_formula",
+    "zero",
+    "priors",
 )
 
 
@@ -66,6 +69,10 @@ class _Selector(SelectorMixin, BaseEstimator):
         keep_noise: bool = False,
         family: Any = "gaussian",
         link: Any = None,
+        zero_formula: str | None = None,
+        zero: str | None = None,
+        keep_zero: Any = False,
+        priors: Any = None,
     ) -> None:
         self.penalty, self.criterion, self.random = penalty, criterion, random
         self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
@@ -74,6 +81,8 @@ class _Selector(SelectorMixin, BaseEstimator):
         self.reml, self.random_state, self.fdr = reml, random_state, fdr
         self.correlation, self.noise_formula = correlation, noise_formula
         self.keep_noise, self.family, self.link = keep_noise, family, link
+        self.zero_formula, self.zero, self.keep_zero = zero_formula, zero, keep_zero
+        self.priors = priors
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later parameters, which get their defaults."""
@@ -165,6 +174,9 @@ class _Selector(SelectorMixin, BaseEstimator):
             noise_formula=self.noise_formula,
             family=self._family(),
             link=self.link,
+            zero_formula=self.zero_formula,
+            zero=self.zero,
+            priors=self.priors,
             trials=_values(trials),
             offset=_values(offset),
             exposure=_values(exposure),
@@ -181,12 +193,10 @@ class _Selector(SelectorMixin, BaseEstimator):
         self.coef_ = results.params.reindex(terms, fill_value=0.0).to_numpy()
         slopes = pd.Series(np.diag(cov_re), results.selected_random[next(iter(results.varcorr))])
         self.gamma_ = slopes.reindex(terms, fill_value=0.0).to_numpy()
-        self.intercept_ = float(results.params["Intercept"]) if self.fit_intercept else 0.0
+        self.intercept_ = float(results.params.get("Intercept", 0.0)) if self.fit_intercept else 0.0
         return self
 
-    def _mean(
-        self, X: Any, groups: Any, offset: Any, exposure: Any, scale: str = "response"
-    ) -> Array:
+    def _mean(self, X: Any, groups: Any, offset: Any, exposure: Any, scale: str = "mean") -> Array:
         check_is_fitted(self)
         frame = pd.DataFrame(validate_data(self, X, reset=False), columns=self._names())
         given = {
@@ -218,9 +228,11 @@ class MixedSelector(RegressorMixin, _Selector):
         Column names or positions that always stay, as fixed and as random effects.
     re_cov, correlation, noise_formula, family, link : str, optional
         As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
+    zero_formula, zero, priors : various, optional
+        As in `MixedModel.from_formula`.
     penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
         As in `MixedModel.select`.
-    reml, random_state, fdr, keep_noise : various, optional
+    reml, random_state, fdr, keep_noise, keep_zero : various, optional
         As in `MixedModel.select`.
 
     Attributes
@@ -325,9 +337,11 @@ class MixedClassifier(ClassifierMixin, _Selector):
         Column names or positions that always stay, as fixed and as random effects.
     re_cov, correlation, noise_formula, family, link : str, optional
         As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
+    zero_formula, zero, priors : various, optional
+        As in `MixedModel.from_formula`.
     penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
         As in `MixedModel.select`.
-    reml, random_state, fdr, keep_noise : various, optional
+    reml, random_state, fdr, keep_noise, keep_zero : various, optional
         As in `MixedModel.select`.
 
     Attributes

@@ -9,10 +9,12 @@ import pandas as pd
 from . import capabilities
 from .building import ModelData
 from .checks import (
+    check_count,
     check_flags,
     check_known,
     generator,
     grid,
+    is_flag,
     options_of,
     refuse_unknown,
     term_names,
@@ -20,15 +22,17 @@ from .checks import (
 from .core.compiled import serial_blas
 from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
-from .design import Design
+from .design import Contender, Design, usable
 from .display import report
 from .docstrings import inherit_parameters
-from .errors import ConvergenceWarning, check_choice, warn
+from .errors import ConvergenceWarning, OptionError, check_choice, warn
 from .estimation import (
+    TESTS,
     FittedModel,
     FullRankModel,
     PenalisedProblem,
     Strength,
+    best_family,
     check_quadrature,
     check_tests,
     fit_for,
@@ -37,7 +41,7 @@ from .estimation import (
 from .inference import many_table
 from .progress import Progress
 from .results import MixedResults, RegularizedResults, SelectionResults
-from .selection import Selection, SelectionOptions, select
+from .selection import Selection, SelectionOptions, Selector, search, select_family, selected
 
 Terms = str | Sequence[str]
 
@@ -55,7 +59,9 @@ class MixedModel(ModelData):
         Each row's group.
     exog_re : array-like, optional
         The random design; by default a random intercept.
-    re_cov, missing, correlation, noise_formula, family, link : str, optional
+    re_cov, missing, correlation, noise_formula, family, link, zero_formula, zero : str, optional
+        As in `from_formula`.
+    priors : dict or "weak", optional
         As in `from_formula`.
     obs_var, obs_se, obs_cov, weights, time, trials, offset, exposure : array-like, optional
         As in `from_formula`.
@@ -74,6 +80,15 @@ class MixedModel(ModelData):
         if len(design.spec.aliased) > len(self._design.spec.aliased):
             warn(report.aliased_notes(design.spec.aliased_names())[0])
 
+    def _contenders(self, tests: str, quadrature: int) -> Sequence[Contender]:
+        """The families to choose among, of those that can go with these options."""
+        nodes = check_count("quadrature", quadrature, 1)
+        check_choice("tests", tests, TESTS)
+        return usable(self._design.spec, capabilities.given(tests, quadrature=nodes > 1))
+
+    def _check(self, method: str) -> None:
+        capabilities.check(self._design.spec.features | capabilities.given(method))
+
     def fit(
         self,
         reml: bool = True,
@@ -82,7 +97,7 @@ class MixedModel(ModelData):
         tests: str = "satterthwaite",
         **unknown: Any,
     ) -> MixedResults:
-        """Fit every term.
+        """Fit every term. With `family="auto"` or a list, the family with the lowest BIC is taken.
 
         Parameters
         ----------
@@ -120,7 +135,13 @@ class MixedModel(ModelData):
         refuse_unknown(unknown, MixedModel, "fit")
         check_flags(reml=reml)
         with serial_blas():
-            fit = fit_for(FittedModel(self._full_rank, None, quadrature), reml, tests)
+            if self._design.spec.contenders:
+                contenders = self._contenders(tests, quadrature)
+                model, families = best_family(self._design, contenders, quadrature)
+                self._warn_of_aliased(model.design)
+            else:
+                model, families = FittedModel(self._full_rank, None, quadrature), None
+            fit = fit_for(model, reml, tests, families)
         report.warn_of_problems(fit)
         return MixedResults(fit, type(self))
 
@@ -153,6 +174,7 @@ class MixedModel(ModelData):
             `response`, the columns of `tidy`, and each fit's `llf`, `nobs` and `converged`.
         """
         check_flags(reml=reml)
+        self._check("fit_many")
         with serial_blas():
             return many_table(self._full_rank, responses, bool(reml), n_jobs, progress)
 
@@ -182,6 +204,7 @@ class MixedModel(ModelData):
         keep_noise: bool = False,
         quadrature: int = 1,
         tests: str = "satterthwaite",
+        keep_zero: bool | Terms = False,
         **unknown: Any,
     ) -> SelectionResults:
         """Choose which of the formula's fixed and random terms belong, and fit that model.
@@ -243,6 +266,9 @@ class MixedModel(ModelData):
         tests : str, default "satterthwaite"
             The reported fit's tests: `"satterthwaite"`, `"kenward-roger"`, `"cr2"`,
             `"knapp-hartung"` or `"z"`.
+        keep_zero : bool, str or list of str, default False
+            Whether the whole zero part stays, or those of its terms that do. `"Intercept"` stands
+            for the part itself.
 
         Returns
         -------
@@ -268,8 +294,10 @@ class MixedModel(ModelData):
         """
         refuse_unknown(unknown, MixedModel, "select")
         check_flags(reml=reml)
-        check_quadrature(self._design.spec, quadrature)
-        check_tests(tests, self._design, reml)
+        contenders = self._design.spec.contenders and self._contenders(tests, quadrature)
+        first = self._design.as_contender(contenders[0]) if contenders else self._design
+        check_quadrature(first.spec, quadrature)
+        check_tests(tests, first, reml)
         check_choice("inference", inference, ("naive", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         rules = Rules(
@@ -281,6 +309,7 @@ class MixedModel(ModelData):
             max_random,
             keep_noise,
             keep_fixed_groups=criterion != "cv",  # A held-out group has no fixed effect.
+            keep_zero=self._kept_zero(keep_zero),
         )
         grids = grid("eta", eta, positive=True), grid("lams", lams, positive=False)
         options = SelectionOptions(
@@ -288,24 +317,35 @@ class MixedModel(ModelData):
         )
         with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
             split, rng = inference == "split", generator(random_state)
-            whole = FullRankModel.for_selection(
-                self._design, rules, lambda: self._independent_columns
-            )
-            self._warn_of_aliased(whole.design)
-            if collinear := whole.collinear():
+            if contenders:
+                found = select_family(self._design, contenders, options, split, rng, bar.advance)
+                selector, outcome, design, families = found
+            else:
+                design, families = self._design, None
+                whole = FullRankModel.for_selection(
+                    design, rules, lambda: self._independent_columns
+                )
+                selector = Selector(whole, options, split, rng)
+                outcome = selected(selector, search(selector.contest, bar.advance))
+            self._warn_of_aliased(selector.whole.design)
+            if collinear := selector.whole.collinear():
                 warn(report.collinear_note(collinear))
-            outcome = select(whole, options, split, rng, bar.advance)
             model = outcome.model
             if obstacle := check_quadrature(model.design.spec, quadrature):
                 warn(str(obstacle))
             elif quadrature > 1:
                 model = FittedModel(model.full_rank, model.place, quadrature)
-            fit = fit_for(model, reml, tests)
+            fit = fit_for(model, reml, tests, families)
         report.warn_of_problems(fit)
-        selection = Selection.of(
-            outcome, whole.design.spec, self._design, options, n_jobs, collinear
-        )
+        selection = Selection.of(selector, outcome, design, n_jobs, collinear, families)
+        selection.warn_of_overdispersion()
         return SelectionResults(fit, type(self), selection)
+
+    def _kept_zero(self, given: Any) -> Any:
+        kept = (bool(given) or ()) if is_flag(given) else term_names("keep_zero", given)
+        if kept and not self._design.spec.formula.zero:
+            raise OptionError("keep_zero needs a zero part; pass zero_formula, as '~1'.")
+        return kept
 
     def fit_regularized(
         self,
@@ -394,6 +434,7 @@ class MixedModel(ModelData):
         mixed effects models.
         """
         refuse_unknown(unknown, MixedModel, "fit_regularized")
+        self._check("fit_regularized")
         check_flags(standardize=standardize, select_intercepts=select_intercepts)
         chosen, lam_re = as_penalty(penalty), lam if lam_re is None else lam_re
         strength = Strength.checked(chosen, lam, lam_re, k, k_re)
@@ -441,7 +482,7 @@ class MixedModel(ModelData):
         ValueFunction
             The function, with its gradient, its solution map and that map's Jacobian.
         """
-        capabilities.check(self._design.spec.features | capabilities.given("value_function"))
+        self._check("value_function")
         return ValueFunction(self._problem(Rules(marginality=False), False).objective, eta, mu)
 
 

@@ -9,6 +9,8 @@ from .information import (
     ComparisonSet,
     Fold,
     criterion,
+    folds_of,
+    held_out_deviance,
     integrated_penalty,
 )
 from .overlaps import overlapping
@@ -33,6 +35,8 @@ __all__ = [
     "bits",
     "columns_of",
     "criterion",
+    "folds_of",
+    "held_out_deviance",
     "integrated_penalty",
     "overlapping",
     "termwise_coordinates",

@@ -13,7 +13,7 @@ class Absorption:
     """Such a term has no variance to estimate, so a model neither fits nor counts it."""
 
     def __init__(self, design: Design, space: ModelSpace) -> None:
-        self._space, columns = space, set(design.absorbed() if space.noise else ())
+        self._space, columns = space, set(design.absorbed() if space.extras else ())
         self._by_noise = sum(e.bit for e in space.random if columns.issuperset(e.columns))
         # For a random intercept: the fixed terms that give each of its levels a mean.
         self._by_fixed: dict[int, int] = {}
@@ -23,7 +23,7 @@ class Absorption:
 
     def by_noise(self, support: int) -> int:
         """The terms that the support's unstructured covariance already allows for."""
-        return self._by_noise if support & self._space.all_noise else 0
+        return self._by_noise if support & self._space.all_extras else 0
 
     def by_fixed(self, support: int) -> int:
         """The random intercepts whose groups are fixed effects too, unless correlated with more."""

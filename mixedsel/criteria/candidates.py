@@ -17,7 +17,7 @@ from ..core.likelihoods import Likelihood, overparameterised
 from ..design import Design, Rounding, centres_of, factors_of, keys_for
 from .absorption import Absorption
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty, signed_penalty
-from .information import ComparisonSet, Fold, criterion
+from .information import ComparisonSet, Fold, criterion, held_out_deviance
 from .overlaps import Overlaps
 from .priors import TermPrior
 from .scaling import termwise_coordinates
@@ -80,18 +80,20 @@ class CandidateModels:
         self.engine = design.engine(self.likelihood, self.coordinates)
         droppable = np.array([bool(entry.term) for entry in space.random], dtype=bool) & ~self._kept
         self._droppable_slopes = droppable[self.random_owners]
-        # The term of each entry of φ, or −1 if that must stay.
-        self._noise_owners = np.full(sum(len(part.places) for part in space.noise), -1)
-        for number, part in enumerate(space.noise):
-            self._noise_owners[part.places] = -1 if part.bit & space.kept else number
-        if space.noise:
+        # The extra of each parameter, or −1 for one with a flat prior, as a zero part's intercept.
+        self._extra_owners = np.full(sum(len(part.places) for part in space.extras), -1)
+        for number, part in enumerate(space.extras):
+            self._extra_owners[part.places] = -1 if part.bit & space.kept else number
+        self._zero_intercept = space.extras[0].bit if design.spec.formula.zero else 0
+        self._extra_owners[: bool(self._zero_intercept)] = -1
+        if design.spec.formula.noise:
             self.likelihood = self._pilot_likelihood()
 
     def _pilot_likelihood(self) -> Likelihood:
         """The paths' likelihood, with the noise of the largest model that can be fitted."""
         space = self.space
         support = space.kept if self.overparameterised else space.full
-        fit = self.fit(self.allowed(support | space.all_noise), np.ones(len(self.random_owners)))
+        fit = self.fit(self.allowed(support | space.all_extras), np.ones(len(self.random_owners)))
         return self.likelihood_of(fit) if fit.refit.converged else self.engine.likelihood
 
     def likelihood_of(self, fit: CandidateFit) -> Likelihood:
@@ -149,7 +151,7 @@ class CandidateModels:
                 runs = sorted([*runs, ([j for place in inside for j in slopes.free[place]], False)])
         random = np.array([j for run, _ in runs for j in run], dtype=np.int64)
         blocks = tuple([len(run) for run, _ in runs]), tuple([shared for _, shared in runs])
-        extra = space.noise_places(support)
+        extra = space.extra_places(support)
         return Shape(fixed, random, _covariance(*blocks), extra, self._droppable_slopes[random])
 
     def gamma(self, fit: CandidateFit) -> Array:
@@ -250,9 +252,7 @@ class CandidateModels:
             if free[j] >= 0
         }
         penalty = fixed_penalty(found.gram, owners, flat_fixed) + sizes.penalty(free, flat_random)
-        if len(shape.extra):
-            information = engine.extra_information(shape, plain.state)
-            penalty += signed_penalty(*information, self._noise_owners[shape.extra], {})
+        penalty += self._extras_penalty(plain) + self._family_penalty(support)
         bars = [
             Correlated(
                 np.array([bool(space.random[j].bit & bar.terms) for j in terms]),
@@ -265,6 +265,20 @@ class CandidateModels:
         return penalty + (
             correlation_penalty(sizes, bars, plain.deviance - deviance) if bars else 0
         )
+
+    def _extras_penalty(self, fit: CandidateFit) -> float:
+        if ((owners := self._extra_owners[fit.shape.extra]) < 0).all():
+            return 0.0
+        information, sizes = self.engine.extra_information(fit.shape, fit.refit, fit.state)
+        flat = np.unique(owners[self.engine.flat_extras(fit.shape, information) & (owners >= 0)])
+        tests = {j: self._ratio_statistic(fit, self.space.extras[j].bit) for j in flat.tolist()}
+        return signed_penalty(information, sizes, owners, tests)
+
+    def _family_penalty(self, support: int) -> float:
+        """BIC's log n for a zero part, and for each parameter of the family beyond a scale."""
+        family = self.design.spec.family
+        count = len(family.parameters) - (not family.discrete and bool(family.parameters))
+        return (count + bool(support & self._zero_intercept)) * log(self.likelihood.nobs)
 
     def _n_levels(self, bar: int) -> int:
         return len(self.space.spec.levels[self.space.spec.formula.bars[bar].group])
@@ -324,9 +338,9 @@ class _JudgedCandidate:
     def bayes_penalty(self) -> float:
         return self._models.bayes_penalty(self._fit)
 
-    def folds(self) -> Sequence[Fold]:
-        columns = self._fit.shape.fixed, self._fit.shape.random
-        return [(a.restrict(*columns), b.restrict(*columns)) for a, b in self._models.folds]
+    def held_out_deviance(self) -> float:
+        fit, models = self._fit, self._models
+        return models.shift + held_out_deviance(fit.shape, fit.refit.theta, models.folds)
 
     def standardised_gram(self) -> Array:
         return self._fit.refit.gram

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core import Array, Data, stack
 from ..core.compiled import least_squares
-from ..core.engines import Solution
-from ..core.fitting import Profile, local_optimum
-from ..core.likelihoods import Likelihood, build_likelihood, redundant
+from ..core.engines import Engine, Shape, Solution
+from ..core.fitting import Profile
+from ..core.likelihoods import build_likelihood, redundant
 from ..design import Design
 from .priors import log_choices, log_state_prior
 from .space import ModelSpace
@@ -30,7 +30,7 @@ REPORTED = ("aic", "aicc", "bic", "ebic", "jones_bic", "caic", "adaptive_bic", "
 COUNTING_TERMS = ("bayes", "adaptive_bic", "ebic")  # The others see only the parameters.
 CRITERIA = ("bayes", *SIZE_PENALTIES, "jones_bic", "caic", "cv")
 
-Fold = tuple[Likelihood, Likelihood]  # To train on, and to test on.
+Fold = tuple[Engine, Engine]  # To train on, and to test on.
 
 
 def effective_size(data: Data, gamma: Array) -> float:
@@ -66,21 +66,20 @@ def conditional_aic(profile: Profile) -> float:
     return float(deviance + 2 * penalty)
 
 
-def held_out_deviance(profile: Profile, folds: Sequence[Fold]) -> float:
+def folds_of(engine: Engine, held_out: Sequence[Array]) -> list[Fold]:
+    """`held_out` has the rows of each fold."""
+    rows = np.arange(engine.likelihood.nobs if held_out else 0)
+    return [(engine.take(np.delete(rows, test)), engine.take(test)) for test in held_out]
+
+
+def held_out_deviance(shape: Shape, theta: Array, folds: Sequence[Fold]) -> float:
     """−2 log of the marginal likelihood of each fold's groups, under the fit to the others."""
     total = 0.0
     for train, test in folds:
         # A column that only the held-out groups have, such as a rare level's, gets no effect.
-        if unseen := redundant(train.columns()[:-1], False, train.nobs)[0]:
-            kept = np.delete(np.arange(train.n_fixed), unseen), np.arange(profile.covariance.q)
-            train, test = train.restrict(*kept), test.restrict(*kept)
-        optimum = local_optimum(Profile(train, profile.covariance, False, profile.theta), 1e-7)
-        if not optimum.converged:
-            return inf
-        fit = optimum.profile
-        point = test.at(fit.covariance.matrix(fit.theta))
-        total += point.log_det + test.log_det_noise + test.nobs * log(2 * pi * fit.scale)
-        total += point.weighted_rss(fit.contrast) / fit.scale
+        columns, nobs = train.likelihood.columns()[shape.fixed], train.likelihood.nobs
+        seen = replace(shape, fixed=np.delete(shape.fixed, redundant(columns, False, nobs)[0]))
+        total += 2 * train.held_out_value(seen, theta, test)
     return total
 
 
@@ -137,8 +136,8 @@ class Judged(Protocol):
 
     def bayes_penalty(self) -> float: ...
 
-    def folds(self) -> Sequence[Fold]:
-        """The folds of cross-validation, in the solution's coordinates."""
+    def held_out_deviance(self) -> float:
+        """The criterion `cv`, in the data's units."""
 
     def standardised_gram(self) -> Array:
         """The Gram matrix that `integrated_penalty` takes."""
@@ -148,6 +147,8 @@ def criterion(name: str, model: Judged) -> float:
     deviance, place = model.deviance(), model.place
     if name == "bayes":
         return deviance + model.bayes_penalty()
+    if name == "cv":
+        return model.held_out_deviance()
     solution = model.solution()
     profile, k = solution.profile, solution.n_parameters
     n, covariance = profile.likelihood.nobs, profile.covariance
@@ -161,6 +162,4 @@ def criterion(name: str, model: Judged) -> float:
             return nan
         return deviance + k * log(effective_size(solution.rows(), covariance.matrix(profile.theta)))
     units = deviance - 2 * profile.value  # The profile's y may be rescaled.
-    if name == "caic":
-        return units + conditional_aic(profile) + 2 * solution.n_further
-    return units + held_out_deviance(profile, model.folds())
+    return units + conditional_aic(profile) + 2 * solution.n_further

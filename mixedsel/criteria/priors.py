@@ -56,9 +56,8 @@ class TermPrior:
     """The log prior of `bayes`: terms belong independently, at rates that are integrated out.
 
     A study is of one of three kinds. Mostly, a slope is likelier if its fixed effect is in. In a
-    designed experiment all terms share one rate. And sometimes every real effect varies. The
-    parts of the noise model share a rate of their own. A bar is half as likely to be correlated as
-    not.
+    designed experiment all terms share one rate. And sometimes every real effect varies. The extras
+    share a rate of their own. A bar is half as likely to be correlated as not.
     """
 
     def __init__(self, space: ModelSpace) -> None:
@@ -74,8 +73,8 @@ class TermPrior:
             ((support & backed).bit_count(), backed.bit_count()),
             ((support & bare).bit_count(), bare.bit_count()),
         )
-        if noise := self._space.all_noise & ~self._space.kept:
-            terms += _log_rate((support & noise).bit_count(), noise.bit_count(), 1, 1)
+        if extras := self._space.all_extras & ~self._space.kept:
+            terms += _log_rate((support & extras).bit_count(), extras.bit_count(), 1, 1)
         return terms + log(_CORRELATED_ODDS) * (support & self._space.correlations).bit_count()
 
 

@@ -1,5 +1,6 @@
 """The candidate models. A *support* is an integer with one bit for each term that is in, one for
-each `|` bar whose effects are correlated, and one for each part of the noise model.
+each `|` bar whose effects are correlated, and one for each *extra*. An extra is a part of the
+noise model or a term of the zero part; no model has both.
 """
 
 import operator
@@ -36,8 +37,8 @@ class BarChoice(NamedTuple):
     terms: int
 
 
-class NoiseChoice(NamedTuple):
-    """The noise's correlation or a term of its variance, with its entries of φ."""
+class Extra(NamedTuple):
+    """A part of the noise model with its entries of φ, or a zero term with its columns."""
 
     bit: int
     name: str
@@ -57,6 +58,7 @@ class Rules:
     max_random: int | None = None
     keep_noise: bool = False
     keep_fixed_groups: bool = False  # Whether a grouping factor that is a fixed term too stays.
+    keep_zero: Any = ()  # True for the whole zero part, or the names of its terms.
 
 
 def bits(support: int) -> Iterator[int]:
@@ -95,14 +97,18 @@ class ModelSpace:
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
         intercepts |= self._fixed_groups() if rules.keep_fixed_groups else 0
         self._uncounted = 0 if rules.select_intercepts else intercepts
+        if spec.family.has_thresholds:  # They hold the intercept.
+            self._uncounted |= self._bit(0, ())
         self.kept = self.close(self._uncounted | self._named_to_keep())
         self.bars = list(self._bar_choices(1 << len(sides) * self._stride))
         self.correlations = sum(bar.bit for bar in self.bars)
-        self.noise = self._noise_choices(1 << len(sides) * self._stride + len(spec.formula.bars))
-        self.all_noise = sum(part.bit for part in self.noise)
-        self.kept |= self.all_noise * rules.keep_noise
-        self.as_written = self.canonical(self.full | self.correlations | self.all_noise)
-        self._extra += [(part.bit, len(part.places)) for part in self.noise]
+        first_extra = 1 << len(sides) * self._stride + len(spec.formula.bars)
+        self.extra_effect = "zero" if spec.formula.zero else "noise"
+        self.extras = self._noise_choices(first_extra) + self._zero_choices(first_extra)
+        self.all_extras = sum(part.bit for part in self.extras)
+        self.kept = self.close(self.kept | self._extras_to_keep())
+        self.as_written = self.canonical(self.full | self.correlations | self.all_extras)
+        self._extra += [(part.bit, len(part.places)) for part in self.extras]
         self._extra += [(e.bit, n - 1) for e in self.random if (n := self.n_variances(e)) > 1]
         self._carriers = dict(self._implied_terms())
         if not self.within_caps(self.kept):
@@ -150,7 +156,7 @@ class ModelSpace:
             if bar.correlated and sum(len(entry.columns) for entry in entries) > 1:
                 yield BarChoice(bit << number, number, sum(entry.bit for entry in entries))
 
-    def _noise_choices(self, bit: int) -> list[NoiseChoice]:
+    def _noise_choices(self, bit: int) -> list[Extra]:
         """It also adds to `needs` what their interactions do."""
         spec, noise = self.spec, self.spec.formula.noise
         names = noise.names()
@@ -168,9 +174,47 @@ class ModelSpace:
             if wanted and term in noise.terms:
                 self.needs[bit_of[term_name(term)]] = sum(bit_of[name] for name in wanted)
         return [
-            NoiseChoice(bit_of[name], name, [j for j, owner in enumerate(owners) if owner == name])
+            Extra(bit_of[name], name, [j for j, owner in enumerate(owners) if owner == name])
             for name in names
         ]
+
+    def _zero_choices(self, bit: int) -> list[Extra]:
+        """Each term needs the intercept, which stands for the part as a whole."""
+        terms, columns = self.spec.formula.zero.terms, self.spec.zero_columns
+        bit_of = {term: bit << number for number, term in enumerate(terms)}
+        for term, others in coded_against(terms, self.spec.variables).items():
+            lower = [other for other in terms if self.rules.marginality and set(other) < set(term)]
+            if term:
+                self.needs[bit_of[term]] = sum(bit_of[t] for t in {(), *others, *lower})
+        return [
+            Extra(
+                bit_of[term], term_name(term), [j for j, c in enumerate(columns) if c.term == term]
+            )
+            for term in terms
+        ]
+
+    def _extras_to_keep(self) -> int:
+        """Without its hurdle, a family of amounts could not have the zeros."""
+        terms, wanted = self.spec.formula.zero.terms, self.rules.keep_zero
+        if not terms:
+            return self.all_extras * self.rules.keep_noise
+        kept = set(terms if wanted is True else () if self.spec.family.discrete else [()])
+        for name in () if wanted is True else wanted:
+            if not (matches := find_terms(name, terms)):
+                hint = did_you_mean(name, map(term_name, terms))
+                raise OptionError(f"keep_zero names {name!r}, which is no zero term.{hint}")
+            kept |= set(matches)
+        return sum(e.bit for e, term in zip(self.extras, terms, strict=True) if term in kept)
+
+    def translated(self, other: "ModelSpace", support: int) -> int:
+        """A support among the same formula's terms under another family, as one of this space."""
+        terms = {(entry.side, entry.term) for entry in other.entries if entry.bit & support}
+        bars = {bar.number for bar in other.bars if bar.bit & support}
+        names = other.extra_names(support) if other.extras else [part.name for part in self.extras]
+        mask = sum(entry.bit for entry in self.entries if (entry.side, entry.term) in terms)
+        mask += sum(bar.bit for bar in self.bars if bar.number in bars)
+        mask += sum(part.bit for part in self.extras if part.name in names)
+        return self.close(mask | self.kept)
 
     def _implied_terms(self) -> Iterator[tuple[int, tuple[int, int]]]:
         """Each one's bit, with those of the terms that hold it and of its bar's correlations."""
@@ -195,12 +239,12 @@ class ModelSpace:
             if support & holders and support & correlated == correlated
         )
 
-    def noise_names(self, support: int) -> list[str]:
-        return [part.name for part in self.noise if part.bit & support]
+    def extra_names(self, support: int) -> list[str]:
+        return [part.name for part in self.extras if part.bit & support]
 
-    def noise_places(self, support: int) -> Array:
-        """The support's entries of φ."""
-        places = [j for part in self.noise if part.bit & support for j in part.places]
+    def extra_places(self, support: int) -> Array:
+        """The support's entries of φ, or its columns of the zero part."""
+        places = [j for part in self.extras if part.bit & support for j in part.places]
         return np.array(sorted(places), dtype=np.int64)
 
     def toggled(self, support: int, bit: int) -> int:

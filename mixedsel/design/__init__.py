@@ -3,6 +3,7 @@
 from .arrays import ArrayNames, from_arrays, new_table
 from .assembly import n_regained, on_all_rows
 from .build import ModelOptions, build_design
+from .contenders import can_compete, usable
 from .design import Design, cells_of
 from .encoding import Column, booleans_as_factors, coded_against, lay_out, materialise, pieces_of
 from .implied import as_written, common_part, recoding, with_implied_terms
@@ -18,21 +19,23 @@ from .independent import (
 from .noise import NoiseSource
 from .partitioned import PartitionedDesign, build_partitioned
 from .partitions import by_partition
+from .priors import checked_priors, prior_of
 from .response import (
     check_exposure,
-    checked_response,
     family_of,
     outcomes_of,
     trials_in,
 )
+from .response_values import checked_response
 from .source import Source
-from .spec import NewRows, Spec
+from .spec import Contender, NewRows, Spec
 from .variable import Variable
 
 __all__ = [
     "ArrayNames",
     "Centres",
     "Column",
+    "Contender",
     "Design",
     "IndependentForms",
     "ModelOptions",
@@ -48,9 +51,11 @@ __all__ = [
     "build_design",
     "build_partitioned",
     "by_partition",
+    "can_compete",
     "cells_of",
     "centres_of",
     "check_exposure",
+    "checked_priors",
     "checked_response",
     "coded_against",
     "common_part",
@@ -65,8 +70,10 @@ __all__ = [
     "on_all_rows",
     "outcomes_of",
     "pieces_of",
+    "prior_of",
     "recoding",
     "restating",
     "trials_in",
+    "usable",
     "with_implied_terms",
 ]

@@ -16,8 +16,9 @@ from .design import Design
 from .encoding import booleans_as_factors
 from .expressions import Expression
 from .formulas import Factor, Formula
-from .noise import block_noise
-from .response import binary, checked_response, outcomes_of
+from .noise import NoiseSource, block_noise
+from .response import outcomes_of
+from .response_values import checked_response, labels_as_numbers, takes_labels
 from .source import NOISE, Source
 from .spec import Spec
 from .variable import Variable, learn
@@ -33,6 +34,7 @@ def on_all_rows(spec: Spec, whole: Design) -> Design:
     names = [*_columns_of(spec, source), *[NOISE] * (NOISE in source.columns)]
     series = {name: source.series(name) for name in names}
     expressions = {spec.formula.response: response, **expressions}
+    spec = replace(spec, outcomes=())
     return assemble(spec, expressions, series, source.obs_cov, "drop", lambda *_: spec.formula)
 
 
@@ -68,19 +70,22 @@ def assemble(
         {name or str(source.option): column for name, column in series.items()}, everything, missing
     )
     noise, n_complete = Noise(source.known), int(kept.sum())
+    weights = parsed.weights and parsed.weights.text
+    if weights:
+        kept[kept] = np.isfinite(NoiseSource("weights", weights).variances(series[weights][kept]))
     if NOISE in series:
         variances = source.variances(series[NOISE][kept])
         kept[kept] = weighted = np.isfinite(variances) | source.known
         noise = Noise(source.known, variances[weighted])
-        if not kept.any():
-            raise DataError("Every complete row has a weight of 0; no rows are left.")
+    if not kept.any():
+        raise DataError("Every complete row has a weight of 0; no rows are left.")
     whole = bool(kept.all())
     index = everything if whole else everything[kept]
     cells = {name: typed(column if whole else column[kept]) for name, column in series.items()}
 
     variables: dict[Factor, Variable] = {}
     values: dict[Factor, Array] = {}
-    labelled = draft.family.takes_trials and not source.option
+    labelled = takes_labels(draft)
     for factor, expression in expressions.items():
         for name in expression.bare_columns():
             numbers = factor.computed or (factor == parsed.response and not labelled)
@@ -92,16 +97,22 @@ def assemble(
             expression, cells, draft.context, index, draft.trusted, state
         )
     if labelled and variables[parsed.response].levels is not None:
-        successes, outcomes = binary(variables[parsed.response], values[parsed.response])
-        draft, values[parsed.response] = replace(draft, outcomes=outcomes), successes[None]
+        labels = variables[parsed.response], values[parsed.response]
+        draft, numbered = labels_as_numbers(draft, *labels, cells)
+        values[parsed.response] = numbered[None]
     for factor in (*[parsed.response] * (not draft.outcomes), *parsed.offsets):
         if variables[factor].levels is not None or len(values[factor]) != 1:
             role = "response" if factor == parsed.response else "offset"
-            raise DataError(f"The {role} {factor.name!r} must be one column of numbers.")
+            labels_of_y = factor == parsed.response and variables[factor].levels is not None
+            cure = " For two labels use family='binomial', and for ordered ones family='ordinal'."
+            raise DataError(
+                f"The {role} {factor.name!r} must be one column of numbers.{cure * labels_of_y}"
+            )
     del variables[parsed.response]
     response = values.pop(parsed.response)[0]
     trials = 1 / noise.diagonal(len(index)) if source.option == "trials" else None
-    response = checked_response(draft.family, parsed.response.name, response, trials, index)
+    response = checked_response(draft, parsed.response.name, response, trials, index)
+    draft = draft.fitted_to(response)
 
     parsed = settled(variables, cells)
     codes, levels = _grouping_factors(parsed, cells)
@@ -113,9 +124,8 @@ def assemble(
     _check_columns(spec)
     dropped = len(everything) - len(index), n_complete - len(index)
     read = expressions[parsed.response].columns
-    columns = (
-        None if n_complete == len(everything) else Source.of(everything, series, read, obs_cov)
-    )
+    incomplete = n_complete < len(everything)
+    columns = Source.of(everything, series, read, obs_cov, weights) if incomplete else None
     inputs = {
         name: cells[name].copy()
         for factor in {factor for term in (*parsed.fixed, parsed.offsets) for factor in term}

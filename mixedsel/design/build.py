@@ -12,6 +12,7 @@ from .. import capabilities
 from ..errors import DataError, OptionError, check_choice
 from ..tables import Table, check_text, kind_of, typed
 from .assembly import assemble
+from .contenders import contenders_for, is_choice, response_in
 from .design import Design
 from .expressions import Expression
 from .formulas import (
@@ -22,18 +23,21 @@ from .formulas import (
     component_refusal,
     parse,
     with_noise_terms,
+    with_zero_terms,
 )
 from .noise import NoiseSource
 from .noise_terms import check_noise_options, check_times
+from .priors import check_prior_names, checked_priors
 from .response import (
     check_exposure,
     family_of,
     outcomes_of,
     totals,
     with_offsets,
+    zero_kind,
 )
 from .source import NOISE
-from .spec import Spec
+from .spec import Contender, Spec
 from .variable import Variable
 
 
@@ -54,6 +58,9 @@ class ModelOptions(NamedTuple):
     trials: Any
     offset: Any
     exposure: Any
+    zero_formula: str | None
+    zero: str | None
+    priors: Any
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ModelOptions":
@@ -74,18 +81,46 @@ class Draft(NamedTuple):
     settled: Callable[[Mapping[Factor, Variable], Mapping[str, Any]], Formula]
 
 
-def build_design(data: Any, *model: Any) -> Design:
-    """Evaluate and check every factor on the complete rows; `model` is as for `draft_for`."""
-    if not len(table := Table(data)):
+def build_design(
+    data: Any,
+    formula: str,
+    groups: Any,
+    re_formula: str | None,
+    vc_formula: Mapping[str, str] | None,
+    options: ModelOptions,
+    namespace: Mapping[str, Any],
+) -> Design:
+    """Evaluate and check every factor on the complete rows."""
+    if not len(Table(data)):
         raise DataError("The table is empty: it has no rows to fit.")
-    draft = draft_for(table, *model)
+
+    def drafted(**changes: Any) -> Draft:
+        changed = options._replace(**changes)
+        return draft_for(Table(data), formula, groups, re_formula, vc_formula, changed, namespace)
+
+    draft = _with_contenders(drafted, formula, options) if is_choice(options.family) else drafted()
     noise = draft.spec.formula.noise
     if noise.time:
         check_times(draft.expressions[noise.time].columns[0], draft.series)
     design = assemble(*draft)
-    if noise:
-        _ = design.noise_model  # Its refusals belong here, not in the first fit.
+    check_prior_names(design.spec)
+    # Their refusals belong here, not in the first fit.
+    _ = noise and design.noise_model, design.spec.formula.zero and design.zero_design
     return design
+
+
+def _with_contenders(drafted: Callable[..., Draft], formula: str, options: ModelOptions) -> Draft:
+    """A first draft finds the response. The second has a contender with any zero part's terms."""
+    successes = options.trials is not None or str(formula).lstrip().startswith("cbind")
+    plain = {"link": None, "zero": None, "zero_formula": None}
+    first = drafted(family="binomial" if successes else "gaussian", **plain)
+    response = response_in(first.spec, first.expressions, first.series)
+    asked = options.family, options.link, options.zero, options.zero_formula
+    contenders = contenders_for(first.spec, response, *asked)
+    family, zero = max(contenders, key=lambda contender: bool(contender.zero))
+    zero_formula = options.zero_formula if zero else None
+    draft = drafted(family=family, link=None, zero=zero, zero_formula=zero_formula)
+    return draft._replace(spec=replace(draft.spec, contenders=tuple(contenders)))
 
 
 def draft_for(
@@ -103,7 +138,10 @@ def draft_for(
     if not isinstance(namespace, Mapping):
         raise OptionError("context must be a dict from names to functions or constants.")
     noise = options.given("obs_var", "obs_se", "obs_cov", "weights", "trials")
-    family = family_of(options.family, options.link)
+    distribution = family_of(options.family, options.link)
+    zero = zero_kind(distribution, options.zero, options.zero_formula)
+    family = Contender(distribution, zero).family
+    weights = None if family.linear else _column_for(table, noise.pop("weights", None), "weights")
     source, noise_value = NoiseSource.choose(family, **noise)
     check_noise_options(options.correlation, options.time)
     noise_series = source.series(table, noise_value)
@@ -144,7 +182,7 @@ def draft_for(
 
     def unused(left: Sequence[Factor], grouping: set[str]) -> list[str]:
         names = [*(name for f in left for name in resolve(f).columns), *grouping, source.source]
-        names += [getattr(noise_value, "name", None), *offsets.values()]
+        names += [getattr(noise_value, "name", None), *offsets.values(), weights]
         taken = {
             spelling
             for name in names
@@ -171,6 +209,8 @@ def draft_for(
         time,
         options.noise_formula,
     )
+    parsed = with_zero_terms(parsed, zero, options.zero_formula)
+    parsed = replace(parsed, weights=weights and Factor(weights))
     expressions = {factor: resolve(factor) for factor in [parsed.response, *parsed.factors()]}
     names = [key for bar in parsed.bars for key in bar.keys]
     names += [name for expression in expressions.values() for name in expression.columns]
@@ -185,7 +225,19 @@ def draft_for(
         noise_series = totals(
             [resolve(outcome) for outcome in outcomes], series, table.index, context
         )
-    spec = Spec(parsed, {}, {}, source, context=context, family=family, offset_columns=offsets)
+    known: Any = {"distribution": distribution, "priors": checked_priors(options.priors)}
+    spec = Spec(parsed, {}, {}, source, context=context, offset_columns=offsets, **known)
+    if (
+        weights
+        and family.takes_trials
+        and not source.option
+        and response_in(spec, expressions, series).are_shares()
+    ):
+        # As in glmmTMB and lme4, the weights of proportions are their trials.
+        source, noise_series = NoiseSource("trials", weights), series[weights]
+        parsed = replace(parsed, weights=None)
+        spec = replace(spec, formula=parsed, noise=source)
+        expressions = {f: expressions[f] for f in (parsed.response, *parsed.factors())}
     capabilities.check(spec.features)
     obs_cov = noise_value if source.option == "obs_cov" else None
     series |= {} if noise_series is None else {NOISE: noise_series}
@@ -202,7 +254,8 @@ def _column_for(table: Table, given: Any, option: str) -> Any:
     """The name of the column that an option names, or of a new one that holds its values."""
     if given is None or isinstance(given, str):
         return given
-    constant = isinstance(given, Real) and option in ("offset", "exposure")
+    number = isinstance(given, Real) and not isinstance(given, bool)
+    constant = number and option in ("offset", "exposure", "weights")
     values = pd.Series(given, table.index) if constant else table.aligned(given, option)
     table.supply(name := table.name_of(values, option.removesuffix("s").capitalize()), values)
     return name

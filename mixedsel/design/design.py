@@ -22,7 +22,8 @@ from .encoding import Column, materialise
 from .formulas import Bar, Factor, term_name
 from .noise_terms import noise_model_of
 from .source import Source
-from .spec import Spec
+from .spec import Contender, Spec
+from .zero_terms import ZeroDesign
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,9 @@ class Design:
         if not spec.family.linear:
             response, noise = self.outcome.first_working()
             return Data(response, arrays(spec.fixed), groupings, noise)
-        response = self.response - self.offset if spec.formula.offsets else self.response
-        return Data(response, arrays(spec.fixed), groupings, self.noise)
+        response, log_jacobians = spec.family.to_linear(self.response)
+        response = response - self.offset if spec.formula.offsets else response
+        return Data(response, arrays(spec.fixed), groupings, self.noise, None, log_jacobians)
 
     @cached_property
     def trials(self) -> Array:
@@ -114,9 +116,18 @@ class Design:
 
     @cached_property
     def outcome(self) -> Outcome:
-        return Outcome(
-            self.spec.family, self.response, self.trials, 0 * self.response + self.offset
-        )
+        offset, zero = 0 * self.response + self.offset, self.zero_design.standardised
+        return Outcome(self.spec.family, self.response, self.trials, offset, self.weights, zero)
+
+    @property
+    def weights(self) -> Array | None:
+        """What multiplies each row's log density."""
+        factor = self.spec.formula.weights
+        return None if factor is None else self.values[factor][0]
+
+    @cached_property
+    def zero_design(self) -> ZeroDesign:
+        return ZeroDesign.of(self.spec, self.values, self.nobs)
 
     @cached_property
     def noise_model(self) -> NoiseModel:
@@ -152,6 +163,11 @@ class Design:
         codes = {name: self.codes[name] for name in spec.levels}
         return replace(self, spec=spec, values=values, codes=codes, source=None)
 
+    def as_contender(self, contender: Contender) -> Self:
+        """The same rows under one family."""
+        spec = self.spec.as_contender(contender).fitted_to(self.response)
+        return replace(self.with_spec(spec), source=self.source)
+
     def n_cells(self, bar: Bar, factors: Mapping[str, Factor]) -> int:
         """How many combinations of a bar's levels and the factors' occur; keys name columns."""
         codes = [self.codes[bar.group], *(self.values[factor] for factor in factors.values())]
@@ -165,7 +181,7 @@ class Design:
             levels[name] = replace(old, codes=old.codes[:, present])
         return replace(
             self,
-            spec=replace(self.spec, levels=levels, aliased=()),
+            spec=replace(self.spec.fitted_to(self.response[rows]), levels=levels, aliased=()),
             response=self.response[rows],
             values={factor: values[..., rows] for factor, values in self.values.items()},
             codes=codes,

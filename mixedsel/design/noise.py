@@ -20,7 +20,11 @@ from ..tables import Table, check_text, finite, is_missing, kind_of, match, type
 
 def features_of(family: Distribution, options: Iterable[str | None]) -> capabilities.Features:
     """The features of a family and of the options for its noise, named as they were given."""
-    flags = {"family": not family.linear, "binomial": family.takes_trials}
+    flags = {
+        "family": not family.linear,
+        "lognormal": family.transformed,
+        "binomial": family.takes_trials,
+    }
     features = dict.fromkeys(capabilities.given(**flags), f"family={family.name!r}")
     return features | {
         "known" if option in ("obs_var", "obs_se") else option: option

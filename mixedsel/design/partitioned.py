@@ -17,6 +17,7 @@ from ..errors import FormulaError, ModelError, OptionError
 from ..tables import Levels, Table, typed
 from .assembly import assemble
 from .build import Draft, ModelOptions, draft_for
+from .contenders import is_choice
 from .design import Design
 from .formulas import Bar, Factor
 from .partitions import Partitions, Reader
@@ -183,6 +184,7 @@ def build_partitioned(
     }
     if apart := [name for name, value in given.items() if not isinstance(value, str | Real | None)]:
         raise OptionError(f"With a Dask DataFrame, give {apart[0]} as the name of a column.")
+    capabilities.check(capabilities.given("dask", auto=is_choice(options.family)))
     if vc_formula:
         raise OptionError("With a Dask DataFrame, write the random effects as bars.")
     empty = Table(pd.DataFrame(columns=list(frame.columns)))

@@ -9,25 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array
-from ..core.families import FAMILIES, Differenced, Distribution, Family
+from ..core.families import FAMILIES, ZERO_PARTS, Differenced, Distribution, Family
 from ..errors import DataError, FormulaError, OptionError, check_choice, listing
-from ..tables import Table, check_text, is_missing, label, typed, where
+from ..tables import Table, check_text, is_missing, typed, where
 from .expressions import Expression, Sandbox
 from .formulas import Factor, Formula, bracketed, normalised, parse_expression, quote, split
-from .variable import Variable, learn
+from .variable import learn
 
-_EACH_ROW = "a random intercept for each row, as (1 | row) for a column of row numbers"
+_NO_LIKELIHOOD = "it has no likelihood to compare models by"
 # What to use for the families that other packages have.
 _INSTEAD = {
-    "quasipoisson": "it has no likelihood to compare models by. For counts that vary more than "
-    f"Poisson ones, use family='negative_binomial', or 'poisson' with {_EACH_ROW}",
-    "quasibinomial": "it has no likelihood to compare models by. For proportions that vary more "
-    f"than binomial ones, use family='binomial' with {_EACH_ROW}",
-    "quasi": "it has no likelihood to compare models by. For counts use family='negative_binomial'",
+    "quasipoisson": f"{_NO_LIKELIHOOD}. For counts that vary more than Poisson ones, use "
+    "family='nbinom1', which has its variance, or family='negative_binomial'",
+    "quasibinomial": f"{_NO_LIKELIHOOD}. For successes that vary more than binomial ones, use "
+    "family='beta_binomial'",
+    "quasi": f"{_NO_LIKELIHOOD}. For counts use family='negative_binomial'",
     "nb": "use family='negative_binomial'",
     **dict.fromkeys(["binary", "logistic", "logit"], "use family='binomial'"),
     "probit": "use family='binomial' with link='probit'",
+    "zigamma": "use family='gamma' with zero='hurdle'",
+    "zip": "use family='poisson' with zero='inflated'",
+    "zinb": "use family='negative_binomial' with zero='inflated'",
+    **{
+        f"truncated_{name}": f"use family={name!r} with zero='hurdle'"
+        for name in ("poisson", "nbinom1", "nbinom2")
+    },
 }
 _SPELLINGS = {
     spelling: name for name, kind in FAMILIES.items() for spelling in (name, *kind.spellings)
@@ -74,6 +80,24 @@ def _from_object(family: Any, link: Any) -> Distribution:
     if isinstance(family.parameters, str) or not all(isinstance(p, str) for p in family.parameters):
         raise OptionError(f"The {name} family's parameters must be names, as ('shape',).")
     return Differenced(family)
+
+
+def zero_kind(family: Distribution, zero: Any, zero_formula: Any) -> str | None:
+    """The kind of zero part that the two options ask for. As in glmmTMB, `~0` is none."""
+    if (zero is None and zero_formula is None) or str(zero_formula).strip("~ ") == "0":
+        return None
+    if zero is not None:
+        check_choice("zero", zero, ZERO_PARTS)
+    if not family.zero_parts:
+        raise OptionError(
+            f"The {family.name} family takes no zero part. For counts use family='poisson' or "
+            "'negative_binomial', and for amounts 'gamma' or 'lognormal'."
+        )
+    if zero not in (None, *family.zero_parts):
+        raise OptionError(
+            f"The {family.name} family has no zeros of its own to add to; use zero='hurdle'."
+        )
+    return zero or family.zero_parts[0]
 
 
 def outcomes_of(response: Factor) -> list[Factor]:
@@ -147,34 +171,3 @@ def check_exposure(values: pd.Series) -> None:
     if (bad := (pd.to_numeric(values, errors="coerce") <= 0).to_numpy(bool, na_value=False)).any():
         place = where(values.index, int(bad.argmax()))
         raise DataError(f"exposure must be positive, and is not in {place}; drop such rows.")
-
-
-def binary(variable: Variable, codes: Array) -> tuple[Array, tuple[str, ...]]:
-    """Two labels as 0 and 1, in the order of the levels, and those labels."""
-    assert variable.levels is not None
-    labels = tuple(map(label, variable.levels))
-    if len(labels) != 2:
-        raise DataError(
-            f"A binomial response needs two labels, but {variable.expression.factor.name!r} has "
-            f"{len(labels)}: {listing(labels)}."
-            + " Compare with one, as I(y == 'a')."
-            * (len(labels) > 2)
-        )
-    return codes.astype(float), labels
-
-
-def checked_response(
-    family: Distribution, name: str, y: Array, trials: Array | None, index: pd.Index
-) -> Array:
-    """The response, rounded if it is a count. It refuses what the family cannot have."""
-    for rows, rule in family.invalid(y, trials):
-        if rows.any():
-            at = int(rows.argmax())
-            raise DataError(f"{name!r} is {y[at]:g} in {where(index, at)}, but {rule}.")
-    y = np.round(y) if family.discrete else y
-    if value := family.uninformative(y, np.ones(len(y)) if trials is None else np.round(trials)):
-        raise DataError(
-            f"{name!r} is {value} in every row, so there is nothing to model: every estimate would "
-            "be infinite."
-        )
-    return y

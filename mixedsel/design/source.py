@@ -21,6 +21,7 @@ class Source:
     columns: Mapping[str, tuple[Array, Any]]
     response: tuple[str, ...]  # The columns that it reads.
     obs_cov: Mapping[Any, Any] | None
+    weights: str | None = None  # The column of `Formula.weights`.
 
     @classmethod
     def of(
@@ -29,11 +30,12 @@ class Source:
         series: Mapping[str, pd.Series],
         response: tuple[str, ...],
         obs_cov: Any,
+        weights: str | None,
     ) -> Self:
         present = {name: ~is_missing(column) for name, column in series.items()}
         columns = {name: (rows, typed(series[name][rows]).copy()) for name, rows in present.items()}
         blocks = obs_cov and {key: np.array(block, dtype=float) for key, block in obs_cov.items()}
-        return cls(index, columns, response, blocks)
+        return cls(index, columns, response, blocks, weights)
 
     def series(self, name: str) -> pd.Series:
         present, values = self.columns[name]
@@ -45,8 +47,8 @@ class Source:
     def usable(self, names: Iterable[str]) -> Array:
         """The rows that a model of these columns has."""
         usable = np.all([self.columns[name][0] for name in names], axis=0)
-        if NOISE in self.columns:
-            present, values = self.columns[NOISE]
+        for name in {NOISE, self.weights or NOISE} & self.columns.keys():
+            present, values = self.columns[name]
             usable &= present
             usable[present] &= values != 0
         return usable

@@ -11,12 +11,12 @@ import pandas as pd
 from ..capabilities import Features, given
 from ..core import Array, stack
 from ..core.correlations import CORRELATIONS
-from ..core.families import GAUSSIAN, Distribution
+from ..core.families import GAUSSIAN, ZERO_PARTS, Distribution
 from ..tables import Levels, Table, check_identifiers, is_missing, label, typed
 from .arrays import ArrayNames
 from .encoding import Column, lay_out, materialise
 from .expressions import Sandbox
-from .formulas import Bar, Factor, Formula, NoiseTerms, Term, term_name
+from .formulas import Bar, Factor, Formula, NoiseTerms, Term, ZeroTerms, term_name
 from .noise import NoiseSource, features_of
 from .variable import Variable
 
@@ -40,6 +40,23 @@ class NewRows(NamedTuple):
     random: list[Array]
     levels: list[Array]
     offset: Array | float
+    zero: Array  # The columns of the zero part.
+
+
+class Contender(NamedTuple):
+    """A family among which a fit or a selection chooses, with the kind of its zero part."""
+
+    distribution: Distribution
+    zero: str | None = None
+
+    @property
+    def family(self) -> Distribution:
+        return ZERO_PARTS[self.zero](self.distribution) if self.zero else self.distribution
+
+    @property
+    def options(self) -> str:
+        """What a user types for it."""
+        return f'family="{self.distribution.name}"' + f', zero="{self.zero}"' * bool(self.zero)
 
 
 @dataclass(frozen=True)
@@ -59,10 +76,16 @@ class Spec:
     trusted: bool = True
     arrays: ArrayNames | None = None
     overlapping: bool = False  # Whether some fixed terms span others, as a selection allows.
-    family: Distribution = GAUSSIAN
-    outcomes: tuple[str, ...] = ()  # The labels of failure and success, if the response has any.
+    distribution: Distribution = GAUSSIAN  # The `family` without any zero part.
+    outcomes: tuple[Any, ...] = ()  # The response's labels in their order, if it has any.
     offset_columns: Mapping[str, str] = field(default_factory=dict)  # By option.
     implied: tuple[tuple[str, Term], ...] = ()  # What a selection added; see `with_implied_terms`.
+    priors: str | Mapping[str, Sequence[float]] | None = None
+    contenders: tuple[Contender, ...] = ()  # If there are any, the family is yet to be chosen.
+
+    @cached_property
+    def family(self) -> Distribution:
+        return Contender(self.distribution, self.formula.zero.kind).family
 
     @property
     def has_scale(self) -> bool:
@@ -73,9 +96,26 @@ class Spec:
     def features(self) -> Features:
         """What the model asks for, among those of `capabilities`."""
         noise, groups = self.formula.noise, {bar.group for bar in self.formula.bars}
-        return features_of(self.family, [self.noise.option]) | given(
-            correlation=noise.correlation, noise_formula=noise.terms, several=len(groups) > 1
+        options = [self.noise.option, self.formula.weights and "weights"]
+        return features_of(self.family, options) | given(
+            correlation=noise.correlation,
+            noise_formula=noise.terms,
+            several=len(groups) > 1,
+            auto=self.contenders,
+            priors=self.priors,
         )
+
+    def as_contender(self, contender: Contender) -> Self:
+        """The model under one family. It may have the zero part only if this one has."""
+        zero = replace(self.formula.zero, kind=contender.zero) if contender.zero else ZeroTerms()
+        formula = replace(self.formula, zero=zero)
+        variables = {factor: self.variables[factor] for factor in formula.factors()}
+        changes: Any = {"formula": formula, "variables": variables, "contenders": ()}
+        return replace(self, **changes, distribution=contender.distribution)
+
+    def fitted_to(self, response: Array) -> Self:
+        """The model with what its family learns from these responses."""
+        return replace(self, distribution=self.distribution.fitted_to(response))
 
     def _columns(self, group: str, terms: Sequence[Term]) -> tuple[Column, ...]:
         dropped = set(self.aliased)
@@ -133,6 +173,20 @@ class Spec:
         """The columns of the log variance, less its intercept."""
         return tuple(lay_out(self.formula.noise.variance_terms(), self.variables))[1:]
 
+    @cached_property
+    def zero_columns(self) -> tuple[Column, ...]:
+        return lay_out(self.formula.zero.terms, self.variables)
+
+    @property
+    def reported(self) -> slice:
+        """The fixed columns that results show: all, unless thresholds hold the intercept."""
+        return slice(int(self.family.has_thresholds), None)
+
+    def levels_of_response(self) -> list[Any]:
+        """The label of each level of an ordinal response."""
+        scores = [int(score) for score in self.family.settings()["scores"]]
+        return [self.outcomes[score - 1] for score in scores] if self.outcomes else scores
+
     @property
     def subject(self) -> str:
         """The innermost grouping factor, within whose levels the noise may be correlated."""
@@ -160,13 +214,16 @@ class Spec:
     def fixed_names(self) -> list[str]:
         return [column.name for column in self.fixed]
 
+    def coefficient_names(self) -> list[str]:
+        return self.fixed_names()[self.reported]
+
     def random_names(self) -> list[str]:
         """The random columns, prefixed by their grouping factor if there are several."""
         prefix = len(self.random) > 1
         return [f"{part.name}: " * prefix + c.name for part in self.random for c in part.columns]
 
     def fixed_terms(self) -> list[str]:
-        return list(dict.fromkeys(term_name(column.term) for column in self.fixed))
+        return list(dict.fromkeys(term_name(column.term) for column in self.fixed[self.reported]))
 
     def random_terms(self) -> dict[str, list[str]]:
         return {
@@ -269,7 +326,9 @@ class Spec:
         """
         used = [part for part in self.random if part.name in random and part.columns]
         columns = [c for part in (self.random if slopes else used) for c in part.columns]
-        factors = [f for column in (*self.fixed, *columns) for f, _, _ in column.parts]
+        factors = [
+            f for column in (*self.fixed, *columns, *self.zero_columns) for f, _, _ in column.parts
+        ]
         complete, encoded = self.encode(table, [*factors, *self.formula.offsets])
         nobs, variables = int(complete.sum()), self.variables
 
@@ -288,6 +347,7 @@ class Spec:
             [matrix(part.columns, slopes or part in used) for part in self.random],
             [levels(part) for part in self.random],
             sum(encoded[factor][0] for factor in self.formula.offsets if nobs),
+            matrix(self.zero_columns),
         )
 
     def _levels_in(self, table: Table, part: RandomPart) -> Array:

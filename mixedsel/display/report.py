@@ -9,7 +9,14 @@ import pandas as pd
 from ..design import Design, Spec
 from ..errors import ConvergenceWarning, warn
 from ..estimation import UNBOUNDED, Estimates, Fit
-from ..inference import components, critical_value, family_parameters, heterogeneity_of
+from ..inference import (
+    coefficient_tables,
+    components,
+    critical_value,
+    family_parameters,
+    heterogeneity_of,
+)
+from ..tables import label
 from .summary import Summary, SummaryTable, number, p_value
 
 _CRITERIA = {
@@ -28,6 +35,10 @@ _TESTS = {
     "cr2": "robust to any covariance within the outermost groups (CR2)",
     "knapp-hartung": "Knapp and Hartung's",
 }
+_ZERO_TITLES: dict[str | None, str] = {
+    "inflated": "Zero inflation: the log odds of an extra zero",
+    "hurdle": "Hurdle: the log odds of a zero",
+}
 _NOISE = {None: "estimated", "weights": "estimated, weighted"}
 
 
@@ -43,7 +54,7 @@ def kind(spec: Spec) -> str:
 def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
     groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
     noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
-    if not spec.family.linear:
+    if spec.family.transformed or not spec.family.linear:
         noise = "Family", f"{spec.family.name.replace('_', ' ')}, {spec.family.link.name}"
     empty = "no trials" if spec.noise.option == "trials" else "zero weight"
     dropped = {"missing": rows.n_dropped - rows.n_zero_weight, empty: rows.n_zero_weight}
@@ -74,7 +85,7 @@ def collinear_note(names: Sequence[str]) -> str:
 def term_labels(table: pd.DataFrame) -> list[str]:
     """A label for each row of `inclusion` or `stability`."""
     return [
-        f"{term} | {group}" if group else f"noise: {term}" if effect == "noise" else term
+        f"{term} | {group}" if group else term if effect == "fixed" else f"{effect}: {term}"
         for term, effect, group in table[["term", "effect", "group"]].itertuples(index=False)
     ]
 
@@ -106,7 +117,7 @@ def problems(fit: Fit) -> list[str]:
         return [
             f"Separation: {named(estimates.separated)} can predict some responses perfectly, so an "
             "estimate is infinite and its standard error means nothing. Merge the levels that have "
-            "only one outcome, or leave the term out."
+            'only one outcome, leave the term out, or pass priors="weak" for finite estimates.'
         ]
     if estimates.unbounded:
         return [UNBOUNDED + " What is shown is a local optimum." * estimates.converged]
@@ -152,7 +163,7 @@ def summarise(
         ("Log-likelihood", f"{estimates.llf:.3f}"),
     ]
     values = family_parameters(fit.spec, estimates)
-    for parameter in fit.spec.family.parameters:
+    for parameter in fit.spec.family.parameters if values else ():
         meaning = f" ({parameter.meaning})" * bool(parameter.meaning)
         facts.append((parameter.name.capitalize() + meaning, number(values[parameter.name])))
     for name in dict.fromkeys(["aic", "bic", criterion or "bic"]):
@@ -160,7 +171,13 @@ def summarise(
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
     on_method = [*_method_notes(fit), *_usual_gap_notes(fit, alpha)]
     notes = [*problems(fit), *singular * estimates.singular, *on_method, *notes]
-    tables = [_fixed(tests, alpha), _random(fit), *_noise(fit), *_heterogeneity(fit), *more]
+    titles = {"threshold": "Thresholds", "zero": _ZERO_TITLES.get(fit.spec.formula.zero.kind, "")}
+    further = coefficient_tables(fit.spec, estimates, alpha)
+    tables = [
+        _coefficients("Fixed effects", tests, alpha),
+        *(_coefficients(titles[effect], table, alpha) for effect, table in further.items()),
+        *(_random(fit), *_noise(fit), *_heterogeneity(fit), *_families(fit), *more),
+    ]
     return Summary(title, str(fit.spec.formula), facts, tables, notes)
 
 
@@ -177,8 +194,26 @@ def _method_notes(fit: Fit) -> list[str]:
         notes.append('The response is 0 or 1; for a logistic model, pass family="binomial".')
     if estimates.tests in _TESTS:
         notes.append(f"Standard errors and tests are {_TESTS[estimates.tests]}.")
-    if spec.outcomes:
+    if spec.family.has_thresholds:
+        levels = " < ".join(map(label, spec.levels_of_response()))
+        notes.append(f"The levels are {levels}. A positive coefficient favours the higher ones.")
+    elif spec.outcomes:
         notes.append("The model is for the probability of {1}, against {0}.".format(*spec.outcomes))
+    if spec.family.transformed:
+        notes.append(
+            "The estimates are those of the log response; the likelihood is the response's."
+        )
+    if estimates.zero_vanished:
+        notes.append(
+            "The data show no zeros beyond the family's, so the zero part's probability is 0 and "
+            "its standard errors mean nothing."
+        )
+    if spec.priors:
+        which = "weak" if spec.priors == "weak" else "the given"
+        notes.append(
+            f"The coefficients are posterior modes under {which} normal priors. The criteria are "
+            "those of the fit without them."
+        )
     pairs = zip(spec.family.parameters, estimates.family_parameters, strict=True)
     return notes + [part.limit_note for part, value in pairs if part.limit_note and not value]
 
@@ -228,6 +263,22 @@ def _heterogeneity(fit: Fit) -> list[SummaryTable]:
     ]
 
 
+def _families(fit: Fit) -> list[SummaryTable]:
+    if fit.families is None:
+        return []
+    rows = [
+        [
+            f"{name} with {'a hurdle' if zero == 'hurdle' else 'zero inflation'}" if zero else name,
+            f"{delta:.1f}" if isfinite(delta) else "no fit",
+            _probability(weight),
+        ]
+        for name, zero, delta, weight in fit.families[
+            ["family", "zero", "delta", "weight"]
+        ].to_numpy()
+    ]
+    return [SummaryTable("Families compared", ["", "Criterion above the best", "Weight"], rows)]
+
+
 def _noise(fit: Fit) -> list[SummaryTable]:
     names, first = fit.spec.noise_names(), len(fit.estimates.phi) - len(fit.spec.noise_columns)
     rows = [
@@ -237,7 +288,7 @@ def _noise(fit: Fit) -> list[SummaryTable]:
     return [SummaryTable("Noise", ["", "Estimate", "Std.Err."], rows)] if rows else []
 
 
-def _fixed(tests: pd.DataFrame, alpha: float) -> SummaryTable:
+def _coefficients(title: str, tests: pd.DataFrame, alpha: float) -> SummaryTable:
     normal = bool(np.isinf(tests["df"]).all())
     statistic = ["z", "P>|z|"] if normal else ["df", "t", "P>|t|"]
     headers = ["", "Estimate", "Std.Err.", *statistic, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -247,7 +298,7 @@ def _fixed(tests: pd.DataFrame, alpha: float) -> SummaryTable:
         + [f"{t:.2f}" if abs(t) < 1e4 else f"{t:.1e}", p_value(p), number(lower), number(upper)]
         for name, effect, sd, df, t, p, lower, upper in tests.itertuples()
     ]
-    return SummaryTable("Fixed effects", headers, rows or [["(none)"] + [""] * (len(headers) - 1)])
+    return SummaryTable(title, headers, rows or [["(none)"] + [""] * (len(headers) - 1)])
 
 
 def _random(fit: Fit) -> SummaryTable:

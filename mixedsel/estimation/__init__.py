@@ -1,6 +1,7 @@
 """One design's fits: by ML or REML, or with a penalty."""
 
 from .digest import Cells, Covariate, Digest, cochran_q
+from .families import Standing, best_family, family_table
 from .fit import (
     UNBOUNDED,
     Effects,
@@ -15,7 +16,7 @@ from .fit import (
     refitted,
     stored,
 )
-from .fitted import FittedModel, check_quadrature, folds_of
+from .fitted import FittedModel, check_quadrature
 from .full_rank import FullRankModel, alias_coefficients
 from .many import fit_to, responses_for, side_by_side
 from .parallel import run_all
@@ -37,18 +38,20 @@ __all__ = [
     "LiveFit",
     "PenalisedFit",
     "PenalisedProblem",
+    "Standing",
     "StoredFit",
     "Strength",
     "TermPenalty",
     "VarianceShares",
     "alias_coefficients",
+    "best_family",
     "check_quadrature",
     "check_tests",
     "cochran_q",
     "digest_of",
+    "family_table",
     "fit_for",
     "fit_to",
-    "folds_of",
     "plain_fit",
     "refitted",
     "responses_for",

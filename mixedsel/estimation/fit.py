@@ -18,6 +18,7 @@ from ..errors import ModelError
 from .digest import Digest
 from .fitted import FittedModel
 from .full_rank import FullRankModel, alias_coefficients
+from .further import further_estimates
 from .standard_errors import TESTS, check_tests, corrected
 
 UNBOUNDED = (
@@ -55,6 +56,20 @@ class Estimates:
     noise: Array = field(default_factory=lambda: np.zeros((2, 0)))  # Its values, and their errors.
     # For AR(1): the median gap between times, the correlation at it, and that one's error.
     usual_gap: Array = field(default_factory=lambda: np.zeros(0))
+    zero: Array = field(default_factory=lambda: np.zeros(0))  # The zero part's coefficients.
+    zero_vanished: bool = False  # Whether its probability is 0 in every row.
+    # The last columns of `joint_cov`. Files have them from format version 3 on.
+    further_cov: Array | None = None
+
+    @property
+    def joint_cov(self) -> Array:
+        """The covariance of β, the `family_parameters` and the `zero` coefficients."""
+        p, size = len(self.beta), len(self.beta) + len(self.family_parameters) + len(self.zero)
+        joint = np.zeros((size, size))
+        joint[:p, :p] = self.cov
+        if self.further_cov is not None:
+            joint[:, p:], joint[p:] = self.further_cov, self.further_cov.T
+        return joint
 
 
 class Effects(NamedTuple):
@@ -96,13 +111,21 @@ class Fit(Protocol):
     def aliases(self) -> Array | None: ...
     @property
     def digest(self) -> Digest | None: ...
+    @property
+    def families(self) -> pd.DataFrame | None: ...
     def criterion(self, name: str) -> float: ...
 
 
 class LiveFit:
-    """Everything beyond the estimates is worked out on first use."""
+    """Everything beyond the estimates is worked out on first use.
 
-    def __init__(self, model: FittedModel, reml: bool, tests: str) -> None:
+    `families` is the table of those that competed, if the family was chosen.
+    """
+
+    def __init__(
+        self, model: FittedModel, reml: bool, tests: str, families: pd.DataFrame | None
+    ) -> None:
+        self.families = families
         self.model, self.design, self.spec = model, model.design, model.design.spec
         self.solution = model.solution(reml)
         self.estimates = estimates = self._estimates()
@@ -115,8 +138,15 @@ class LiveFit:
         model, solution, sample = self.model, self.solution, self.design.sample()
         optimum, profile, orthonormal = solution.optimum, solution.profile, model.orthonormal
         unbounded, (noise, usual_gap) = model.unbounded(optimum), solution.noise_estimates()
-        terms = [self.spec.fixed[j].term for j in solution.separating_columns(sample.data.fixed)]
+        columns = solution.separating_columns(
+            sample.data.fixed, None if model.prior is None else model.prior.rows
+        )
+        terms, further = (
+            [self.spec.fixed[j].term for j in columns],
+            further_estimates(model, solution),
+        )
         separated = dict.fromkeys(map(term_name, [term for term in terms if term] or terms))
+        separated |= dict.fromkeys(further.separated)
         at_no_optimum = separated or (unbounded and profile.noise_vanished())
         return Estimates(
             reml=profile.reml,
@@ -124,7 +154,7 @@ class LiveFit:
             cov=orthonormal.unstandardise(solution.cov()),
             gamma=orthonormal.gamma(profile),
             scale=solution.scale,
-            llf=orthonormal.log_likelihood(solution.value, profile.reml),
+            llf=orthonormal.log_likelihood(solution.without_prior(), profile.reml),
             converged=bool(optimum.converged and not at_no_optimum),
             singular=orthonormal.singular(profile),
             unbounded=unbounded,
@@ -134,7 +164,7 @@ class LiveFit:
             nobs=self.design.nobs,
             n_dropped=self.design.n_dropped,
             n_zero_weight=self.design.n_zero_weight,
-            family_parameters=solution.family_parameters,
+            family_parameters=further.family_parameters,
             quadrature=model.quadrature,
             separated=tuple(separated),
             binary=self.spec.has_scale
@@ -143,6 +173,9 @@ class LiveFit:
             phi=solution.phi,
             noise=noise,
             usual_gap=usual_gap,
+            zero=further.zero,
+            zero_vanished=further.zero_vanished,
+            further_cov=further.cov,
         )
 
     @cached_property
@@ -196,6 +229,8 @@ class LiveFit:
         parts = np.concatenate(
             [np.ravel(b) for b in noise.blocks or [noise.diagonal(len(response))]]
         )
+        if (weights := self.design.weights) is not None:
+            parts = parts / weights
         known = np.append(np.sort(parts).astype(np.float32), noise.known)
         return _hashed(labelled), _hashed(self.design.response), _hashed(known)
 
@@ -237,9 +272,13 @@ class PartitionedFit(LiveFit):
         return None
 
 
-def fit_for(model: FittedModel, reml: bool, tests: str = TESTS[0]) -> LiveFit:
+def fit_for(
+    model: FittedModel, reml: bool, tests: str = TESTS[0], families: pd.DataFrame | None = None
+) -> LiveFit:
     check_tests(tests, model.design, reml)
-    return (LiveFit if model.design.in_memory else PartitionedFit)(model, bool(reml), tests)
+    return (LiveFit if model.design.in_memory else PartitionedFit)(
+        model, bool(reml), tests, families
+    )
 
 
 def plain_fit(design: Design, reml: bool, quadrature: int) -> LiveFit:
@@ -264,6 +303,7 @@ class StoredFit:
     fingerprints: tuple[str, str, str]
     aliases: Array | None
     digest: Digest | None  # Format version 1 has none.
+    families: pd.DataFrame | None = None
 
     @property
     def criterion_names(self) -> tuple[str, ...]:
@@ -279,7 +319,9 @@ def stored(fit: Fit) -> StoredFit:
         return fit
     criteria = {name: fit.criterion(name) for name in fit.criterion_names}
     details = fit.sensitivity, fit.effects, fit.shares, fit.ml_llf, criteria, fit.fingerprints
-    return StoredFit(fit.spec, fit.design, fit.estimates, *details, fit.aliases, fit.digest)
+    return StoredFit(
+        fit.spec, fit.design, fit.estimates, *details, fit.aliases, fit.digest, fit.families
+    )
 
 
 def refitted(new: Fit, old: Fit) -> Fit:

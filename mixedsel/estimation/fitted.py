@@ -1,6 +1,5 @@
 """One model's unpenalised fits, and its criteria."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,21 +8,22 @@ import numpy as np
 from .. import capabilities
 from ..checks import check_count
 from ..core import Array, Data
-from ..core.engines import Solution
-from ..core.fitting import Coordinates, Covariance, Optimum, OrthonormalModel
-from ..core.likelihoods import Likelihood, build_likelihood, fits_exactly, overparameterised
+from ..core.engines import Shape, Solution
+from ..core.fitting import Covariance, Optimum, OrthonormalModel
+from ..core.likelihoods import fits_exactly, overparameterised
 from ..criteria import (
     COUNTING_TERMS,
     CandidateModels,
     ComparisonSet,
-    Fold,
     ModelSpace,
     Rules,
     TermPrior,
     criterion,
+    folds_of,
+    held_out_deviance,
     termwise_coordinates,
 )
-from ..design import Design, Spec, with_implied_terms
+from ..design import Spec, prior_of, with_implied_terms
 from ..errors import MixedSelError, ModelError, OptionError, listing
 from ..limits import check_memory
 from .full_rank import FullRankModel
@@ -43,16 +43,11 @@ def check_quadrature(spec: Spec, quadrature: int) -> MixedSelError | None:
     return capabilities.refusal(features | sizes)
 
 
-def folds_of(design: Design, held_out: Sequence[Array], coordinates: Coordinates) -> list[Fold]:
-
-    def part(rows: Array) -> Likelihood:
-        return coordinates.apply(build_likelihood(design.data.take(rows)))
-
-    return [(part(np.delete(np.arange(design.nobs), test)), part(test)) for test in held_out]
-
-
 class FittedModel:
-    """A model whose fits and criteria are worked out when they are first needed."""
+    """A model whose fits and criteria are worked out when they are first needed.
+
+    Any prior shapes its `solution`. Its deviance and criteria are those of the likelihood alone.
+    """
 
     def __init__(
         self, full_rank: FullRankModel, place: ComparisonSet | None = None, quadrature: int = 1
@@ -78,6 +73,18 @@ class FittedModel:
             )
         likelihood, coordinates = self.orthonormal.likelihood, self.orthonormal.coordinates
         self.engine = self.design.engine(likelihood, coordinates, self.quadrature)
+        self.prior = prior = prior_of(self.design)
+        if prior is not None:
+            self.engine = self.engine.with_prior(
+                prior.rows @ coordinates.fixed, prior.zero_precision
+            )
+
+    @cached_property
+    def without_priors(self) -> "FittedModel":
+        if self.prior is None:
+            return self
+        design = replace(self.design, spec=replace(self.design.spec, priors=None))
+        return type(self)(replace(self.full_rank, design=design), self._place, self.quadrature)
 
     @property
     def place(self) -> ComparisonSet:
@@ -100,7 +107,7 @@ class FittedModel:
 
     def deviance(self) -> float:
         """−2 log L at the ML estimate."""
-        return 2 * self.solution().value
+        return 2 * self.without_priors.solution().value
 
     def working_data(self) -> Data:
         """The ML fit's working model, with the data's own columns."""
@@ -123,7 +130,7 @@ class FittedModel:
             if name in COUNTING_TERMS and (explicit := self._explicit) is not None:
                 value = explicit.criterion(name) - explicit.deviance() + self.deviance()
             else:
-                value = criterion(name, self)
+                value = criterion(name, self.without_priors)
             self._criteria[name] = value
         return self._criteria[name]
 
@@ -148,6 +155,7 @@ class FittedModel:
         same = replace(
             rules, keep=(), keep_re=(), max_fixed=None, max_random=None, random_needs_fixed=False
         )
+        same = replace(same, keep_zero=rules.keep_zero is True or ())
         return ModelSpace(self.design.spec, same)
 
     def bayes_penalty(self) -> float:
@@ -159,8 +167,14 @@ class FittedModel:
         occam = models.occam_penalty(space.as_written, self.deviance(), start)
         return occam - 2 * TermPrior(place.space)(place.support)
 
-    def folds(self) -> list[Fold]:
-        return folds_of(self.design, self.place.held_out, self.orthonormal.coordinates)
+    def held_out_deviance(self) -> float:
+        spec, covariance = self.design.spec, self.orthonormal.covariance
+        fixed, random, zero = map(
+            np.arange, (len(spec.fixed), covariance.q, len(spec.zero_columns))
+        )
+        shape = Shape(fixed, random, covariance, zero, np.zeros(covariance.q, dtype=bool))
+        folds = folds_of(self.engine, self.place.held_out)
+        return held_out_deviance(shape, self.solution().profile.theta, folds)
 
 
 def _check_estimable(full_rank: FullRankModel) -> None:
@@ -179,13 +193,13 @@ def _check_estimable(full_rank: FullRankModel) -> None:
         )
     # A count's variance is set by its mean, so an effect for each row shows; a 0 or 1 cannot vary.
     family, unweighted = spec.family, full_rank.design.noise.variances is None
-    equal_noise = (spec.has_scale or family.takes_trials) and unweighted
+    equal_noise = (spec.has_scale or family.takes_trials or family.has_thresholds) and unweighted
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
         if equal_noise and levels == n and any(not column.term for column in part.columns):
             raise ModelError(
                 f"Every level of {part.name!r} has one row, so its variance cannot be told from "
                 "the noise. Group by another column"
-                + ("." if family.takes_trials else ", or give known variances with obs_var.")
+                + (", or give known variances with obs_var." if spec.has_scale else ".")
             )
     size = sum(block * (block + 1) // 2 for block in spec.blocks)
     check_memory(

@@ -50,7 +50,8 @@ def responses_for(design: Design, responses: Any) -> tuple[list[Any], Array]:
 def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> ManyFits | None:
     """Fit complete responses all at once, in the data's units; None if the model is not plain."""
     design, likelihood, spec = full_rank.design, full_rank.likelihood, full_rank.design.spec
-    plain = spec.family.linear and not spec.formula.noise and len(spec.random) == 1
+    gaussian = spec.family.linear and not spec.family.transformed
+    plain = gaussian and not (spec.formula.noise or spec.priors) and len(spec.random) == 1
     small = 0 < likelihood.widths[0] <= _MOST_EFFECTS and 0 < likelihood.n_fixed <= _MOST_COLUMNS
     if not (plain and small and len(responses)) or overparameterised(likelihood) > likelihood.known:
         return None
@@ -76,5 +77,6 @@ def fit_to(design: Design, reml: bool, quadrature: int, response: Array) -> Live
             raise DataError("A response has no values, or lacks some that obs_cov describes.")
         design = design.take(np.flatnonzero(present))
     trials = design.trials if design.spec.noise.option == "trials" else None
-    checked_response(design.spec.family, "The response", design.response, trials, design.index)
-    return plain_fit(design, reml, quadrature)
+    response = checked_response(design.spec, "The response", design.response, trials, design.index)
+    spec = design.spec.fitted_to(response)
+    return plain_fit(replace(design, spec=spec, response=response), reml, quadrature)

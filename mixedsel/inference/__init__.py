@@ -6,17 +6,20 @@ from .comparison import comparison_table
 from .components import components, family_parameters, further_parameters
 from .contrasts import adjusted, chosen_adjustment, contrast_weights, transformed
 from .deletions import ratio_tests, without_fixed, without_random
+from .expectation import Parameters
+from .further import coefficient_tables, family_intervals
 from .grid import Functions, Grid
 from .heterogeneity import heterogeneity_of, q_profile
 from .hypothesis_text import read_hypotheses
 from .influence import Influence, inflation
 from .intervals import prediction_intervals
-from .linear import critical_value, f_row, t_table, tidy_tests
+from .linear import TIDY, critical_value, f_row, t_table, tidy_tests
 from .many import many_table
 from .prediction import (
     by_level,
     effect_variance,
     is_average,
+    mean_of,
     noise_of,
     predicted,
     rows_for,
@@ -27,19 +30,23 @@ from .profiles import profile_interval
 from .residuals import autocorrelations
 from .response_scale import contrast_scale, response_means
 from .simulated_checks import group_total_checks, quantile_residuals, spread_checks
-from .simulation import bootstrap_rows, draw_responses
+from .simulation import bootstrap_rows, bootstrapped, draw_responses
 
 __all__ = [
+    "TIDY",
     "Functions",
     "Grid",
     "Influence",
+    "Parameters",
     "adjusted",
     "anova_table",
     "autocorrelations",
     "binned_checks",
     "bootstrap_rows",
+    "bootstrapped",
     "by_level",
     "chosen_adjustment",
+    "coefficient_tables",
     "comparison_table",
     "components",
     "contrast_scale",
@@ -48,6 +55,7 @@ __all__ = [
     "draw_responses",
     "effect_variance",
     "f_row",
+    "family_intervals",
     "family_parameters",
     "further_parameters",
     "group_total_checks",
@@ -55,6 +63,7 @@ __all__ = [
     "inflation",
     "is_average",
     "many_table",
+    "mean_of",
     "noise_of",
     "predicted",
     "prediction_intervals",

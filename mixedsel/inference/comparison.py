@@ -29,6 +29,13 @@ def comparison_table(fits: Sequence[Fit]) -> pd.DataFrame:
                 f"The {density.name} family's likelihood is a density and the {chance.name} "
                 "family's is a probability, so they cannot be compared."
             )
+        if not fit.spec.family.discrete and bool(fit.spec.formula.zero) != bool(
+            first.spec.formula.zero
+        ):
+            raise ModelError(
+                "A hurdle gives the zeros a probability, where the other model gives them a "
+                "density, so their likelihoods cannot be compared."
+            )
     specs = [fit.spec for fit in fits]
     table = pd.DataFrame(
         {
@@ -83,6 +90,10 @@ def _obstacle(small: Fit, large: Fit) -> str:
     first, second = small.spec.family, large.spec.family
     if first.link is not second.link or first.name not in (second.name, *second.special_cases):
         return "the families differ"
+    simpler, other = small.spec.formula.zero, large.spec.formula.zero
+    same_kind = simpler.kind == other.kind or (not simpler and other.kind == "inflated")
+    if not (same_kind and set(map(frozenset, simpler.terms)) <= set(map(frozenset, other.terms))):
+        return "the zero parts are not nested"
     if small.estimates.quadrature != large.estimates.quadrature:
         return "the quadratures differ"
     if small.design is not None and large.design is not None:

@@ -59,9 +59,14 @@ def further_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
 
 
 def family_parameters(spec: Spec, estimates: Estimates) -> dict[str, float]:
+    """As results state them. The gaps between thresholds show in the thresholds alone."""
+    if spec.family.has_thresholds:
+        return {}
     pairs = zip(spec.family.parameters, estimates.family_parameters.tolist(), strict=True)
     return {parameter.name: parameter.stated(value) for parameter, value in pairs}
 
 
 def n_parameters(fit: Fit) -> int:
-    return len(fit.spec.fixed) + len(further_parameters(fit.spec, fit.estimates))
+    estimates = fit.estimates
+    parts = estimates.beta, estimates.phi, estimates.family_parameters, estimates.zero
+    return len(components(fit.spec)) + sum(map(len, parts))

@@ -1,6 +1,7 @@
 """Likelihood-ratio tests of single terms."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -40,10 +41,15 @@ def without_random(spec: Spec) -> dict[str, Spec]:
 
 
 def ratio_tests(fit: Fit, design: Design, smaller: Mapping[str, Spec]) -> pd.DataFrame:
-    """Each smaller model against the fit, by the fit's own method."""
+    """Each smaller model against the fit, by the fit's own method and without any priors."""
     rows, estimates = [], fit.estimates
+    if fit.spec.priors:
+        design = replace(design, spec=replace(design.spec, priors=None))
+        estimates = plain_fit(design, estimates.reml, estimates.quadrature).estimates
     for name, spec in smaller.items():
-        reduced = plain_fit(design.with_spec(spec), estimates.reml, estimates.quadrature)
+        reduced = plain_fit(
+            design.with_spec(replace(spec, priors=None)), estimates.reml, estimates.quadrature
+        )
         if not (settled := reduced.estimates.converged or reduced.estimates.separated):
             warn(f"The fit without {name} did not converge, so it has no test.", ConvergenceWarning)
         rows.append((n_parameters(reduced), reduced.estimates.llf if settled else np.nan))

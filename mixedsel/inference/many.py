@@ -26,7 +26,7 @@ def _one(design: Design, reml: bool, response: Array) -> Array | str:
         degrees_of_freedom(fit, np.eye(len(estimates.beta))),
     )
     table = pd.DataFrame(np.column_stack(columns), fit.spec.fixed_names()).reindex(
-        design.spec.fixed_names()
+        design.spec.coefficient_names()
     )
     return table.assign(
         converged=float(estimates.converged), nobs=estimates.nobs, llf=estimates.llf
@@ -36,7 +36,7 @@ def _one(design: Design, reml: bool, response: Array) -> Array | str:
 def many_table(
     full_rank: FullRankModel, responses: Any, reml: bool, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
-    design, terms = full_rank.design, full_rank.design.spec.fixed_names()
+    design, terms = full_rank.design, full_rank.design.spec.coefficient_names()
     names, values = responses_for(design, responses)
     rows = np.full((len(names), len(terms), 6), np.nan)
     rows[..., 3], rows[..., 4] = 0.0, np.isfinite(values).sum(axis=1)[:, None]

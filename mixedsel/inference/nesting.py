@@ -45,9 +45,8 @@ def nested_columns(small: Design, large: Design) -> bool:
     small_rows, large_rows = (
         np.arange(nobs) if same_order else _in_order(design) for design in (small, large)
     )
-    shift = (
-        large.data.response[large_rows] - small.data.response[small_rows]
-    )  # Between the offsets.
+    offsets = [np.broadcast_to(design.offset, nobs) for design in (small, large)]
+    shift = offsets[0][small_rows] - offsets[1][large_rows]
     fixed = [column[small_rows] for column in small.data.fixed] + [shift] * bool(shift.any())
     if not _spans([column[large_rows] for column in large.data.fixed], fixed, nobs):
         return False

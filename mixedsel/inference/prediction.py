@@ -20,8 +20,8 @@ from ..design import (
     trials_in,
 )
 from ..errors import DataError, OptionError, check_choice, listing
-from ..estimation import Fit
 from ..tables import Table, is_missing, label
+from .expectation import Expectation, Parameters, check_scale
 
 
 def training_rows(design: Design, random: Container[str] | None = None) -> NewRows:
@@ -33,7 +33,8 @@ def training_rows(design: Design, random: Container[str] | None = None) -> NewRo
         for part, grouping in zip(design.spec.random, data.groupings, strict=True)
     ]
     complete, fixed = np.ones(data.nobs, dtype=bool), stack(data.fixed, data.nobs)
-    return NewRows(design.index, complete, fixed, slopes, levels, design.offset)
+    zero = design.zero_design.columns
+    return NewRows(design.index, complete, fixed, slopes, levels, design.offset, zero)
 
 
 def chosen_factors(spec: Spec, random: Any) -> list[str]:
@@ -101,9 +102,9 @@ def rows_for(
         return training_rows(training(), chosen), None
     named = spec.arrays is None or isinstance(data, dict) or hasattr(type(data), "columns")
     table = Table(data) if named else None
+    apart = {*spec.offset_columns.values(), spec.formula.weights and spec.formula.weights.text}
     if spec.arrays is not None and (
-        table is None
-        or not set(spec.columns()) - set(spec.offset_columns.values()) <= set(table.names)
+        table is None or not set(spec.columns()) - apart <= set(table.names)
     ):
         table = Table(new_table(spec.arrays, data, exog_re))
     assert table is not None
@@ -168,35 +169,62 @@ def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
     return total
 
 
-def on_scale(spec: Spec, scale: str, average: Array | None) -> Callable[[Array], Array]:
-    """The map from the linear predictor to `scale`; `average` is a variance to integrate over."""
-    check_choice("scale", scale, ("response", "link"))
-    if scale == "link":
-        return lambda eta: eta
-    link = spec.family.link
-    return link.inverse if average is None else lambda eta: link.average(eta, average)
+def expectation_of(
+    spec: Spec,
+    parameters: Parameters,
+    rows: NewRows,
+    eta: Array,
+    noise: Array | float,
+    average: bool,
+) -> Expectation:
+    """`noise` is the diagonal of Λ for the complete rows, or one over their trials."""
+    family, noise = spec.family, np.broadcast_to(noise, eta.shape)
+    trials = np.round(1 / noise) if family.takes_trials else np.ones(len(eta))
+    given = family.given(eta, parameters.family, trials, parameters.scale * noise)
+    spread = effect_variance(spec, parameters.gamma, rows) if average else None
+    return Expectation(family, given._replace(zero=parameters.zero @ rows.zero), spread)
+
+
+def origin_of(spec: Spec, beta: Array) -> float:
+    """What results take out of the linear predictor, because their thresholds hold it."""
+    return float(beta[0]) if spec.family.has_thresholds else 0.0
 
 
 def predicted(
     spec: Spec,
-    beta: Array,
-    gamma: Array,
+    parameters: Parameters,
     effects: Callable[[], Sequence[Array]],
     training: Callable[[], Design] | None,
     scale: str,
     given: tuple[Any, ...],
     data: Any,
-) -> pd.Series:
+) -> pd.Series | pd.DataFrame:
     """`given` has the arguments of `rows_for` from `random` on."""
-    rows, _ = rows_for(spec, training, data, *given)
-    average = effect_variance(spec, gamma, rows) if is_average(given[0]) else None
-    values = on_scale(spec, scale, average)(mean_of(rows, beta, effects))
-    return pd.Series(spread_out(rows, values), index=rows.index)
+    family = spec.family
+    check_scale(family, scale)
+    rows, table = rows_for(spec, training, data, *given)
+    eta = mean_of(rows, parameters.beta, effects)
+    if scale == "link" or (family.linear and not family.transformed):
+        return pd.Series(spread_out(rows, eta - origin_of(spec, parameters.beta)), rows.index)
+    noise: Array | float = 1.0
+    if family.transformed or (family.takes_trials and spec.formula.zero):  # Their means need it.
+        design = training() if table is None and training else None
+        noise = noise_of(spec, table, design) * variance_ratios(spec, parameters, table, design)
+        noise = np.broadcast_to(noise, rows.complete.shape)[rows.complete]
+    expected = expectation_of(spec, parameters, rows, eta, noise, is_average(given[0]))
+    if scale == "response" and family.has_thresholds:
+        columns = [spread_out(rows, chances) for chances in expected.level_probabilities()]
+        return pd.DataFrame(np.column_stack(columns), rows.index, spec.levels_of_response())
+    return pd.Series(spread_out(rows, expected.on_scale(scale)), rows.index)
 
 
 def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: Any) -> Array | float:
     """The diagonal of Λ for the rows to predict: as given, or else as in training, if it can be."""
     source, value = NoiseSource.choose(spec.family, **given)
+    if source.option == "weights" and not (spec.family.linear or spec.family.takes_trials):
+        raise OptionError(
+            f"Weights do not change a new {spec.family.name} response; leave them out."
+        )
     if source.option and source.known != spec.noise.known:
         wanted = "obs_var or obs_se" if spec.noise.known else "weights"
         raise OptionError(f"This model describes its noise by {wanted}, not {source.option}.")
@@ -218,12 +246,14 @@ def noise_of(spec: Spec, table: Table | None, design: Design | None, **given: An
     return variances
 
 
-def variance_ratios(fit: Fit, table: Table | None) -> Array | float:
+def variance_ratios(
+    spec: Spec, parameters: Parameters, table: Table | None, design: Design | None
+) -> Array | float:
     """What the noise terms make of each row's variance."""
-    if not (count := len(fit.spec.noise_columns)):
+    if not (count := len(spec.noise_columns)):
         return 1.0
     if table is not None:
-        return np.exp(fit.estimates.noise[0, -count:] @ fit.spec.new_noise_columns(table))
-    assert fit.design is not None
-    noise, nobs = fit.design.data_at(fit.estimates.phi).noise, fit.estimates.nobs
-    return noise.diagonal(nobs) / fit.design.noise.diagonal(nobs)
+        return np.exp(parameters.log_variance[-count:] @ spec.new_noise_columns(table))
+    assert design is not None
+    noise, nobs = design.data_at(parameters.phi).noise, design.nobs
+    return noise.diagonal(nobs) / design.noise.diagonal(nobs)

@@ -16,7 +16,11 @@ from ..core import Array
 from ..design import Spec
 from ..design.formulas import parse_expression
 from ..errors import OptionError
+from ..estimation import Fit
 from .contrasts import transformed
+from .expectation import Expectation, mean_interval
+from .grid import Functions
+from .linear import critical_value
 
 
 class Step(NamedTuple):
@@ -124,7 +128,7 @@ def _outermost(node: ast.AST, context: Mapping[str, Any]) -> tuple[list[Step], a
 
 def _steps(spec: Spec) -> list[Step]:
     """The steps that lead from the linear predictor to the response, in their order."""
-    if not spec.family.linear:
+    if spec.family.transformed or not spec.family.linear:
         link = spec.family.link
         return [Step(link.inverse, link.slope, "scaling" if link.reach == inf else link.name)]
     response, steps = spec.formula.response, list[Step]()
@@ -140,8 +144,11 @@ def _steps(spec: Spec) -> list[Step]:
     return steps
 
 
-def response_means(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
-    """Means on the scale of the linear predictor, as means of the response."""
+def response_means(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame:
+    """Marginal means as means of the response, apart from any zero part."""
+    spec, table = fit.spec, functions.table(fit, alpha)
+    if spec.family.transformed or not spec.family.linear:
+        return _family_means(fit, table, functions.weights[:, : len(spec.fixed)], alpha)
     for step in _steps(spec):
         table = transformed(table, step.inverse, step.slope)
         # The reciprocal of an interval that holds zero reaches infinity.
@@ -149,6 +156,18 @@ def response_means(spec: Spec, table: pd.DataFrame) -> pd.DataFrame:
         table["conf_low"] = low.mask(estimate > high, high).mask(estimate < low, -np.inf)
         table["conf_high"] = high.mask(estimate < low, low).mask(estimate > high, np.inf)
     return table
+
+
+def _family_means(fit: Fit, table: pd.DataFrame, contrasts: Array, alpha: float) -> pd.DataFrame:
+    estimates, eta = fit.estimates, table["estimate"].to_numpy()
+    given = fit.spec.family.given(eta, estimates.family_parameters, 1.0, fit.shares.noise)
+    rows = Expectation(fit.spec.family, given._replace(zero=0.0)).without_zero_part()
+    critical, no_zero = critical_value(table["df"].to_numpy(), alpha), np.zeros((0, len(eta)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = mean_interval(rows, "mean", estimates, contrasts, no_zero, 0.0, critical)
+    return table.assign(
+        **dict(zip(("estimate", "std_error", "conf_low", "conf_high"), found, strict=True))
+    )
 
 
 def _ratios(rate: float, table: pd.DataFrame) -> pd.DataFrame:

@@ -7,9 +7,10 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Data
+from ..core import Array, Data, Noise
 from ..core.likelihoods import build_likelihood, conditional_effects
 from ..estimation import Fit
+from .expectation import Parameters
 from .prediction import mean_of, training_rows
 from .simulation import draw_effects, draw_responses
 
@@ -33,6 +34,8 @@ def _plausible_predictors(
     """
     assert fit.design is not None
     rows, estimates = training_rows(fit.design), fit.estimates
+    variances = estimates.scale * working.noise.diagonal(working.nobs)
+    working = replace(working, noise=Noise(True, variances), log_jacobians=None)
     fitted = mean_of(rows, estimates.beta, lambda: [effects.mean for effects in fit.effects])
 
     def spread(effects: Sequence[Array]) -> Array:
@@ -43,9 +46,7 @@ def _plausible_predictors(
 
     for done in range(0, count, _BATCH):
         prior = spread(draw_effects(fit.spec, estimates.gamma, rng, min(_BATCH, count - done)))
-        seen = prior + rng.standard_normal(prior.shape) * np.sqrt(
-            working.noise.diagonal(working.nobs)
-        )
+        seen = prior + working.colour(rng.standard_normal(prior.shape))
         likelihood = build_likelihood(replace(working, fixed=list(seen[:-1]), response=seen[-1]))
         found = conditional_effects(likelihood.at(estimates.gamma), estimates.gamma)
         means = [effects.fits.transpose(2, 0, 1) for effects in found]
@@ -56,14 +57,15 @@ def spread_checks(fit: Fit, working: Data, count: int, rng: np.random.Generator)
     """Pearson's statistic and the zeros, beside those of draws at the same plausible effects."""
     design, family, results = fit.design, fit.spec.family, []
     assert design is not None
+    rows = Parameters.of(fit.estimates).given(design, design.response)
     for eta in _plausible_predictors(fit, working, count, rng):
-        given = family.given(eta, fit.estimates.family_parameters, design.trials)
+        given = rows._replace(eta=eta)
         pair = np.array([design.response, family.draw(rng, given)])
-        variances = np.maximum(family.variance(given), 1e-300)
-        squares = (pair / design.trials - given.mean) ** 2 / variances
+        variances = np.maximum(family.working_variance(given), 1e-300)
+        squares = (pair / design.trials - family.mean(given)) ** 2 / variances
         results.append([squares.mean(axis=1), (pair == 0).sum(axis=1)])
     table = _against_draws(*np.transpose(results, (2, 0, 1)))
-    return table if family.discrete else table.drop("zeros")
+    return table if family.discrete and family.zero_parts else table.drop("zeros")
 
 
 def _against_draws(observed: Array, expected: Array) -> pd.DataFrame:

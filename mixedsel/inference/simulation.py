@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..core import Array
@@ -15,6 +16,8 @@ from ..errors import DataError, ModelError
 from ..estimation import Estimates, FullRankModel, fit_to, run_all, side_by_side
 from ..progress import Progress
 from .components import components, further_parameters
+from .expectation import Parameters
+from .further import coefficient_tables
 from .prediction import mean_of, training_rows
 
 _DRAWN, _BATCH = 2**17, 2**23  # Numbers drawn at a time, and refitted at a time.
@@ -54,25 +57,36 @@ def draw_responses(
         spread = sparse.hstack([spread, *(factor.matrix() for factor in factors)], format="csr")
     count, remaining = spread.shape[1], iter(generators)
     if not family.linear:
+        given = Parameters.of(estimates).given(design, mean)
         for rng in remaining:
-            linear = mean + spread @ rng.standard_normal(count)
-            yield family.draw(rng, family.given(linear, estimates.family_parameters, design.trials))
+            yield family.draw(rng, given._replace(eta=mean + spread @ rng.standard_normal(count)))
         return
     data = design.data_at(estimates.phi)
     while batch := list(islice(remaining, max(_DRAWN // nobs, 1))):
         normal = np.array([rng.standard_normal(count + nobs) for rng in batch])
         errors = data.colour(normal[:, count:]) * np.sqrt(estimates.scale)
-        yield from mean + (spread @ normal[:, :count].T).T + errors
+        yield from family.from_linear(mean + (spread @ normal[:, :count].T).T + errors)
 
 
-def _refit(design: Design, estimates: Estimates, response: Array) -> list[float]:
-    """The coefficients and further parameters; NaN if the fit fails."""
+def bootstrapped(spec: Spec, estimates: Estimates) -> pd.Series:
+    """The estimates that a bootstrap reports."""
+    parts = [pd.Series(estimates.beta[spec.reported], spec.coefficient_names())]
+    parts.append(pd.Series(further_parameters(spec, estimates), dtype=float))
+    for effect, table in coefficient_tables(spec, estimates, 0.05).items():
+        parts.append(table["effect"].add_prefix(f"{effect}: "))
+    return pd.concat(parts)
+
+
+def _refit(design: Design, estimates: Estimates, response: Array) -> Array:
+    """NaN if the fit fails, or for a threshold of a level that the response lacks."""
+    names = bootstrapped(design.spec, estimates).index
     with suppress(ModelError, DataError):
         if (
-            refit := fit_to(design, estimates.reml, estimates.quadrature, response).estimates
-        ).converged:
-            return [*refit.beta, *further_parameters(design.spec, refit).values()]
-    return [np.nan] * (len(estimates.beta) + len(further_parameters(design.spec, estimates)))
+            fit := fit_to(design, estimates.reml, estimates.quadrature, response)
+        ).estimates.converged:
+            found = bootstrapped(fit.spec, fit.estimates)
+            return (found if found.index.equals(names) else found.reindex(names)).to_numpy()
+    return np.full(len(names), np.nan)
 
 
 def bootstrap_rows(

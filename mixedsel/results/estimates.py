@@ -9,7 +9,7 @@ import pandas as pd
 from ..core import Array
 from ..errors import ModelError
 from ..estimation import Fit, FittedModel, FullRankModel, LiveFit
-from ..inference import family_parameters, further_parameters
+from ..inference import Parameters, coefficient_tables, family_parameters, further_parameters
 from .predicting import Predicting
 
 
@@ -21,8 +21,8 @@ class WithEstimates(Predicting):
     def _means(self) -> list[Array]:
         return [effects.mean for effects in self._fit.effects]
 
-    def _gamma(self) -> Array:
-        return self._estimates.gamma
+    def _parameters(self) -> Parameters:
+        return Parameters.of(self._estimates)
 
     def _dropped_terms(self, group: str = "") -> list[str]:
         """The terms that a selection left out: the fixed ones, or a grouping factor's."""
@@ -111,7 +111,8 @@ class WithEstimates(Predicting):
     def dispersion(self) -> float | None:
         """The family's dispersion as glmmTMB's `sigma` gives it, or None if it has none.
 
-        That is the negative binomial's size, or the gamma's coefficient of variation.
+        That is the negative binomial's size, nbinom1's φ, the gamma's coefficient of variation, the
+        precision of the beta or the beta-binomial, or the scale of Student's t.
         """
         return family_parameters(self._spec, self._estimates).get("dispersion")
 
@@ -119,6 +120,37 @@ class WithEstimates(Predicting):
     def family_params(self) -> pd.Series:
         """All the parameters of the family beyond its mean, such as the `dispersion`."""
         return pd.Series(family_parameters(self._spec, self._estimates), dtype=float)
+
+    @property
+    def families(self) -> pd.DataFrame:
+        """The families that competed under `family="auto"` or a list, with the winner first.
+
+        Each has its `family`, the kind of its `zero` part, the best `formula` and `zero_formula`
+        that were found for it, their `llf` and criterion, and the `delta` and `weight` of that.
+        """
+        if self._fit.families is None:
+            raise ModelError(
+                "The family was named; to compare several, pass family='auto' or a list."
+            )
+        return self._fit.families.copy()
+
+    @property
+    def zero(self) -> str | None:
+        """The kind of the zero part, `"inflated"` or `"hurdle"`; None if the model has none."""
+        return self._spec.formula.zero.kind
+
+    @property
+    def zero_formula(self) -> str | None:
+        """The terms of the zero part; None if the model has none."""
+        return self._spec.formula.zero.formula() if self.zero else None
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """An ordinal model's thresholds θ, in P(Y ≤ k) = F(θₖ − η); `tidy` has their errors."""
+        if not self._spec.family.has_thresholds:
+            raise ModelError("Only a model with family='ordinal' has thresholds.")
+        tables = coefficient_tables(self._spec, self._estimates, 0.05)
+        return tables["threshold"]["effect"].rename(None)
 
     def _random_names(self) -> dict[str, list[str]]:
         return {part.name: [column.name for column in part.columns] for part in self._spec.random}
@@ -203,5 +235,5 @@ class WithEstimates(Predicting):
         DataFrame
             A row and a column for each coefficient.
         """
-        names = self._spec.fixed_names()
-        return pd.DataFrame(self._estimates.cov, index=names, columns=names, copy=True)
+        names, shown = self._spec.coefficient_names(), self._spec.reported
+        return pd.DataFrame(self._estimates.cov[shown, shown], names, names, copy=True)

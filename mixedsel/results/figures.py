@@ -53,7 +53,7 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         check_flags(intercept=intercept, standardize=standardize)
         tests = self._tests(alpha)
         if standardize:
-            deviations = digest_of(self._fit, "standardize").deviations
+            deviations = digest_of(self._fit, "standardize").deviations[self._spec.reported]
             tests = tests.mul(np.where(deviations > 0, deviations, 1.0), axis=0)
         return plots.forest(
             tests if intercept or len(tests) == 1 else tests.drop("Intercept", errors="ignore"),
@@ -160,7 +160,10 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         from ..display import plots
 
         if not self._spec.family.linear:
-            fitted, scores = self.predict(random=False), special.ndtri(self.quantile_resid())
+            fitted, scores = (
+                self.predict(random=False, scale="mean"),
+                special.ndtri(self.quantile_resid()),
+            )
             return plots.residuals(fitted.to_numpy(), scores.to_numpy(), axes, "Quantile residual")
         if self._spec.noise.known:
             studies = self._studies("plot_residuals", 0.05)
@@ -168,7 +171,8 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
             return plots.residuals(
                 studies["mean"].to_numpy(), scaled.to_numpy(), axes, "Marginal residual"
             )
-        return plots.residuals(self.fittedvalues.to_numpy(), self.whitened_resid.to_numpy(), axes)
+        fitted = self.predict(scale="link").to_numpy()
+        return plots.residuals(fitted, self.whitened_resid.to_numpy(), axes)
 
     def plot_autocorrelation(
         self, max_lag: int = 10, time: Any = None, ax: "Axes | None" = None, alpha: float = 0.05

@@ -10,7 +10,9 @@ from ..core import Array
 from ..core.compiled import serial_blas
 from ..errors import OptionError, check_choice
 from ..inference import (
+    TIDY,
     anova_table,
+    coefficient_tables,
     components,
     f_row,
     ratio_tests,
@@ -18,7 +20,6 @@ from ..inference import (
     second_hypotheses,
     t_table,
     third_hypotheses,
-    tidy_tests,
     transformed,
     without_fixed,
     without_random,
@@ -38,8 +39,12 @@ class WithTests(WithEstimates):
         return self._estimates.tests if len(self._fit.sensitivity) else "z"
 
     def _tests(self, alpha: float = 0.05) -> pd.DataFrame:
-        names = self._spec.fixed_names()
-        return t_table(self._fit, np.eye(len(names)), np.zeros(len(names)), names, alpha)
+        names = self._spec.coefficient_names()
+        return t_table(self._fit, self._coefficients(), np.zeros(len(names)), names, alpha)
+
+    def _coefficients(self) -> Array:
+        """A row for each coefficient that results show, as a contrast of all."""
+        return np.eye(len(self._spec.fixed))[self._spec.reported]
 
     @property
     def df(self) -> pd.Series:
@@ -67,7 +72,9 @@ class WithTests(WithEstimates):
         return self._tests(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def _read(self, hypotheses: Any) -> tuple[Array, Array, list[str]]:
-        return read_hypotheses(hypotheses, self._spec.fixed_names(), self._dropped_terms())
+        names, dropped = self._spec.coefficient_names(), self._dropped_terms()
+        contrasts, null, labels = read_hypotheses(hypotheses, names, dropped)
+        return contrasts @ self._coefficients(), null, labels
 
     def t_test(self, hypotheses: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Test linear hypotheses one at a time.
@@ -181,9 +188,9 @@ class WithTests(WithEstimates):
 
         Parameters
         ----------
-        effects : {"fixed", "random", "all"}, default "fixed"
-            Which estimates to list. Beyond the fixed ones, the table gains the columns `effect` and
-            `group`.
+        effects : {"fixed", "random", "zero", "thresholds", "all"}, default "fixed"
+            Which estimates to list. With `"random"` or `"all"`, the table gains the columns
+            `effect` and `group`.
         alpha : float, default 0.05
             Intervals have the level 1 − alpha.
         exponentiate : bool, default False
@@ -195,17 +202,21 @@ class WithTests(WithEstimates):
             A row for each estimate, with `term`, `estimate`, `std_error`, `df`, `statistic`,
             `p_value`, `conf_low` and `conf_high`.
         """
-        check_choice("effects", effects, ("fixed", "random", "all"))
+        check_choice("effects", effects, ("fixed", "random", "zero", "thresholds", "all"))
         check_flags(exponentiate=exponentiate)
-        terms = self._spec.fixed_names()
-        fixed = tidy_tests(self._fit, np.eye(len(terms)), 0.0, alpha)
-        names, fixed = list(fixed), transformed(fixed, np.exp, np.exp) if exponentiate else fixed
-        fixed.insert(0, "term", pd.Index(terms))
-        if effects == "fixed":
-            return fixed
+        tests = {
+            "fixed": self._tests(alpha),
+            **coefficient_tables(self._spec, self._estimates, alpha),
+        }
+        tables = {}
+        for effect, table in tests.items():
+            table = table.set_axis(TIDY, axis=1).rename_axis("term").reset_index()
+            tables[effect] = transformed(table, np.exp, np.exp) if exponentiate else table
+        if effects not in ("random", "all"):
+            return tables.get(effects.removesuffix("s"), tables["fixed"].iloc[:0])
         random = self._components().rename_axis("term").reset_index(name="estimate")
         groups = [component.group for component in components(self._spec)]
-        random["group"] = groups + ["Residual"] * (len(random) - len(groups))
-        both = pd.concat([fixed.assign(effect="fixed"), random.assign(effect="random")])
-        both = both[["effect", "group", "term", *names]]
-        return both.iloc[0 if effects == "all" else len(fixed) :].reset_index(drop=True)
+        tables["random"] = random.assign(group=groups + ["Residual"] * (len(random) - len(groups)))
+        whole = pd.concat([table.assign(effect=effect) for effect, table in tables.items()])
+        whole = whole[["effect", "group", "term", *TIDY]]
+        return whole[(whole["effect"] == "random") | (effects == "all")].reset_index(drop=True)

@@ -53,7 +53,8 @@ class WithMeans(WithEstimates):
             Other values for some columns, such as `{"age": [8, 14]}`.
         scale : str, default "link"
             `"response"` undoes the link, which gives probabilities or rates, or else a transform of
-            the response such as `log(y)`.
+            the response such as `log(y)`. An ordinal response gets its mean level. As in emmeans,
+            the means leave any zero part out.
         alpha : float, default 0.05
             The intervals have the level 1 − alpha.
         weights : str, default "equal"
@@ -84,8 +85,12 @@ class WithMeans(WithEstimates):
         check_choice("scale", scale, ("link", "response"))
         grid = self._grid(at, weights)
         names = grid.names("factors", factors) + grid.names("by", by)
-        table = grid.means(names).table(self._fit, alpha)
-        return table if scale == "link" else response_means(self._spec, table)
+        means = grid.means(names)
+        return (
+            means.table(self._fit, alpha)
+            if scale == "link"
+            else response_means(self._fit, means, alpha)
+        )
 
     def contrasts(
         self,
@@ -238,8 +243,10 @@ class WithMeans(WithEstimates):
             apart = [min(max(value, low), high) for value in middle]
             grid.values[name] = pd.Index(along if name == x else apart)
         levels = x not in numbers and (x not in grid.given or grid.covariates[x].categorical)
-        table = grid.means([x, *by]).table(self._fit, alpha)
-        table = table if family.linear else response_means(self._spec, table)
+        means, as_fitted = grid.means([x, *by]), family.linear and not family.transformed
+        table = (
+            means.table(self._fit, alpha) if as_fitted else response_means(self._fit, means, alpha)
+        )
         points = None
         if design is not None and design.column(x) is not None:
             points = effect_plots.Points(
@@ -247,5 +254,5 @@ class WithMeans(WithEstimates):
                 design.response / design.trials,
             )
         response = outcomes_of(self._spec.formula.response)[0].name
-        shown = family.mean_label.format(response)
+        shown = family.mean_label.format(response) + ", without the zero part" * bool(self.zero)
         return effect_plots.effects(table, levels, len(by), points, shown, ax)

@@ -50,7 +50,9 @@ class WithHeterogeneity(WithUncertainty):
         self._check_known(purpose)
         design = self._design(purpose)
         variances = design.noise.diagonal(self.nobs)
-        total = variances + effect_variance(self._spec, self._gamma(), training_rows(design, ()))
+        total = variances + effect_variance(
+            self._spec, self._estimates.gamma, training_rows(design, ())
+        )
         columns = {"effect": design.response, "error": np.sqrt(variances), "weight": 1 / total}
         return self.get_prediction(random=False, alpha=alpha, obs_var=1e-300).assign(**columns)
 

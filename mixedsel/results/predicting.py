@@ -10,7 +10,7 @@ import pandas as pd
 from ..core import Array
 from ..design import Design, Spec, by_partition
 from ..errors import ModelError
-from ..inference import by_level, predicted
+from ..inference import Parameters, by_level, predicted
 from ..tables import is_dask
 
 
@@ -25,7 +25,7 @@ class Predicting(ABC):
         """For each grouping factor, the conditional means of its levels' effects."""
 
     @abstractmethod
-    def _gamma(self) -> Array: ...
+    def _parameters(self) -> Parameters: ...
 
     def _design(self, purpose: str) -> Design:
         if self._rows is None:
@@ -48,7 +48,14 @@ class Predicting(ABC):
     fe_params = params
 
     def _by_coefficient(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._spec.fixed_names(), dtype=float, copy=True)
+        spec = self._spec
+        return pd.Series(values[spec.reported], spec.coefficient_names(), float, copy=True)
+
+    @property
+    def zero_params(self) -> pd.Series:
+        """The coefficients of the logit of the zero part's probability; empty if there is none."""
+        names = [column.name for column in self._spec.zero_columns]
+        return pd.Series(self._parameters().zero, names, float, copy=True)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
@@ -62,8 +69,8 @@ class Predicting(ABC):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fit to each training row, with the random effects."""
-        return self.predict()
+        """The fit to each training row, with the random effects; if ordinal, its mean level."""
+        return self.predict(scale="mean")
 
     @property
     def resid(self) -> pd.Series:
@@ -82,7 +89,7 @@ class Predicting(ABC):
         scale: str = "response",
         offset: Any = None,
         exposure: Any = None,
-    ) -> pd.Series:
+    ) -> Any:
         """Predict the response, on the index of `data`; rows that lack a predictor give NaN.
 
         Parameters
@@ -101,7 +108,9 @@ class Predicting(ABC):
         exog_re : array-like, optional
             The new rows' random design, for a model built from arrays.
         scale : str, default "response"
-            `"response"` for means or probabilities, or `"link"` for the linear predictor.
+            `"response"` for means or probabilities, or `"link"` for the linear predictor. With a
+            zero part, `"zero"` gives its probability, and `"conditional"` the family's mean without
+            it. For an ordinal response, `"mean"` gives the mean level.
         offset : str, float or array-like, optional
             The new rows' offset, if the model has one and `data` does not hold it.
         exposure : str, float or array-like, optional
@@ -109,14 +118,12 @@ class Predicting(ABC):
 
         Returns
         -------
-        Series
-            The prediction for each row.
+        Series or DataFrame
+            The prediction for each row. An ordinal response has a column for each level's
+            probability.
         """
         spec, offsets = self._spec, {"offset": offset, "exposure": exposure}
-        fit, given = (
-            (spec, self._beta, self._gamma()),
-            (random, new_groups, groups, exog_re, offsets),
-        )
+        fit, given = (spec, self._parameters()), (random, new_groups, groups, exog_re, offsets)
         if not is_dask(data):
             return predicted(*fit, self._means, self._training, scale, given, data)
         work = partial(predicted, *fit, partial(list, self._means()), None, scale, given)

@@ -11,6 +11,7 @@ from ..core.compiled import serial_blas
 from ..criteria import ModelSpace
 from ..display import Summary, SummaryTable, number, report
 from ..estimation import PenalisedFit
+from ..inference import Parameters
 from ..storage import pickled_penalised, unpickled_penalised
 from .mixed import MixedResults
 from .predicting import Predicting
@@ -38,8 +39,14 @@ class RegularizedResults(Predicting):
     def _means(self) -> list[Array]:
         return self._effects
 
-    def _gamma(self) -> Array:
-        return np.diag(self._fit.gamma)
+    def _parameters(self) -> Parameters:
+        fit, design = self._fit, self._fit.design
+        family, standardised = np.split(fit.family_parameters, [len(self._spec.family.parameters)])
+        zero = design.zero_design.mixing @ standardised if len(standardised) else standardised
+        log_variance = design.noise_model.values(fit.phi) if len(fit.phi) else fit.phi
+        return Parameters(
+            fit.beta, np.diag(fit.gamma), fit.scale, family, zero, fit.phi, log_variance
+        )
 
     @cached_property
     def _effects(self) -> list[Array]:

@@ -64,7 +64,7 @@ def check_parts(results: WithPlots) -> Iterator[str]:
                 "What correlation the noise model leaves.",
                 partial(results.plot_autocorrelation, 10, None),
             ).as_html()
-        if not results._spec.family.linear:
+        if results._spec.family.transformed or not results._spec.family.linear:
             yield table_html("Tests of the residuals", results.check_residuals())
     for group, effects in results.ranef.items():
         for term in effects.columns[:2]:

@@ -16,8 +16,10 @@ from ..inference import (
     draw_responses,
     group_total_checks,
     inflation,
+    mean_of,
     quantile_residuals,
     spread_checks,
+    training_rows,
 )
 from .estimates import WithEstimates
 
@@ -29,13 +31,14 @@ class WithResiduals(WithEstimates):
 
         With a family they are Pearson's.
         """
-        design, resid = self._design("whitened_resid"), self.resid
-        if not (family := self._spec.family).linear:
-            eta = self.predict(scale="link").to_numpy()
-            given = family.given(eta, self._estimates.family_parameters, design.trials)
-            return resid / np.sqrt(np.maximum(family.variance(given), 1e-300))
-        data = design.data_at(self._estimates.phi)
-        return pd.Series(data.whiten(resid.to_numpy()[None])[0] / np.sqrt(self.scale), resid.index)
+        design, family = self._design("whitened_resid"), self._spec.family
+        eta = mean_of(training_rows(design), self._beta, self._means)
+        if family.linear:
+            residuals = family.to_linear(design.response)[0] - eta
+            white = design.data_at(self._estimates.phi).whiten(residuals[None])[0]
+            return pd.Series(white / np.sqrt(self.scale), design.index)
+        variances = family.working_variance(self._parameters().given(design, eta))
+        return self.resid / np.sqrt(np.maximum(variances, 1e-300))
 
     def autocorrelation(self, max_lag: int = 10, time: Any = None) -> pd.DataFrame:
         """The autocorrelation of `whitened_resid` within the innermost groups.

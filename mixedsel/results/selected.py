@@ -59,6 +59,11 @@ class SelectionResults(MixedResults):
         return self._spec.formula.noise.names()
 
     @property
+    def selected_zero(self) -> list[str]:
+        """The terms of the chosen model's zero part, from its intercept on; none if it has none."""
+        return self._spec.formula.zero.names()
+
+    @property
     def aliased(self) -> list[str]:
         """The columns that were dropped as redundant, from the formula or the chosen model."""
         spanned = [name for name in self._terms.collinear if name not in self._spec.fixed_names()]
@@ -79,8 +84,8 @@ class SelectionResults(MixedResults):
         """The reported model in row 0, and then the best of the others that were visited.
 
         Each `formula` refits by ML to its `llf`. `delta` is the criterion less its lowest value,
-        and `weight` is in proportion to exp(−delta / 2). If a noise model was offered, `noise`
-        says which of its parts each has.
+        and `weight` is in proportion to exp(−delta / 2). If a noise model or a zero part was
+        offered, `noise` or `zero` says which of its terms each has.
         """
         return self._selection.tables.candidates.copy()
 
@@ -88,9 +93,10 @@ class SelectionResults(MixedResults):
     def inclusion(self) -> pd.DataFrame:
         """Each candidate term's probability of belonging, summed over the models that have it.
 
-        The columns are `term`, `effect` ("fixed", "random" or "noise"), `group`, `probability` and
-        `selected`. A model's weight is exp(−criterion / 2), which is its posterior probability
-        under `"bayes"`.
+        The columns are `term`, `effect` ("fixed", "random", "noise" or "zero"), `group`,
+        `probability` and `selected`. A model's weight is exp(−criterion / 2), which is its
+        posterior probability under `"bayes"`. If the family was chosen, the fixed and random terms'
+        are those under the winner.
         """
         if (table := self._selection.tables.inclusion) is None:
             raise ModelError("This model was saved without inclusion probabilities; select again.")
@@ -159,7 +165,7 @@ class SelectionResults(MixedResults):
                 selection = replace(selection, offer=replace(selection.offer, refitted=True))
             elif nodes != self._estimates.quadrature:
                 model = FittedModel(model.full_rank, model.place, nodes)
-            fit: Fit = fit_for(model, reml, tests)
+            fit: Fit = fit_for(model, reml, tests, self._fit.families)
         report.warn_of_problems(fit)
         return SelectionResults(
             fit if regain or not self._spec.family.linear else refitted(fit, self._fit),
@@ -183,7 +189,7 @@ class SelectionResults(MixedResults):
                     "Each term's probability.", self.plot_inclusion, tall(min(len(inclusion), 90))
                 ),
             )
-        rivals = self.candidates.head(5).filter(["formula", "noise", "delta", "weight"])
+        rivals = self.candidates.head(5).filter(["formula", "noise", "zero", "delta", "weight"])
         return [
             *(picture.as_html() for picture in pictures),
             table_html("The best models", rivals.set_index("formula")),
@@ -234,8 +240,8 @@ class SelectionResults(MixedResults):
         Returns
         -------
         DataFrame
-            A row for each candidate term: `term`, `effect` ("fixed", "random" or "noise"), `group`,
-            `frequency`, and whether it is `selected` on all the data.
+            A row for each candidate term: `term`, `effect` and `group` as in `inclusion`,
+            `frequency`, and whether it is `selected` on all the data. The family stays as it is.
 
         Examples
         --------
@@ -283,15 +289,11 @@ class SelectionResults(MixedResults):
                 (term, effect, group, np.mean([term in pick for pick in picks]), term in chosen)
                 for term in terms
             ]
+        extras = [*self.selected_noise, *self.selected_zero]
         rows += [
-            (
-                name,
-                "noise",
-                "",
-                np.mean([name in picked[2] for picked in done]),
-                name in self.selected_noise,
-            )
-            for name in offer.noise
+            (name, effect, "", np.mean([name in picked[2] for picked in done]), name in extras)
+            for effect, names in (("noise", offer.noise), ("zero", offer.zero))
+            for name in names
         ]
         return pd.DataFrame(rows, columns=["term", "effect", "group", "frequency", "selected"])
 
@@ -351,6 +353,7 @@ class SelectionResults(MixedResults):
             "fixed effects": self._dropped_terms(),
             **{f"random effects ({group})": self._dropped_terms(group) for group in offer.random},
             "noise terms": [term for term in offer.noise if term not in self.selected_noise],
+            "zero terms": [term for term in offer.zero if term not in self.selected_zero],
         }
         notes = [
             f"Dropped {side}: {report.named(terms)}." for side, terms in dropped.items() if terms
@@ -386,4 +389,6 @@ class SelectionResults(MixedResults):
         more = [] if inclusion is None else report.inclusion_tables(inclusion, offer.kept)
         title = f"{report.kind(self._spec)}, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
-        return report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)
+        summary = report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)
+        first = self._selection.tables.family_note
+        return replace(summary, notes=[first, *summary.notes]) if first else summary

@@ -14,9 +14,11 @@ from ..design import NewRows
 from ..errors import ConvergenceWarning, check_choice, warn
 from ..inference import (
     bootstrap_rows,
+    bootstrapped,
     components,
     critical_value,
     draw_responses,
+    family_intervals,
     is_average,
     noise_of,
     prediction_intervals,
@@ -69,7 +71,10 @@ class WithUncertainty(WithEstimates):
                 reml = self.reml and self._spec.noise.known
                 limits = [profile_interval(model, reml, c, alpha) for c in components(self._spec)]
                 critical = float(critical_value(np.array(np.inf), alpha))
-                limits += list(model.solution(self.reml).further_intervals(critical))
+                solution = model.solution(self.reml)
+                limits += list(solution.noise_intervals(critical))
+                further = solution.further_cov(), critical
+                limits += list(family_intervals(self._spec, self._estimates, *further))
         lower, upper = np.reshape(limits, (-1, 2)).T
         return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper})
 
@@ -120,7 +125,7 @@ class WithUncertainty(WithEstimates):
         weights : str, float or array-like, optional
             The new rows' precision weights.
         scale : str, default "response"
-            `"response"` or `"link"`, as for `predict`.
+            As for `predict`. An ordinal response gets its mean level, and a range of levels.
         trials : str, float or array-like, optional
             The new rows' numbers of trials.
         offset : str, float or array-like, optional
@@ -147,7 +152,7 @@ class WithUncertainty(WithEstimates):
             weights=weights,
             trials=trials,
         )
-        noise = noise * variance_ratios(self._fit, table)
+        noise = noise * variance_ratios(self._spec, self._parameters(), table, self._fit.design)
 
         def joint(rows: NewRows) -> Array:
             model = self._fitted("An interval with several grouping factors' effects")
@@ -215,14 +220,14 @@ class WithUncertainty(WithEstimates):
         Returns
         -------
         DataFrame
-            A row for each refit. The columns are the fixed effects, and then the rows of
-            `conf_int_re`.
+            A row for each refit. The columns are the fixed effects, the rows of `conf_int_re`, and
+            any thresholds or coefficients of the zero part.
         """
         count = check_count("n_resamples", n_resamples, 1)
         seeds = generator(random_state).integers(2**62, size=count).tolist()
         with serial_blas(), Progress(progress, "Bootstrap", "fits", count) as bar:
             rows = bootstrap_rows(self._design("bootstrap"), self._estimates, seeds, n_jobs, bar)
-        table = pd.DataFrame(rows, columns=[*self._spec.fixed_names(), *self._components().index])
+        table = pd.DataFrame(rows, columns=bootstrapped(self._spec, self._estimates).index)
         if failed := int(table.isna().all(axis=1).sum()):
             warn(
                 f"{failed} of {count} bootstrap fits did not converge; their rows are NaN.",

@@ -1,18 +1,22 @@
 """The search for the best model: paths, criteria, local moves and resampling."""
 
+from .families import select_family
 from .options import SelectionOptions
 from .record import CandidateTerms, Selection, StoredTables, Tables
 from .resampling import partition, resampled_factor
-from .select import resampled_terms, select
+from .select import Selector, resampled_terms, search, selected
 
 __all__ = [
     "CandidateTerms",
     "Selection",
     "SelectionOptions",
+    "Selector",
     "StoredTables",
     "Tables",
     "partition",
     "resampled_factor",
     "resampled_terms",
-    "select",
+    "search",
+    "select_family",
+    "selected",
 ]

@@ -41,7 +41,7 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
     scorer = searched.scorer
     space, design = scorer.space, scorer.models.design
     slopes = [e for e in space.random if e.term and e.bit & choice.support & ~space.kept]
-    if space.noise or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
+    if space.extras or not design.spec.has_scale or not 0 < len(slopes) <= _MOST_SLOPES:
         return []
     if not design.in_memory:
         return []

@@ -63,7 +63,8 @@ class Choice:
                 bars += self._forms.bars(bar, centred)
             else:
                 bars.append(bar)
-        noise = whole.noise.only(space.noise_names(self.support))
+        extras = space.extra_names(self.support)
+        noise, whole = whole.noise.only(extras), replace(whole, zero=whole.zero.only(extras))
         terms = tuple(term for term in whole.fixed if term in fixed)
         return replace(whole, fixed=terms, bars=space.spec.needed_bars(bars, noise), noise=noise)
 

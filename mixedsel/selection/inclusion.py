@@ -88,7 +88,7 @@ class Posterior:
         if leading:
             for support in self._search.other_moves(model, forecast):
                 self._score(support, model)
-        for bit, *_ in space.noise:
+        for bit, *_ in space.extras:
             new = old if bit & space.kept else allowed(space.toggled(old, bit))
             change = self._score(new, model) - model.score
             changes = np.append(changes, change if new ^ old == bit else inf)
@@ -97,12 +97,12 @@ class Posterior:
         return np.where(inside, 1.0 - moved, moved)
 
     def probabilities(self, enough: Callable[[], bool] = lambda: False) -> Array:
-        """The probability of each of the space's entries, and then of each part of its noise.
+        """The probability of each of the space's entries, and then of each of its extras.
 
         The walk ends early if the caller has seen `enough`.
         """
         heapify(self._waiting)
-        total, mass = np.zeros(len(self._space.entries) + len(self._space.noise)), 0.0
+        total, mass = np.zeros(len(self._space.entries) + len(self._space.extras)), 0.0
         while self._waiting and (not mass or (self._budget > 0 and not enough())):
             if self._found - mass < _UNEXPLORED * mass:
                 break
@@ -117,7 +117,7 @@ class Posterior:
 def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredModel) -> ScoredModel:
     """The likeliest terms, for as long as their expected share of false ones is at most `fdr`.
 
-    The noise is that of the best model.
+    The extras are those of the best model.
     """
     space, models = scorer.space, scorer.models
     doubt = {
@@ -139,7 +139,7 @@ def within_fdr(scorer: Scorer, probabilities: Array, fdr: float, best: ScoredMod
                 break
     for support in reversed(within):
         model = scorer.as_it_is(
-            models.allowed(support | best.support & space.all_noise), best.gamma
+            models.allowed(support | best.support & space.all_extras), best.gamma
         )
         for bar in space.bars:
             if (other := models.allowed(model.support | bar.bit)) != model.support:

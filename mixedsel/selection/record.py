@@ -13,12 +13,14 @@ from scipy import sparse
 from ..core.compiled import serial_blas
 from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
-from ..design import Design, Spec, as_written, n_regained, recoding
-from ..design.formulas import term_name
+from ..design import Design, as_written, n_regained, recoding
+from ..design.formulas import INTERCEPT_NAME, term_name
+from ..errors import warn
 from .advice import noise_advice, unpolished_advice
+from .misfit import Misfit, has_fixed_dispersion, misfit_of
 from .options import SelectionOptions
 from .rivals import candidate_table
-from .select import SelectedModel
+from .select import SelectedModel, Selector
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class CandidateTerms:
     refitted: bool = False  # and whether the fit has them back.
     noise: Sequence[str] = ()
     kept: Sequence[bool] = ()  # For each row of `inclusion`, whether it had to stay.
+    zero: Sequence[str] = ()
 
 
 class Tables(Protocol):
@@ -54,6 +57,8 @@ class Tables(Protocol):
     @property
     def advice(self) -> Sequence[str]: ...
     @property
+    def family_note(self) -> str: ...
+    @property
     def columns(self) -> pd.DataFrame:
         """For each column of the paths: its `effect`, whether `chosen`, a standardising `unit`."""
 
@@ -67,6 +72,7 @@ class StoredTables:
     columns: pd.DataFrame
     inclusion: pd.DataFrame | None = None  # Format version 1 has none.
     advice: Sequence[str] = ()
+    family_note: str = ""
 
 
 def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bool, bool]]:
@@ -78,6 +84,7 @@ def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bo
         return place, place < 0 or bool(bit & choice.stated), place < 0 or bool(bit & space.kept)
 
     unwritten = space.unwritten(choice.support)
+    unwritten |= sum(entry.bit for entry in space.fixed[: space.spec.reported.start])
     terms = [(j, entry) for j, entry in enumerate(space.entries) if not entry.bit & unwritten]
     terms = sorted([*terms, *((-1, e) for e in choice.more)], key=lambda pair: pair[1].side)
     rows = [
@@ -85,15 +92,29 @@ def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bo
         for j, e in terms
     ]
     return rows + [
-        (part.name, "noise", "", *state(j, part.bit))
-        for j, part in enumerate(space.noise, len(space.entries))
+        (part.name, space.extra_effect, "", *state(j, part.bit))
+        for j, part in enumerate(space.extras, len(space.entries))
     ]
+
+
+def _with_zero_parts(inclusion: pd.DataFrame, families: pd.DataFrame) -> pd.DataFrame:
+    """Where families compete, a zero part's probability is the weight of those that have one."""
+    having = families["zero"] != ""
+    chance = families["weight"][having].sum()
+    if having.iloc[0]:
+        inclusion.loc[inclusion["effect"] == "zero", "probability"] *= chance
+    elif having.any():
+        inclusion.loc[len(inclusion)] = [INTERCEPT_NAME, "zero", "", chance, False]
+    return inclusion
 
 
 class LiveTables:
     """The search's tables, made on first use since some criteria need a pass over the rows."""
 
-    def __init__(self, outcome: SelectedModel) -> None:
+    def __init__(
+        self, outcome: SelectedModel, options: SelectionOptions, families: pd.DataFrame | None
+    ) -> None:
+        self._options, self._families = options, families
         self._outcome, self._searched = outcome, outcome.searched
         self._scorer, self._models = self._searched.scorer, self._searched.scorer.models
         self._spec = as_written(self._models.design.spec)
@@ -156,9 +177,8 @@ class LiveTables:
         beta = self._models.coordinates.beta(
             np.array([s.estimates.beta for s in self._searched.steps])
         )
-        return pd.DataFrame(
-            beta @ self._recodings[0].T, columns=self._spec.fixed_names()
-        ).rename_axis("step")
+        beta = (beta @ self._recodings[0].T)[:, self._spec.reported]
+        return pd.DataFrame(beta, columns=self._spec.coefficient_names()).rename_axis("step")
 
     @cached_property
     def gamma(self) -> pd.DataFrame:
@@ -180,7 +200,17 @@ class LiveTables:
             (*names, probabilities[place], selected)
             for *names, place, selected, _ in _inclusion_rows(self._outcome)
         ]
-        return pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
+        table = pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
+        return table if self._families is None else _with_zero_parts(table, self._families)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        with serial_blas():
+            return misfit_of(self._searched, self._options) if self._families is None else Misfit()
+
+    @property
+    def family_note(self) -> str:
+        return self.misfit.note
 
     @cached_property
     def advice(self) -> list[str]:
@@ -206,9 +236,8 @@ class LiveTables:
         chosen = [(side, c.term) in inside for side, columns in enumerate(sides) for c in columns]
         fixed = np.arange(len(units)) < len(self._spec.fixed)
         effects = np.where(fixed, "fixed", "random")
-        return pd.DataFrame(
-            {"effect": effects, "chosen": chosen, "unit": np.where(fixed, units, units**2)}
-        )
+        columns = {"effect": effects, "chosen": chosen, "unit": np.where(fixed, units, units**2)}
+        return pd.DataFrame(columns).iloc[self._spec.reported].reset_index(drop=True)
 
 
 @dataclass(frozen=True)
@@ -224,21 +253,29 @@ class Selection:
     @classmethod
     def of(
         cls,
+        selector: Selector,
         outcome: SelectedModel,
-        spec: Spec,
         design: Design,
-        options: SelectionOptions,
         n_jobs: int | None,
         collinear: Sequence[str],
+        families: pd.DataFrame | None,
     ) -> Self:
-        """`spec` is that of all the candidates, and `design` that of the formula as written."""
+        """`design` is that of the formula as written, and `families` the table of any choice."""
+        spec, options = selector.whole.design.spec, selector.contest.options
         rows = _inclusion_rows(outcome)
-        listed = {(group, term) for term, effect, group, *_ in rows if effect != "noise"}
+        listed = {
+            (group, term) for term, effect, group, *_ in rows if effect in ("fixed", "random")
+        }
         unlisted = {(group, term_name(term)) for group, term in spec.implied} - listed
 
         def offered(group: str, terms: Sequence[str]) -> list[str]:
             return [term for term in terms if (group, term) not in unlisted]
 
+        kept = [kept for *_, kept in rows]
+        if families is not None and (zero := families["zero"] != "").any() and not zero.all():
+            # The zero part was free to go, although each contender keeps its own.
+            others = len(rows) - len(spec.formula.zero.terms)
+            kept = [*kept[:others], False, *kept[others + 1 :]]
         random = {part.name: outcome.choice.terms(side) for side, part in enumerate(spec.random, 1)}
         offer = CandidateTerms(
             fixed=offered("", spec.fixed_terms()),
@@ -251,7 +288,15 @@ class Selection:
             fdr=options.fdr,
             collinear=collinear,
             noise=spec.formula.noise.names(),
-            kept=[kept for *_, kept in rows],
+            kept=kept,
+            zero=spec.formula.zero.names(),
             n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
-        return cls(offer, LiveTables(outcome), design, options, n_jobs)
+        return cls(offer, LiveTables(outcome, options, families), design, options, n_jobs)
+
+    def warn_of_overdispersion(self) -> None:
+        """For other families the check waits until a summary asks for it."""
+        assert isinstance(self.tables, LiveTables)
+        assert self.design is not None
+        if has_fixed_dispersion(self.design.spec.family) and self.tables.misfit.strong:
+            warn(self.tables.misfit.note)

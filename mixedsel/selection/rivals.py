@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..criteria import CandidateModels
+from ..criteria import CandidateModels, folds_of
 from ..design import Rounding
-from ..estimation import folds_of
 from .choice import Choice
 from .scoring import ScoredModel, Scorer
 from .select import SelectedModel
@@ -25,7 +24,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
         if exact.centres
         else exact
     )
-    rounded.folds = folds_of(exact.design, searched.held_out, rounded.coordinates)
+    rounded.folds = folds_of(rounded.engine, searched.held_out)
     first = reported.criterion(name), reported.deviance()
 
     def stated(model: ScoredModel) -> tuple[float, float, Choice]:
@@ -57,6 +56,7 @@ def candidate_table(outcome: SelectedModel) -> pd.DataFrame:
         "weight": special.softmax(-0.5 * deltas),
     }
     table = pd.DataFrame(columns)
-    if exact.space.noise:
-        table.insert(1, "noise", [" + ".join(exact.space.noise_names(c.support)) for c in choices])
+    if exact.space.extras:
+        extras = [" + ".join(exact.space.extra_names(choice.support)) for choice in choices]
+        table.insert(1, exact.space.extra_effect, extras)
     return table

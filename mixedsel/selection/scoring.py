@@ -108,7 +108,7 @@ class Scorer:
             shape = self.models.shape(support & ~space.kept)
             if 2 * (len(shape.fixed) + self._levels[shape.random].sum()) >= design.trials.sum():
                 return ScoredModel(support, start)
-        return self.score(support | space.all_noise, start, to_beat)
+        return self.score(support | space.all_extras, start, to_beat)
 
     def exactly(self, support: int, start: Array) -> ScoredModel:
         """The score of this very support. It joins the ranking unless a variance of it is zero."""

@@ -39,7 +39,7 @@ class Search:
             for start in starts:
                 self._descend(start)
             self._try_correlations()
-            self.try_noise(descend=True)
+            self.try_extras(descend=True)
             if starts := self._close_rivals():
                 continue
             if (best := self.scorer.ranked()[0]) is challenged:
@@ -53,11 +53,11 @@ class Search:
         close = (model for model in leading if model.score <= leading[0].score + _CLOSE)
         return [model for model in close if model.support not in self._left]
 
-    def try_noise(self, descend: bool) -> None:
-        """Switch each part of the noise model; a slope may have to come or go with it."""
+    def try_extras(self, descend: bool) -> None:
+        """Switch each extra; a slope may have to come or go with it."""
         scorer, space, tried = self.scorer, self._space, None
-        while space.all_noise & ~space.kept and (best := scorer.ranked()[0]) is not tried:
-            for bit in bits(space.all_noise & ~space.kept):
+        while space.all_extras & ~space.kept and (best := scorer.ranked()[0]) is not tried:
+            for bit in bits(space.all_extras & ~space.kept):
                 other = scorer.score(space.toggled(best.support, bit), best.gamma)
                 spare = any(entry.bit & ~other.support for entry in space.random)
                 if descend and other.score < (inf if spare else best.score + _SLACK):
@@ -90,6 +90,24 @@ class Search:
                 if model.score < current.score - 1e-7:
                     current = model
                     break
+
+    def improved(self, current: ScoredModel) -> ScoredModel:
+        """A quick descent, which refits only the move that is forecast to gain most."""
+        while current.fit is not None and (moves := self._ranked_moves(current)):
+            forecast, support = moves[0]
+            if forecast > 0:
+                break
+            model = self.scorer.score(support, current.gamma, current.score)
+            if not model.score < current.score - 1e-7:
+                break
+            current = model
+        return current
+
+    def nearest_change(self, current: ScoredModel) -> float:
+        """The least that the criterion is forecast to rise if any term comes or goes."""
+        changes = self._ranked_moves(current)
+        terms = self._space.full
+        return min((rise for rise, new in changes if (new ^ current.support) & terms), default=inf)
 
     def _ranked_moves(self, current: ScoredModel) -> list[tuple[float, int]]:
         """The neighbouring supports with their forecast change of the criterion, best first."""

@@ -11,11 +11,11 @@ from .. import capabilities
 from ..core import Array
 from ..core.compiled import serial_blas
 from ..core.relaxation import SolverOptions
-from ..criteria import CandidateModels, ComparisonSet, ModelSpace
+from ..criteria import CandidateModels, ComparisonSet, ModelSpace, folds_of
 from ..design import Design, Rounding
 from ..design.formulas import term_name
 from ..errors import ConvergenceWarning, ModelError, listing, warn
-from ..estimation import FittedModel, FullRankModel, folds_of
+from ..estimation import FittedModel, FullRankModel
 from .backward import PosteriorMode, eliminate
 from .choice import Choice
 from .inclusion import Posterior, within_fdr
@@ -44,7 +44,7 @@ class SearchResult:
 
     @cached_property
     def probabilities(self) -> Array:
-        """The probability of each of the space's entries, and then of each part of its noise."""
+        """The probability of each of the space's entries, and then of each of its extras."""
         if self.weighed is not None:
             return self.weighed
         with serial_blas():
@@ -57,24 +57,29 @@ class SearchResult:
         return within_fdr(self.scorer, self.probabilities, self.fdr, self.ranked[0])
 
 
-def search(
-    full_rank: FullRankModel,
-    space: ModelSpace,
-    options: SelectionOptions,
-    rng: np.random.Generator,
-    tick: Callable[[], object],
-) -> SearchResult:
-    design, models = (
-        full_rank.design,
-        CandidateModels(full_rank.design, full_rank.likelihood, space),
-    )
-    scorer, held_out = Scorer(models, options.criterion), []
-    if options.criterion == "cv":
-        factor = resampled_factor(design, options.resample_by)
-        parts = partition(design, factor, _FOLDS, rng)
-        held_out = [rows_of(design, factor, parts == part) for part in range(parts.max() + 1)]
-        models.folds = folds_of(design, held_out, models.coordinates)
+class Contest:
+    """One family's candidates on the rows that select, ready to be scored."""
 
+    def __init__(
+        self,
+        full_rank: FullRankModel,
+        options: SelectionOptions,
+        rng: np.random.Generator,
+        space: ModelSpace | None = None,
+    ) -> None:
+        design, self.options, self.held_out = full_rank.design, options, list[Array]()
+        self.space = space or ModelSpace(design.spec, options.rules)
+        self.models = CandidateModels(design, full_rank.likelihood, self.space)
+        self.scorer = Scorer(self.models, options.criterion)
+        if options.criterion == "cv":
+            factor = resampled_factor(design, options.resample_by)
+            parts = partition(design, factor, _FOLDS, rng)
+            self.held_out = [rows_of(design, factor, parts == j) for j in range(parts.max() + 1)]
+            self.models.folds = folds_of(self.models.engine, self.held_out)
+
+
+def search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
+    scorer, models, space, options = contest.scorer, contest.models, contest.space, contest.options
     base = scorer.score(space.kept, np.ones(len(models.random_owners)))
     if models.engine.rough:  # The paths run on the working model of a good fit.
         eliminate(scorer, PosteriorMode(scorer, screen(scorer, base), None, 40), False, tick)
@@ -89,13 +94,13 @@ def search(
                 eliminate(scorer, pilot, together, tick)
         probabilities = _polish(scorer, tick)
     elif scorer.ranked():
-        Search(scorer, tick).try_noise(descend=False)
+        Search(scorer, tick).try_extras(descend=False)
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No candidate model can be estimated: even the terms that must stay fit the response "
             "exactly, leave too few rows, or do not converge. Keep fewer terms."
         )
-    return SearchResult(scorer, steps, ranked, held_out, options.fdr, probabilities)
+    return SearchResult(scorer, steps, ranked, contest.held_out, options.fdr, probabilities)
 
 
 def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:
@@ -175,26 +180,32 @@ def _errors(model: FittedModel) -> Array:
     return np.sqrt(cov.diagonal()[[bool(column.term) for column in model.design.spec.fixed]])
 
 
-def select(
-    whole: FullRankModel,
-    options: SelectionOptions,
-    split: bool,
-    rng: np.random.Generator,
-    tick: Callable[[], object],
-) -> SelectedModel:
-    """Choose a model, to be estimated on the same groups or on the other half of them."""
-    design, selecting = whole.design, whole
-    space = candidates = _checked_space(design, options)
-    if split:
-        factor = resampled_factor(design, options.resample_by)
-        first = partition(design, factor, 2, rng) == 0
-        selecting = FullRankModel.for_selection(
-            design.take(rows_of(design, factor, first)), options.rules
-        )
-        if lost := _newly_aliased(selecting, whole):
-            warn(f"The selecting groups cannot estimate {listing(lost)}; keep= can hold them.")
-        space = ModelSpace(selecting.design.spec, options.rules)
-    searched = search(selecting, space, options, rng, tick)
+class Selector:
+    """A selection under one family. The model is estimated on the same groups or on the others."""
+
+    def __init__(
+        self, whole: FullRankModel, options: SelectionOptions, split: bool, rng: np.random.Generator
+    ) -> None:
+        self.whole, self.selecting, design = whole, whole, whole.design
+        self.halves: tuple[str, Array] | None = None  # A factor, and which of its levels select.
+        self.candidates = _checked_space(design, options)
+        if split:
+            factor = resampled_factor(design, options.resample_by)
+            self.halves = factor, partition(design, factor, 2, rng) == 0
+            half = design.take(rows_of(design, *self.halves))
+            self.selecting = FullRankModel.for_selection(half, options.rules)
+        self.contest = Contest(self.selecting, options, rng, None if split else self.candidates)
+
+
+def selected(selector: Selector, searched: SearchResult) -> SelectedModel:
+    """The search's choice as a model, with any warning that it calls for."""
+    design, space, candidates = selector.whole.design, selector.contest.space, selector.candidates
+    if selector.halves and (lost := _newly_aliased(selector.selecting, selector.whole)):
+        warn(f"The selecting groups cannot estimate {listing(lost)}; keep= can hold them.")
+    fixed = {frozenset(term) for term in design.spec.formula.fixed}
+    alone = [term_name(e.term) for e in space.random if e.term and frozenset(e.term) not in fixed]
+    if space.rules.random_needs_fixed and alone:
+        warn(f"random_needs_fixed cannot apply to {listing(alone)}, which the fixed part lacks.")
     scorer, winner = searched.scorer, searched.ranked[0]
     if scorer.unsettled < winner.score - 1.0:
         warn(
@@ -203,9 +214,10 @@ def select(
             ConvergenceWarning,
         )
     choice, model = _stated(searched)
-    if not split:
+    if selector.halves is None:
         return SelectedModel(searched, choice, model, model, None)
 
+    factor, first = selector.halves
     present = {(entry.side, entry.term) for entry in space.entries}
     more = [
         e for e in candidates.entries if e.bit & candidates.kept and (e.side, e.term) not in present
@@ -233,10 +245,6 @@ def _checked_space(design: Design, options: SelectionOptions) -> ModelSpace:
         capabilities.check(design.features | asked)
     if options.resample_by is not None:
         resampled_factor(design, options.resample_by)
-    fixed = {frozenset(term) for term in design.spec.formula.fixed}
-    alone = [term_name(e.term) for e in space.random if e.term and frozenset(e.term) not in fixed]
-    if options.rules.random_needs_fixed and alone:
-        warn(f"random_needs_fixed cannot apply to {listing(alone)}, which the fixed part lacks.")
     return space
 
 
@@ -253,10 +261,9 @@ def resampled_terms(
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
     try:
         full_rank = FullRankModel.for_selection(half, options.rules)
-        space = ModelSpace(full_rank.design.spec, options.rules)
-        searched = search(full_rank, space, options, rng, lambda: None)
+        searched = search(Contest(full_rank, options, rng), lambda: None)
     except ModelError:
         return None
-    support = searched.chosen.support
+    space, support = searched.scorer.space, searched.chosen.support
     support &= ~searched.scorer.models.absorption.by_fixed(support)
-    return *space.terms(support), space.noise_names(support)
+    return *space.terms(support), space.extra_names(support)

@@ -37,8 +37,9 @@ def _packed(state: State, spec: Spec) -> State:
         else Foreign(value)
         for name, value in spec.context.items()
     }
-    if spec.family.name not in FAMILIES:
-        constants[spec.family.name] = Foreign(spec.family)
+    for family in (spec.distribution, *(contender.distribution for contender in spec.contenders)):
+        if family.name not in FAMILIES:
+            constants[family.name] = Foreign(family)
     return {
         "version": archive.VERSION,
         "trusted": spec.trusted,

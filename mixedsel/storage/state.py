@@ -8,9 +8,19 @@ from ..core import Noise
 from ..core.families import FAMILIES, GAUSSIAN, Distribution, Family
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
-from ..design import ArrayNames, Design, NoiseSource, Source, Spec, Variable, family_of
+from ..design import (
+    ArrayNames,
+    Contender,
+    Design,
+    NoiseSource,
+    Source,
+    Spec,
+    Variable,
+    checked_priors,
+    family_of,
+)
 from ..design.expressions import Expression
-from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term
+from ..design.formulas import Bar, Factor, Formula, NoiseTerms, Term, ZeroTerms
 from ..errors import FileError
 from ..estimation import (
     Cells,
@@ -71,7 +81,13 @@ def spec_state(spec: Spec) -> State:
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
         "noise": asdict(spec.noise),
         "aliased": spec.aliased,
-        "family": {"name": spec.family.name, "link": spec.family.link.name},
+        "family": _family_state(spec.distribution),
+        "zero": {"kind": formula.zero.kind, "terms": terms(formula.zero.terms)},
+        "weights": formula.weights and place[formula.weights],
+        "priors": spec.priors,
+        "contenders": [
+            {"family": _family_state(family), "zero": zero} for family, zero in spec.contenders
+        ],
         "studies": formula.studies,
         "outcomes": spec.outcomes,
         "offset_columns": spec.offset_columns,
@@ -80,13 +96,17 @@ def spec_state(spec: Spec) -> State:
     }
 
 
+def _family_state(family: Distribution) -> State:
+    return {"name": family.name, "link": family.link.name, "settings": family.settings()}
+
+
 def _family(state: State | None, context: Mapping[str, Any]) -> Distribution:
     """A family of the user's own is code, so it comes from the `context`."""
     if state is None:
         return GAUSSIAN
     name, link = state["name"], state["link"]
     if name in FAMILIES:
-        return FAMILIES[name](link)
+        return FAMILIES[name](link, **state.get("settings", {}))
     given = context.get(name)
     if not (isinstance(given, Family) or (isinstance(given, type) and issubclass(given, Family))):
         raise FileError(
@@ -121,6 +141,11 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
     if given := state.get("noise_terms"):
         time = None if given["time"] is None else factors[given["time"]]
         noise = NoiseTerms(given["correlation"], time, terms(given["terms"]))
+    zero = state.get("zero") or {"kind": None, "terms": []}
+    contenders = [
+        Contender(_family(saved["family"], context), saved["zero"])
+        for saved in state.get("contenders", ())
+    ]
     return Spec(
         Formula(
             Factor(**state["response"]),
@@ -129,6 +154,8 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
             offsets,
             noise,
             bool(state.get("studies")),
+            ZeroTerms(zero["kind"], terms(zero["terms"])),
+            None if state.get("weights") is None else factors[state["weights"]],
         ),
         variables,
         {name: Levels(**levels) for name, levels in state["levels"].items()},
@@ -141,6 +168,8 @@ def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         _family(state.get("family"), context),
         tuple(state.get("outcomes", ())),
         state.get("offset_columns", {}),
+        priors=checked_priors(state.get("priors")),
+        contenders=tuple(contenders),
     )
 
 
@@ -187,6 +216,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
         "criteria": fit.criteria,
         "fingerprints": fit.fingerprints,
         "aliases": fit.aliases,
+        "families": fit.families,
         "digest": fit.digest
         and {
             **fit.digest._asdict(),
@@ -245,6 +275,7 @@ def fit_of(
         state["fingerprints"],
         state.get("aliases"),
         _digest(state.get("digest")),
+        state.get("families"),
     )
     if (chosen := state["selection"]) is None:
         return fit, None

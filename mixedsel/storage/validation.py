@@ -9,6 +9,7 @@ import pandas as pd
 
 from .. import capabilities
 from ..core.correlations import CORRELATIONS, MOST_VISITS
+from ..core.families import MOST_LEVELS, ZERO_PARTS
 from ..criteria import CRITERIA
 from ..design import Design, Spec
 from ..estimation import TESTS, StoredFit
@@ -83,12 +84,20 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     _check(state, {"response": factor, "variables": [factor | variable], "fixed": [[int]]})
     _check(state, {"bars": [bar], "aliased": [[str]], "noise": noise})
     require(state["noise"]["option"] in (None, "weights", "obs_var", "obs_se", "obs_cov", "trials"))
-    _check([state.get("outcomes", ())], [[str]])
+    _check([state.get("outcomes", ())], [[str | int | float]])
     _check(state.get("offset_columns", {}), Each(str))
-    require(len(state.get("outcomes", ())) in (0, 2))
     require(set(state.get("offset_columns", ())) <= {"offset", "exposure"})
     if family := state.get("family"):
         _check(family, {"name": str, "link": str})
+        if scores := family.get("settings", {}).get("scores"):
+            _check(scores, [float])
+            require(1 < len(scores) <= MOST_LEVELS and (np.diff(scores) >= 1).all())
+            require(all(score.is_integer() for score in scores))
+    require(not state.get("contenders"))  # Only a model has them, and it is never in a file.
+    zero = state.get("zero") or {"kind": None, "terms": []}
+    _check(zero, {"terms": [[int]]})
+    require(zero["kind"] in (ZERO_PARTS if zero["terms"] else [None]))
+    require(not any(zero["terms"][:1]))
     require(state["noise"]["source"] is None or state["noise"]["option"] not in (None, "obs_cov"))
     require(state["bars"] and all(saved["keys"] for saved in state["bars"]))
     if state["arrays"] is not None:
@@ -117,7 +126,12 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
         visits = variables[noise["time"]]["levels"]
         require((visits is not None) == CORRELATIONS[noise["correlation"]].by_visit)
         require(visits is None or 1 < len(visits) <= MOST_VISITS)
-    for terms in [state["fixed"], noise["terms"], *(saved["terms"] for saved in state["bars"])]:
+    for terms in (
+        state["fixed"],
+        noise["terms"],
+        zero["terms"],
+        *(saved["terms"] for saved in state["bars"]),
+    ):
         require(len(set(map(frozenset, terms))) == len(terms))
         for term in terms:
             require(len(set(term)) == len(term) <= 64 and min(term, default=0) >= 0)
@@ -156,8 +170,16 @@ def _check_parts(spec: Spec) -> None:
     require(all(len(spec.levels[part.name].labels) == len(part.keys) for part in spec.random))
     for columns in (spec.fixed, *(part.columns for part in spec.random)):
         require(len({column.name for column in columns}) == len(columns))
-    for factor in spec.formula.offsets:
+    weights, family = spec.formula.weights, spec.family
+    for factor in (*spec.formula.offsets, *([weights] if weights else [])):
         require(spec.variables[factor].levels is None)
+    require(not (weights and family.linear))
+    require(spec.formula.zero.kind in (None, *spec.distribution.zero_parts))
+    if family.has_thresholds:
+        require(not spec.fixed[0].term and (not spec.outcomes or family.least >= 1))
+        require(len(set(spec.levels_of_response())) == len(family.parameters) + 2)
+    else:
+        require(len(spec.outcomes) in (0, 2))
 
 
 def check_design(design: Design) -> None:
@@ -188,7 +210,8 @@ def check_design(design: Design) -> None:
     if noise.variances is not None:
         _numbers(noise.variances, nobs)
         require(noise.variances.min() > 0)
-    require(design.trials.min() >= 1)
+    require(design.trials.min() >= 1 and (design.weights is None or design.weights.min() > 0))
+    require(spec.fitted_to(design.response).family.settings() == spec.family.settings())
     trials = design.trials if spec.noise.option == "trials" else None
     require(not any(rows.any() for rows, _ in spec.family.invalid(design.response, trials)))
     if noise.blocks is not None:
@@ -217,6 +240,15 @@ def check_fit(fit: StoredFit) -> None:
     pairs = zip(spec.family.parameters, estimates.family_parameters, strict=True)
     require(all(parameter.allows(value) for parameter, value in pairs))
     _numbers(estimates.beta, p)
+    _numbers(estimates.zero, len(spec.zero_columns))
+    require(isinstance(estimates.zero_vanished, bool))
+    if estimates.further_cov is not None or spec.formula.zero or spec.family.has_thresholds:
+        further = len(estimates.family_parameters) + len(estimates.zero)
+        _numbers(estimates.further_cov, p + further, further)
+        require((estimates.joint_cov.diagonal() >= 0).all())
+    if fit.families is not None:
+        _check(fit.families[["family", "zero"]].to_numpy().tolist(), [[str]])
+        require((fit.families[["delta", "weight"]].dtypes == "float64").all())
     _numbers(estimates.phi, count := len(spec.noise_names()))
     _floats(estimates.noise, 2, count)  # An error is NaN on a boundary.
     require(np.isfinite([*estimates.noise[0], estimates.llf, estimates.scale, *fit.shares]).all())
@@ -273,9 +305,14 @@ def check_selection(state: Mapping[str, Any]) -> None:
         _check(dict(enumerate(offer["split"])), {0: str, 1: int, 2: int})
         require(len(offer["split"]) == 3)
     _check([offer.get("collinear", ()), offer.get("noise", ()), tables.get("advice", ())], [names])
+    _check([offer.get("zero", ()), [tables.get("family_note", "")]], [names])
     _check([offer.get("fdr"), offer.get("n_regained", 0) + 0], [_REAL | None])
     _check(
-        {name: table for name, table in tables.items() if name not in ("inclusion", "advice")},
+        {
+            name: table
+            for name, table in tables.items()
+            if name not in ("inclusion", "advice", "family_note")
+        },
         Each(pd.DataFrame),
     )
     if (inclusion := tables.get("inclusion")) is not None:

@@ -1,8 +1,10 @@
 """The engine of a generalised linear mixed model, by Laplace's approximation or by quadrature."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import inf
+from typing import Self
 
 import numpy as np
 
@@ -47,6 +49,10 @@ class LaplaceSolution(Solution):
     @property
     def value(self) -> float:
         return float(self.best.point.value)
+
+    def without_prior(self) -> float:
+        of_zero = self._problem.outcome.zero_prior(self.best.point.parameters)[0]
+        return super().without_prior() - of_zero
 
     @property
     def beta(self) -> Array:
@@ -135,6 +141,11 @@ class LaplaceEngine(Engine):
         if (best := maximise_laplace(problem, self.likelihood)).point.value == inf:
             raise _hopeless_start()
         return LaplaceSolution(best)
+
+    def with_prior(self, prior: Array, zero_precision: float) -> Self:
+        engine = super().with_prior(prior, zero_precision)
+        engine._outcome = replace(self._outcome, zero_precision=zero_precision)
+        return engine
 
     def take(self, rows: Array) -> Engine:
         data = self.data.take(rows)
@@ -230,6 +241,11 @@ class LaplaceEngine(Engine):
         squares = np.add.reduceat(self._squares[shape.random], shape.covariance.firsts)
         precisions = np.sqrt(np.maximum(found.fisher.diagonal(), 0.0))
         return np.flatnonzero(squares > REACH**2 * precisions).tolist()
+
+    def flat_extras(self, shape: Shape, information: Array) -> Array:
+        """A level in which every response is zero, or none is, makes its column flat."""
+        reach = np.abs(self._outcome.zero_columns[shape.extra]).max(axis=1)
+        return reach**2 * np.linalg.inv(information).diagonal() > REACH**2
 
     def linearised(self, covariance: Covariance, estimable: bool) -> Linearisation:
         """The working model at the ML fit; or at β = 0, if there is none or it is infinite."""

@@ -176,8 +176,8 @@ class Engine:
     def data(self) -> Data:
         return self._rows()
 
-    def with_prior(self, prior: Array) -> Self:
-        """A copy whose `maximise` finds the posterior mode; see `Data.prior`."""
+    def with_prior(self, prior: Array, zero_precision: float) -> Self:
+        """A copy whose `maximise` finds the posterior mode; see `Data.prior` and `Outcome`."""
         engine = copy(self)
         engine.likelihood, engine.data = copy(self.likelihood), replace(self.data, prior=prior)
         engine.likelihood.prior = prior
@@ -252,6 +252,10 @@ class Engine:
     def flat_variances(self, shape: Shape, found: Refit) -> list[int]:
         """The same among the variances of a sub-model with independent effects."""
         return []
+
+    def flat_extras(self, shape: Shape, information: Array) -> Array:
+        """Whether that holds for each of the `extra` parameters, given their information."""
+        return np.zeros(len(information), dtype=bool)
 
     def separates(self, shape: Shape, theta: Array) -> bool:
         """Whether the slopes are so large that the likelihood's approximation is far too high."""

@@ -2,11 +2,11 @@
 
 from ..registry import parts_in
 from .differenced import Differenced
-from .distribution import Distribution, ParameterSlopes
+from .distribution import Distribution, ParameterSlopes, not_whole
 from .family import Family, Given
 from .gaussian import GAUSSIAN
-from .links import Derivatives
-from .ordinal import Ordinal
+from .links import Derivatives, normal_average
+from .ordinal import MOST_LEVELS, Ordinal
 from .outcome import Outcome
 from .parameters import Parameter
 from .zeros import ZERO_PARTS, WithZeros
@@ -16,6 +16,7 @@ FAMILIES: dict[str, type[Distribution]] = parts_in(__name__, Distribution)
 __all__ = [
     "FAMILIES",
     "GAUSSIAN",
+    "MOST_LEVELS",
     "ZERO_PARTS",
     "Derivatives",
     "Differenced",
@@ -27,4 +28,6 @@ __all__ = [
     "Parameter",
     "ParameterSlopes",
     "WithZeros",
+    "normal_average",
+    "not_whole",
 ]

@@ -1,6 +1,6 @@
 """Successes out of a number of trials, which by default is 1."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ _SEPARATING = 50.0
 class Binomial(Distribution):
     name, links = "binomial", ("logit", "probit", "cloglog")
     spellings, support, zero_parts = ("bernoulli",), "successes", ("inflated", "hurdle")
-    remedies = ("beta_binomial",)
+    remedies: Sequence[str] = ("beta_binomial",)
     discrete, takes_trials, mean_label = True, True, "Probability of {}"
     link: ProbabilityLink
 
@@ -27,12 +27,11 @@ class Binomial(Distribution):
 
     def invalid(self, y: Array, trials: Array | None) -> Iterator[tuple[Array, str]]:
         if trials is None:
-            cure = "for counts of successes, pass trials= or write cbind(yes, no)"
+            cure = "for counts or shares of successes, pass trials= or write cbind(yes, no)"
             yield (y != 0) & (y != 1), f"a binomial response is 0 or 1; {cure}"
             return
         yield y < 0, f"the {self.name} family takes counts, which are not negative"
-        cure = "a proportion must be a whole number of its trials"
-        yield not_whole(y), f"the {self.name} family takes whole numbers; {cure}"
+        yield not_whole(y), f"the {self.name} family takes whole numbers, or proportions up to 1"
         yield not_whole(trials), "its trials there are no whole number"
         yield np.round(y) > np.round(trials), "it cannot exceed its trials"
 

@@ -29,6 +29,7 @@ class Differenced(Distribution):
         # A user's own __init__ need not have called ours.
         self.links = [family.link.name] if hasattr(family, "link") else family.links
         self.parameters = [Parameter(name) for name in family.parameters]
+        self.zero_parts = ("inflated", "hurdle") if self.discrete else ("hurdle",)
         super().__init__()
 
     def variance(self, given: Given) -> Array:

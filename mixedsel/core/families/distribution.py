@@ -31,16 +31,15 @@ class Distribution(Family):
 
     parameters: Sequence[Parameter] = ()
     spellings: Sequence[str] = ()  # What other packages call it.
-    # The kind of response for which `family="auto"` tries it; see `design.contenders`.
-    support = ""
-    zero_parts: Sequence[
-        str
-    ] = ()  # The kinds of zero part that it takes, with the usual one first.
+    support = ""  # The kind of response for which `family="auto"` tries it.
+    zero_parts: Sequence[str] = ()  # The kinds that it takes, with the usual one first.
     remedies: Sequence[str] = ()  # The families to try if the data may reject this one.
     symptom = ""  # What is wrong with another family's fit if this one does much better.
     has_thresholds = False  # Whether they take the place of the intercept.
     linear = False  # Whether its likelihood is that of a linear mixed model.
+    transformed = False  # Whether that linear model is of a function of y; see `to_linear`.
     takes_trials = False
+    least = 0.0  # The lowest response of a discrete family.
     special_cases: Sequence[str] = ()  # The families that a value of its parameters makes it.
     largest_variance = np.inf  # Of random effects, beyond which Laplace's formula is far too high.
     mean_label = "{}"  # For an axis, given the response's name.
@@ -66,26 +65,22 @@ class Distribution(Family):
         """The `mean` over a linear predictor that is normal about the given one."""
         return normal_average(lambda eta: self.mean(given._replace(eta=eta)), given.eta, variance)
 
-    def mean_scale(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """A function of the `mean` that has no bounds, for its intervals; and its inverse."""
-        return self.link, self.link.inverse
-
     def working_variance(self, given: Given) -> Array:
         """The `variance`, or for heavy tails a smaller one that says what a row can tell."""
         return self.variance(given)
 
     def to_linear(self, y: Array) -> tuple[Array, Array | None]:
-        """For a `linear` family: the response that is normal, and each row's log dy by d of that."""
+        """The function u of y that is normal, and each row's log dy/du."""
         return y, None
 
     def from_linear(self, values: Array) -> Array:
         return values
 
     def with_variance(self) -> "Distribution":
-        """The family for the Laplace engine, which a `linear` one needs its σ² as a parameter for."""
+        """The family for the Laplace engine, where a `linear` one has σ² as a parameter."""
         return self
 
-    def is_worth_trying(self, residuals: Array) -> bool:
+    def is_worth_trying(self, residuals: Callable[[], Array]) -> bool:
         """Whether another family's standardised residuals give a reason to fit this one."""
         return True
 
@@ -129,9 +124,8 @@ class Distribution(Family):
         """The response and the variances of the linear model about the `first_guess`."""
         given = self.given(self.first_guess(y, trials), parameters, trials)
         slope = self.link.slope(given.eta)
-        return given.eta + (y / trials - given.mean) / slope, self.working_variance(
-            given
-        ) / slope**2
+        response = given.eta + (y / trials - given.mean) / slope
+        return response, self.working_variance(given) / slope**2
 
     def uninformative(self, y: Array, trials: Array) -> str:
         """What every response is, if that makes every estimate infinite; otherwise ""."""

@@ -17,9 +17,8 @@ def normal_average(function: Callable[[Array], Array], eta: Array, variance: Arr
     """The mean of a function of a normal variable, which may grow as fast as its exponential."""
     deviation, total = np.sqrt(variance), 0.0
     reach = 8.0 + min(float(np.max(deviation, initial=0.0)), 20.0)
-    nodes = np.linspace(
-        -reach, reach, int(25 * reach)
-    )  # The trapezoid rule converges geometrically.
+    # For such smooth functions the trapezoid rule converges geometrically.
+    nodes = np.linspace(-reach, reach, int(25 * reach))
     weights = np.exp(-0.5 * nodes**2)
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total = total + weight * function(eta + node * deviation)
@@ -36,7 +35,7 @@ class Derivatives(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """A latent variable's log chances below and above x, and its log density with two derivatives."""
+    """A latent variable's log chances below and above x, and its log density's derivatives."""
 
     below: Array
     above: Array

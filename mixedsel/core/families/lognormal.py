@@ -1,4 +1,4 @@
-"""Positive measurements whose logarithm is normal. The linear predictor is that logarithm's mean."""
+"""Positive measurements whose logarithm is normal, with the linear predictor as its mean."""
 
 from collections.abc import Iterator, Sequence
 from math import log, pi
@@ -16,7 +16,7 @@ from .parameters import Parameter
 class Lognormal(Distribution):
     """It is the Gaussian model of log y, so the variance of that belongs to the noise."""
 
-    name, linear, spellings = "lognormal", True, ("log_normal",)
+    name, spellings, linear, transformed = "lognormal", ("log_normal",), True, True
     support, zero_parts, remedies = "positive", ("hurdle",), ("gaussian",)
     symptom = "The response is skewed, and its spread grows with its mean"
 
@@ -69,7 +69,7 @@ class Lognormal(Distribution):
 class _WithVariance(Lognormal):
     """The same with that variance as a parameter, as a hurdle needs it."""
 
-    linear = False
+    linear = transformed = False
     parameters = (Parameter("dispersion", "SD of log", power=0.5),)
 
     def _log_variance(self, given: Given) -> Array:

@@ -1,14 +1,13 @@
 """Ordered levels, by the cumulative link model P(Y ≤ k) = F(θₖ − η).
 
-The responses are the levels' *scores*. Within a fit η has an intercept, the thresholds have the mean
-0, and the parameters are the gaps between them. Results move the intercept into the thresholds.
+The responses are the levels' *scores*. Within a fit η has an intercept, the thresholds have the
+mean 0, and the parameters are the gaps between them. Results move the intercept to the thresholds.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from ..types import Array
 from .distribution import Distribution, ParameterSlopes, Statistics, not_whole
@@ -37,6 +36,7 @@ class Ordinal(Distribution):
     def __init__(self, link: str | None = None, scores: Sequence[float] = (1, 2, 3, 4)) -> None:
         super().__init__(link)
         self.scores, count = np.array(scores, dtype=float), len(scores) - 1
+        self.least = self.scores[0]
         self.parameters = [Parameter(f"gap {number}") for number in range(1, count)]
         self.largest_variance = 50.0 * self.link.variance * count**2
         sums = np.tri(count, count - 1, -1)
@@ -122,10 +122,6 @@ class Ordinal(Distribution):
 
     def mean(self, given: Given) -> Array:
         return np.tensordot(self.scores, self.probabilities(given), 1)
-
-    def mean_scale(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        low, span = self.scores[0], np.ptp(self.scores)
-        return lambda m: special.logit((m - low) / span), lambda x: low + span * special.expit(x)
 
     def variance(self, given: Given) -> Array:
         squares = np.subtract.outer(self.scores, self.mean(given)) ** 2

@@ -19,6 +19,7 @@ class Outcome:
     """Its `parameters` are the family's, and then the coefficients of the `zero_columns`.
 
     The first of those columns is the zero part's intercept. `weights` multiply the log densities.
+    The others' coefficients have a normal prior about 0 if `zero_precision` is above 0.
     """
 
     family: Distribution
@@ -27,12 +28,13 @@ class Outcome:
     offset: Array
     weights: Array | None = None
     zero_columns: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    zero_precision: float = 0.0
 
     def take(self, rows: Array) -> Self:
         weights = None if self.weights is None else self.weights[rows]
         zero = self.zero_columns[:, rows] if len(self.zero_columns) else self.zero_columns
         parts = self.y[rows], self.trials[rows], self.offset[rows], weights, zero
-        return type(self)(self.family, *parts)
+        return type(self)(self.family, *parts, self.zero_precision)
 
     def with_zero_columns(self, places: Array) -> Self:
         """With only these columns of the zero part. With none, that part is gone."""
@@ -103,11 +105,8 @@ class Outcome:
     def _distinct(self) -> tuple[Array, Array, Array]:
         """The pairs of response and trials that occur, and the total weight of each."""
         if not self.family.discrete:
-            return (
-                self.y,
-                self.trials,
-                np.ones(len(self.y)) if self.weights is None else self.weights,
-            )
+            weights = np.ones(len(self.y)) if self.weights is None else self.weights
+            return self.y, self.trials, weights
         pairs, places = np.unique(self.y + 1j * self.trials, return_inverse=True)
         return pairs.real, pairs.imag, np.bincount(places, self.weights).astype(float)
 
@@ -120,6 +119,12 @@ class Outcome:
         values, by_row = self.family.constant(y, trials, parameters[:count])
         slopes[:count] = (np.zeros((count, len(y))) + by_row) @ totals
         return float(values @ totals), slopes
+
+    def zero_prior(self, parameters: Array) -> tuple[float, Array]:
+        """−log of the prior on the zero part, less its constant, and its slopes."""
+        slopes = self.zero_precision * parameters
+        slopes[: len(self.family.parameters) + 1] = 0.0
+        return 0.5 * float(slopes @ parameters), slopes
 
     @cached_property
     def _fixed_constant(self) -> float:

@@ -3,7 +3,7 @@
 The second parameter is κ = 1/ν, which at 0 gives the normal distribution.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import log, log1p, pi
 
 import numpy as np
@@ -36,12 +36,11 @@ class StudentT(Distribution):
         squares = (y - np.median(y)) ** 2
         return y, parameters[0] ** 2 + 0.05 * squares
 
-    def is_worth_trying(self, residuals: Array) -> bool:
+    def is_worth_trying(self, residuals: Callable[[], Array]) -> bool:
         """Whether their kurtosis is more than two standard errors above the normal's."""
-        squares = (residuals - residuals.mean()) ** 2
-        return bool(
-            np.mean(squares**2) > squares.mean() ** 2 * (3 + 2 * (24 / len(squares)) ** 0.5)
-        )
+        squares = residuals() ** 2
+        kurtosis = np.mean(squares**2) / squares.mean() ** 2
+        return bool(kurtosis > 3 + 2 * np.sqrt(24 / len(squares)))
 
     def derivatives(self, statistics: Statistics, given: Given) -> Derivatives:
         scale, kappa = given.parameters[0], max(given.parameters[1], 1e-100)

@@ -31,6 +31,8 @@ def _chained_parameter_slopes(outer: Any, inner: Derivatives, slopes: ParameterS
 
 class WithZeros(Distribution):
     kind: str
+    adjective: str
+    symptom = "There are more zeros than the family allows"
 
     def __init__(self, base: Distribution) -> None:
         self.base, self.link = base.with_variance(), base.link
@@ -68,7 +70,7 @@ class WithZeros(Distribution):
 class ZeroInflated(WithZeros):
     """A response is 0 with the probability π, and otherwise the family's, which may be 0 too."""
 
-    kind = "inflated"
+    kind, adjective = "inflated", "zero-inflated"
 
     def first_logit(self, y: Array) -> float:
         return float(special.logit(0.02 + 0.4 * np.mean(y == 0)))
@@ -114,9 +116,8 @@ class ZeroInflated(WithZeros):
         return (1 - extra) * (self.base.variance(given) + extra * self.base.mean(given) ** 2)
 
     def draw(self, rng: np.random.Generator, given: Given) -> Array:
-        return self.base.draw(rng, given) * (
-            rng.random(given.eta.shape) >= special.expit(given.zero)
-        )
+        values = self.base.draw(rng, given)
+        return values * (rng.random(values.shape) >= special.expit(given.zero))
 
     def cdf(self, y: Array, given: Given) -> Array:
         extra = special.expit(given.zero)
@@ -124,9 +125,9 @@ class ZeroInflated(WithZeros):
 
 
 class Hurdle(WithZeros):
-    """A response is 0 with the probability π, and otherwise the family's, given that it is not 0."""
+    """A response is 0 with the probability π, and otherwise one of the family's above 0."""
 
-    kind = "hurdle"
+    kind = adjective = "hurdle"
 
     def first_logit(self, y: Array) -> float:
         return float(special.logit((np.sum(y == 0) + 0.5) / (len(y) + 1)))

@@ -95,10 +95,9 @@ class LaplaceProblem:
         by_root[self._order] = slopes
         if (prior := self.data.prior) is not None:
             distances = prior @ np.append(-beta, 1.0)
-            value, by_beta = (
-                value + 0.5 * distances @ distances,
-                by_beta - distances @ prior[:, :-1],
-            )
+            of_zero, by_zero = self.outcome.zero_prior(parameters)
+            value += 0.5 * distances @ distances + of_zero
+            by_beta, by_parameters = by_beta - distances @ prior[:, :-1], by_parameters + by_zero
         return Evaluation(value - constant, by_beta, by_root, by_parameters - change, shares)
 
     def root(self, x: Array) -> Array:

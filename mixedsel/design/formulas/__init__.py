@@ -7,11 +7,19 @@ from .formula import (
     Formula,
     NoiseTerms,
     Term,
+    ZeroTerms,
     column_of,
     quote,
     term_name,
 )
-from .parser import component_refusal, find_terms, named_bars, parse, with_noise_terms
+from .parser import (
+    component_refusal,
+    find_terms,
+    named_bars,
+    parse,
+    with_noise_terms,
+    with_zero_terms,
+)
 from .powers import divisors, monomial, power_of
 from .syntax import normalised, outline, parse_expression
 from .terms import bracketed, split
@@ -23,6 +31,7 @@ __all__ = [
     "Formula",
     "NoiseTerms",
     "Term",
+    "ZeroTerms",
     "bracketed",
     "column_of",
     "component_refusal",
@@ -39,4 +48,5 @@ __all__ = [
     "split",
     "term_name",
     "with_noise_terms",
+    "with_zero_terms",
 ]

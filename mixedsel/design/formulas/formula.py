@@ -96,6 +96,27 @@ class NoiseTerms:
 
 
 @dataclass(frozen=True)
+class ZeroTerms:
+    """The zero part's `kind`, and the terms of its logit, of which the first is the intercept."""
+
+    kind: str | None = None
+    terms: tuple[Term, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.kind is not None
+
+    def names(self) -> list[str]:
+        return list(map(term_name, self.terms))
+
+    def only(self, names: Container[str]) -> "ZeroTerms":
+        terms = tuple(term for term in self.terms if term_name(term) in names)
+        return replace(self, terms=terms) if terms else ZeroTerms()
+
+    def formula(self) -> str:
+        return "~" + _sum_source(self.terms).removeprefix("1 + ")
+
+
+@dataclass(frozen=True)
 class Formula:
     response: Factor
     fixed: tuple[Term, ...]
@@ -103,11 +124,14 @@ class Formula:
     offsets: tuple[Factor, ...] = ()
     noise: NoiseTerms = NoiseTerms()  # Given by options, so no part of the text.
     studies: bool = False  # Whether the one bar makes each row a study, and was not written.
+    zero: ZeroTerms = ZeroTerms()  # Also given by options.
+    weights: Factor | None = None  # They multiply the log densities, unless the family is linear.
 
     def factors(self) -> list[Factor]:
         """The factors on the right-hand side, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms), self.offsets]
         terms += [(self.noise.time,) if self.noise.time else (), *self.noise.terms]
+        terms += [*self.zero.terms, (self.weights,) if self.weights else ()]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
     def diagonal(self) -> "Formula":

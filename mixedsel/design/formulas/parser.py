@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import FormulaError
-from .formula import Bar, Factor, Formula, NoiseTerms, Term, column_of, term_name
+from .formula import Bar, Factor, Formula, NoiseTerms, Term, ZeroTerms, column_of, term_name
 from .syntax import outline
 from .terms import bracketed, expand, piece_terms, split, summands
 
@@ -142,18 +142,35 @@ def with_noise_terms(
     formula: Formula, correlation: str | None, time: str | None, noise_formula: str | None
 ) -> Formula:
     """`time` is a column; its values are labels if the correlation is by visit."""
-    terms: Sequence[Term] = ()
-    if noise_formula is not None:
-        text = _after_tilde(noise_formula, "noise_formula")
-        if "|" in outline(text) or len(split(text, "~")) > 1 or "." in split(text, r"[-+]"):
-            raise FormulaError(f"noise_formula lists terms, as '~sex + log(x)', not {text!r}.")
-        terms = [term for term in expand(summands(text), list) if term]
+    terms = [term for term in _listed_terms(noise_formula, "noise_formula") if term]
     factor = None if time is None else Factor(time)
     if factor and NoiseTerms(correlation).by_visit:
         factor = Factor(f"C({factor.source})", True)
     result = replace(formula, noise=NoiseTerms(correlation, factor, tuple(terms)))
     _check(result)
     return result
+
+
+def with_zero_terms(formula: Formula, kind: str | None, zero_formula: str | None) -> Formula:
+    if kind is None:
+        return formula
+    terms = _listed_terms("~1" if zero_formula is None else zero_formula, "zero_formula")
+    if () not in terms:
+        raise FormulaError(
+            f"zero_formula needs its intercept; take the 0 or -1 out of {zero_formula!r}."
+        )
+    result = replace(formula, zero=ZeroTerms(kind, tuple(terms)))
+    _check(result)
+    return result
+
+
+def _listed_terms(given: str | None, option: str) -> Sequence[Term]:
+    if given is None:
+        return ()
+    text = _after_tilde(given, option)
+    if "|" in outline(text) or len(split(text, "~")) > 1 or "." in split(text, r"[-+]"):
+        raise FormulaError(f"{option} lists terms, as '~sex + log(x)', not {text!r}.")
+    return expand(summands(text), list)
 
 
 def _check(formula: Formula) -> None:

@@ -1,0 +1,121 @@
+"""Selecting the family together with the terms.
+
+A whole search under every family would take too long. The families first meet on the largest
+model, which hides no misfit: a Poisson's false slopes can mimic overdispersion, and real slopes
+that are left out look like it. The leader gets a whole search. The others then meet it on the terms
+that it chose, and any that wins there gets a whole search in its turn.
+"""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from math import inf, nan
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design import Contender, Design
+from ..design.formulas import INTERCEPT_NAME
+from ..estimation import FullRankModel, Standing, family_table
+from .choice import Choice
+from .options import SelectionOptions
+from .scoring import ScoredModel
+from .screening import screen
+from .search import Search
+from .select import Contest, SearchResult, SelectedModel, Selector, search, selected
+
+_REACH = 25.0  # A family this close to the leader, on the leader's terms, may do better on others.
+
+
+class FamilyChoice(NamedTuple):
+    """The winner's selection, its design as the formula wrote it, and the table of all."""
+
+    selector: Selector
+    outcome: SelectedModel
+    design: Design
+    families: pd.DataFrame
+
+
+class _Entrant:
+    """One family's selection, as far as it has been taken."""
+
+    def __init__(
+        self,
+        design: Design,
+        contender: Contender,
+        options: SelectionOptions,
+        split: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self.contender, self.design = contender, design.as_contender(contender)
+        options = with_zero_part(options, contender)
+        whole = FullRankModel.for_selection(self.design, options.rules)
+        self.selector = Selector(whole, options, split, rng)
+        self.contest, self.scorer = self.selector.contest, self.selector.contest.scorer
+        self.searched: SearchResult | None = None
+
+    def standing(self) -> Standing:
+        if not (ranked := self.scorer.ranked()):
+            return Standing(self.contender, self.design.spec.formula, nan, inf)
+        formula = Choice(self.contest.models, ranked[0].support).formula()
+        return Standing(self.contender, formula, ranked[0].deviance, ranked[0].score)
+
+
+def with_zero_part(options: SelectionOptions, contender: Contender) -> SelectionOptions:
+    """A contender keeps its zero part as a whole, since the family without it competes too."""
+    kept = options.rules.keep_zero
+    kept = (kept is True or (*kept, INTERCEPT_NAME)) if contender.zero else ()
+    return replace(options, rules=replace(options.rules, keep_zero=kept))
+
+
+def select_family(
+    design: Design,
+    contenders: Sequence[Contender],
+    options: SelectionOptions,
+    split: bool,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> FamilyChoice:
+    if options.rules.keep_zero:
+        contenders = [contender for contender in contenders if contender.zero]
+    # Each has its own copy of the generator, so all get the same halves and folds.
+    entrants = [_Entrant(design, c, options, split, deepcopy(rng)) for c in contenders]
+    pilots = [_largest_model(entrant.contest, tick).score for entrant in entrants]
+    leader = entrants[int(np.argmin(pilots))]
+    while leader.searched is None:
+        leader.searched = search(leader.contest, tick)
+        for entrant in (entrant for entrant in entrants if entrant.searched is None):
+            tick()
+            model = scored_like(entrant.contest, leader.searched)
+            if model.score < leader.scorer.lowest + _REACH:
+                Search(entrant.scorer, tick).improved(model)
+        leader = min(entrants, key=lambda entrant: round(entrant.scorer.lowest, 6))
+    outcome = selected(leader.selector, leader.searched)
+    winner = outcome.selecting
+    formula, score = winner.design.spec.formula, winner.criterion(options.criterion)
+    standings = [Standing(leader.contender, formula, winner.deviance(), score)]
+    standings += [entrant.standing() for entrant in entrants if entrant is not leader]
+    table = family_table(standings, options.criterion)
+    return FamilyChoice(leader.selector, outcome, leader.design, table)
+
+
+def _largest_model(contest: Contest, tick: Callable[[], object]) -> ScoredModel:
+    """Every term, with independent effects; or as many as the rows allow."""
+    scorer, space = contest.scorer, contest.space
+    tick()
+    start = np.full(len(contest.models.random_owners), 0.1)
+    support = space.full
+    if contest.models.overparameterised or 2 * scorer.likelihood.n_fixed > scorer.likelihood.nobs:
+        slopes = sum(entry.bit for entry in space.random) & ~space.kept
+        support = space.without(screen(scorer, ScoredModel(space.kept, start)), slopes)
+    return scorer.score(support | space.all_extras, start)
+
+
+def scored_like(contest: Contest, searched: SearchResult, to_beat: float = inf) -> ScoredModel:
+    """The model that another family's search found best, under this one."""
+    best, scorer = searched.ranked[0], contest.scorer
+    support = contest.space.translated(searched.scorer.space, best.support)
+    known = scorer.ranked()
+    start = known[0].gamma if known else np.full(len(contest.models.random_owners), 0.1)
+    return scorer.score(support, start, to_beat)
