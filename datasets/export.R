@@ -23,7 +23,9 @@ tables <- list(
   milk = packaged("Milk", "nlme"),
   cbpp = packaged("cbpp", "lme4"),
   contraception = packaged("Contraception", "mlmRev"),
-  grouseticks = packaged("grouseticks", "lme4")
+  grouseticks = packaged("grouseticks", "lme4"),
+  arabidopsis = packaged("Arabidopsis", "lme4"),
+  wine = packaged("wine", "ordinal")
 )
 
 for (name in names(tables)) {

@@ -9,6 +9,7 @@ from .errors import FileError, check_choice
 __all__ = ["load", "names"]
 
 _NAMES = (
+    "arabidopsis",
     "bcg",
     "cake",
     "cbpp",
@@ -21,6 +22,7 @@ _NAMES = (
     "pastes",
     "penicillin",
     "sleepstudy",
+    "wine",
     "writing",
 )
 _PACKAGE = Path(__file__).resolve().parent
@@ -62,6 +64,8 @@ def load(name: str) -> pd.DataFrame:
         - ``"contraception"``: a yes or no from 1,934 women in 60 districts.
         - ``"cbpp"``: cases of a disease among the animals of 15 herds.
         - ``"grouseticks"``: counts of ticks on 403 chicks, in broods within places.
+        - ``"arabidopsis"``: the fruits of 625 plants, with many zeros.
+        - ``"wine"``: the bitterness of 8 wines, as 9 judges graded it.
 
     Returns
     -------

@@ -16,10 +16,14 @@ DATA = DATA.assign(x=RNG.standard_normal(120), v=RNG.uniform(1, 2, 120))
 DATA["count"] = RNG.poisson(np.exp(0.5 * DATA.x + RNG.standard_normal(30)[DATA.g]))
 DATA["yes"] = 1 * (DATA["count"] > 0)
 
+CALLS = "fit_many", "fit_regularized", "value_function", "check_residuals"
 # How to ask for each feature, and what it then needs or implies.
 EXAMPLES = {
     "family": {"family": "poisson"},
     "binomial": {"family": "binomial", "implies": ["family"]},
+    "lognormal": {"family": "lognormal"},
+    "auto": {"listed": True},
+    "priors": {"priors": "weak"},
     "trials": {"trials": 3},
     "weights": {"weights": "v"},
     "known": {"obs_var": "v"},
@@ -34,15 +38,18 @@ EXAMPLES = {
     "ml": {"reml": False},
     **{name: {"tests": name} for name in ("kenward-roger", "cr2", "knapp-hartung")},
     **{name: {"criterion": name} for name in ("cv", "jones_bic")},
-    **{name: {"call": name} for name in ("value_function", "check_residuals")},
+    **{name: {"call": name} for name in CALLS},
 }
 
 
 def attempt(features):
     """A number from the analysis that has these features."""
     options = {key: value for name in features for key, value in EXAMPLES[name].items()}
+    if options.pop("listed", False):
+        options["family"] = [options.get("family", "gaussian")]
     bars = "".join(options.pop(key, "") for key in ("nested", "crossing", "slopes"))
-    formula = f"{'yes' if 'binomial' in features else 'count'} ~ x + (1 | g){bars}"
+    response = "yes" if "binomial" in features else "v" if "lognormal" in features else "count"
+    formula = f"{response} ~ x + (1 | g){bars}"
     data = dd.from_pandas(DATA, 2) if options.pop("dask", False) else DATA
     call, criterion, _ = (options.pop(key, None) for key in ("call", "criterion", "implies"))
     fitting = {key: options.pop(key) for key in ("quadrature", "reml", "tests") if key in options}
@@ -50,6 +57,10 @@ def attempt(features):
     results = model.fit(**fitting)
     if criterion:
         results = model.select(criterion=criterion, polish=False, resample_by="g", **fitting)
+    if call == "fit_many":
+        return model.fit_many(DATA[[response]]).std_error[0]
+    if call == "fit_regularized":
+        return model.fit_regularized("l1", 0.1).objective
     if call == "value_function":
         return model.value_function(1.0).value(np.ones(2 + sum(map(len, results.varcorr.values()))))
     return results.check_residuals(5).ratio.iloc[0] if call else results.bse.iloc[0]
@@ -71,6 +82,7 @@ CASES = {
     for pair in combinations(capabilities.FEATURES, 2)
     if not any(all(key in EXAMPLES[name] for name in pair) for key in ALTERNATIVES)
 }
+CASES = {case for case in CASES if not {"family", "lognormal"} <= set(case)}
 CASES |= {(need.feature,) for need in capabilities.NEEDS}
 CASES |= {completed([c.feature, c.others[0], *c.beside]) for c in capabilities.CONFLICTS}
 

@@ -13,20 +13,30 @@ from scipy import integrate, stats
 import mixedsel
 from mixedsel import MixedModel
 from mixedsel.core.correlations import CORRELATIONS, Times
-from mixedsel.core.families import FAMILIES, Differenced, Outcome
+from mixedsel.core.families import FAMILIES, ZERO_PARTS, Differenced, Outcome, WithZeros
 from mixedsel.core.families.parameters import Vanishing
 
 EVERY_LINK = [kind(link) for kind in FAMILIES.values() for link in kind.links]
+EVERY_LINK = [family.fitted_to(np.arange(-3.0, 7)) for family in EVERY_LINK]
 EVERY_LINK.append(Differenced(HeavyTailed()))
-families = pytest.mark.parametrize("family", EVERY_LINK, ids=lambda f: f"{f.name}-{f.link.name}")
+EVERY_LINK += [ZERO_PARTS[part](kind()) for kind in FAMILIES.values() for part in kind.zero_parts]
+families = pytest.mark.parametrize(
+    "family", EVERY_LINK, ids=lambda f: f"{f.name}-{getattr(f, 'kind', f.link.name)}"
+)
+USUAL = {"ordinal": 0.6, "lognormal": 0.5, "beta": 40.0, "nbinom1": 1.0}  # Their parameters.
 correlations = pytest.mark.parametrize("name", CORRELATIONS)
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def given_for(family, eta):
-    parameters = [0.15 if isinstance(part, Vanishing) else 3.0 for part in family.parameters]
+    parameters = [
+        USUAL.get(family.name, 0.15 if isinstance(part, Vanishing) else 3.0)
+        for part in family.parameters
+    ]
     trials = np.full(len(eta), 6.0 if family.takes_trials else 1.0)
-    return family.given(eta, np.array(parameters), trials, 0.5)
+    return family.given(eta, np.array(parameters), trials, 0.5)._replace(
+        zero=np.full(len(eta), -1.0)
+    )
 
 
 def slope(function, step=1e-5):
@@ -41,17 +51,15 @@ def test_derivatives_against_differences(family):
     found = family.derivatives(statistics, given)
     by_eta = slope(lambda h: family.derivatives(statistics, given._replace(eta=given.eta + h)))
     assert_allclose([found.score, -found.weight, found.weight_derivative], by_eta[:3], 2e-5, 2e-5)
-    for place, unit in enumerate(np.eye(len(given.parameters))):
-        outcome = Outcome(family, y, given.trials, 0 * y)
-
-        def moved(h, unit=unit):
-            return given.parameters + h * unit
-
-        expected = slope(lambda h, o=outcome, at=moved: o.derivatives(given.eta, at(h)))
-        found = np.array(outcome.parameter_slopes(given.eta, given.parameters))[:, place]
+    zero = np.array([np.ones(200), np.cos(range(200))])[: 2 * isinstance(family, WithZeros)]
+    outcome = Outcome(family, y, given.trials, 0 * y, 1 + np.arange(200) % 3, zero)
+    parameters = np.append(given.parameters, [-1.0, 0.5][: len(zero)])
+    for place, unit in enumerate(np.eye(len(parameters))):
+        expected = slope(lambda h, unit=unit: outcome.derivatives(given.eta, parameters + h * unit))
+        found = np.array(outcome.parameter_slopes(given.eta, parameters))[:, place]
         assert_allclose(found, expected[:3], 2e-5, 2e-5)
-        expected = slope(lambda h, o=outcome, at=moved: o.constant(at(h))[0])
-        assert outcome.constant(given.parameters)[1][place] == pytest.approx(expected, 1e-6, 1e-6)
+        expected = slope(lambda h, unit=unit: outcome.constant(parameters + h * unit)[0])
+        assert outcome.constant(parameters)[1][place] == pytest.approx(expected, 1e-6, 1e-6)
 
 
 @families
@@ -69,13 +77,17 @@ def test_draws_density_and_distribution_function_agree(family):
     draws = family.draw(np.random.default_rng(1), many)
     assert not any(rows.any() for rows, _ in family.invalid(draws, many.trials))
     shares, variance = draws / many.trials, family.variance(one)[0]
-    assert shares.mean() == pytest.approx(one.mean[0], abs=4 * np.sqrt(variance / len(draws)))
+    assert shares.mean() == pytest.approx(
+        family.mean(one)[0], abs=4 * np.sqrt(variance / len(draws))
+    )
     assert shares.var() == pytest.approx(variance, rel=0.08)
 
     def density(y):
         return np.exp(family.log_density(y, given_for(family, np.full(len(y), 0.4))))
 
-    low, high = np.quantile(draws, [0.1, 0.9], method="lower")
+    low, high = np.quantile(
+        draws if family.discrete else draws[draws != 0], [0.1, 0.9], method="lower"
+    )
     grid = np.arange(low + 1, high + 1) if family.discrete else np.linspace(low, high, 401)
     mass = density(grid).sum() if family.discrete else integrate.simpson(density(grid), x=grid)
     assert mass == pytest.approx(np.mean((draws > low) & (draws <= high)), abs=0.012)
@@ -95,7 +107,7 @@ def check_whole_analysis(data, tmp_path, context=None, **options):
     """Select, predict, simulate, report, save and load; it returns the results."""
     results = mixedsel.from_formula("y ~ x + noise + (1 | g)", data, **options)
     assert results.converged
-    assert results.selected_fixed == ["Intercept", "x"]
+    assert results.selected_fixed == ["Intercept", "x"][results.family == "ordinal" :]
     assert abs(results.params["x"] - 0.7) < 3.5 * results.bse["x"]
     assert results.ic["aic"] == pytest.approx(results.fit(reml=False).aic)
     table = results.get_prediction(data, random=False, alpha=0.2)
@@ -119,10 +131,16 @@ def test_a_whole_analysis_with_each_family(family, tmp_path):
     if isinstance(family, Differenced):
         options = {"family": family.family}
     options |= {"trials": 6} if family.takes_trials else {}
+    options |= {"zero": family.kind} if isinstance(family, WithZeros) else {}
     results = check_whole_analysis(data, tmp_path, {family.name: options["family"]}, **options)
     intervals = results.conf_int_re(alpha=0.002)
-    for part, value in zip(family.parameters, given.parameters, strict=True):
+    for part, value in zip(
+        family.parameters, given.parameters[: len(results.family_params)], strict=False
+    ):
         assert intervals.lower[part.name] < part.stated(value) < intervals.upper[part.name]
+    assert_allclose(results.zero_params, [-1.0] * ("zero" in options), atol=0.5)
+    if family.name != "gaussian":
+        assert results.check_residuals(40).ratio.between(0.75, 1.3).all()
     crossed = MixedModel.from_formula("y ~ x + (1 | g) + (1 | h)", data, **options).fit(reml=False)
     assert crossed.converged
     assert crossed.llf >= results.fit(reml=False).llf - 1e-6

@@ -11,7 +11,9 @@ from mixedsel.errors import FileError, OptionError
 
 FOLDER = Path(__file__).parents[1] / "datasets"
 SHAPES = {
+    "arabidopsis": (625, 8),
     "bcg": (13, 11),
+    "wine": (72, 6),
     "cake": (270, 5),
     "cbpp": (56, 4),
     "contraception": (1934, 6),

@@ -6,7 +6,7 @@ from ..types import Array
 from .arrays import empty
 from .compiler import kernel_on_demand
 
-_DIRECT = 10  # Terms that are summed one by one, after which the series are good to 10⁻¹².
+_DIRECT = 10.0  # Terms that are summed one by one, after which the series are good to 10⁻¹².
 
 
 @kernel_on_demand("f8[:, ::1](f8[::1])")
@@ -49,7 +49,8 @@ def log_rising(m: Array, counts: Array, step: float) -> Array:
             share, product = m[i] / t, product * (t / low)
             r1, r2, r3 = r1 + share, r2 + share**2, r3 + share**3
         value = count * math.log(low) + math.log(product) if count else 0.0
-        if (rest := count - direct) > 0:
+        rest = count - direct
+        if rest > 0:
             high, x = m[i] + count * step, rest * step / low
             growth = math.log1p(x)
             ratio = growth / x if x > 1e-8 else 1 - 0.5 * x

@@ -168,8 +168,12 @@ def _listed_terms(given: str | None, option: str) -> Sequence[Term]:
     if given is None:
         return ()
     text = _after_tilde(given, option)
-    if "|" in outline(text) or len(split(text, "~")) > 1 or "." in split(text, r"[-+]"):
-        raise FormulaError(f"{option} lists terms, as '~sex + log(x)', not {text!r}.")
+    pieces = split(text, r"[-+]")
+    barred = any("|" in outline(piece[1:-1]) for piece in pieces if bracketed(piece))
+    if barred or "|" in outline(text) or len(split(text, "~")) > 1 or "." in pieces:
+        raise FormulaError(
+            f"{option} lists terms without random effects, as '~sex + log(x)', not {text!r}."
+        )
     return expand(summands(text), list)
 
 
