@@ -90,7 +90,7 @@ CONFLICTS = [
     Conflict("correlation", ("crossed",), "Make the one with few levels a fixed effect."),
     Conflict("dask", ("family", *_NOISE_MODELS, "several", "obs_cov", "jones_bic"), _IN_ONE_PLACE),
     Conflict("dask", ("lognormal", "auto", "priors"), _IN_ONE_PLACE),
-    Conflict("dask", ("cr2", "cv"), _IN_ONE_PLACE, ModelError),
+    Conflict("dask", ("cr2", "cv", "fit_many"), _IN_ONE_PLACE, ModelError),
     Conflict(
         "quadrature",
         ("several", "many_effects"),

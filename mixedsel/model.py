@@ -87,7 +87,7 @@ class MixedModel(ModelData):
         return usable(self._design.spec, capabilities.given(tests, quadrature=nodes > 1))
 
     def _check(self, method: str) -> None:
-        capabilities.check(self._design.spec.features | capabilities.given(method))
+        capabilities.check(self._design.features | capabilities.given(method))
 
     def fit(
         self,

@@ -14,6 +14,7 @@ RNG, ROWS = np.random.default_rng(0), np.arange(120)
 DATA = pd.DataFrame({"g": ROWS // 4, "top": ROWS // 12, "t": ROWS % 4, "h": ROWS % 7})
 DATA = DATA.assign(x=RNG.standard_normal(120), v=RNG.uniform(1, 2, 120))
 DATA["count"] = RNG.poisson(np.exp(0.5 * DATA.x + RNG.standard_normal(30)[DATA.g]))
+DATA["size"] = DATA["count"] + DATA.v
 DATA["yes"] = 1 * (DATA["count"] > 0)
 
 CALLS = "fit_many", "fit_regularized", "value_function", "check_residuals"
@@ -48,7 +49,7 @@ def attempt(features):
     if options.pop("listed", False):
         options["family"] = [options.get("family", "gaussian")]
     bars = "".join(options.pop(key, "") for key in ("nested", "crossing", "slopes"))
-    response = "yes" if "binomial" in features else "v" if "lognormal" in features else "count"
+    response = "yes" if "binomial" in features else "size" if "lognormal" in features else "count"
     formula = f"{response} ~ x + (1 | g){bars}"
     data = dd.from_pandas(DATA, 2) if options.pop("dask", False) else DATA
     call, criterion, _ = (options.pop(key, None) for key in ("call", "criterion", "implies"))

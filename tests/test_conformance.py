@@ -125,7 +125,9 @@ def check_whole_analysis(data, tmp_path, context=None, **options):
 
 @families
 def test_a_whole_analysis_with_each_family(family, tmp_path):
-    given = given_for(family, layout().eta.to_numpy())
+    given = given_for(
+        family, layout().eta.to_numpy() - 1.5 * (family.name == "beta")
+    )  # Or some round to 1.
     data = layout().assign(y=family.draw(np.random.default_rng(3), given))
     options = {"family": family.name, "link": family.link.name}
     if isinstance(family, Differenced):

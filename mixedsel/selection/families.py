@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..criteria import ModelSpace
 from ..design import Contender, Design
 from ..design.formulas import INTERCEPT_NAME
 from ..estimation import FullRankModel, Standing, family_table
@@ -104,18 +105,23 @@ def _largest_model(contest: Contest, tick: Callable[[], object]) -> ScoredModel:
     """Every term, with independent effects; or as many as the rows allow."""
     scorer, space = contest.scorer, contest.space
     tick()
-    start = np.full(len(contest.models.random_owners), 0.1)
-    support = space.full
+    start, support = np.full(len(contest.models.random_owners), 0.1), space.full
     if contest.models.overparameterised or 2 * scorer.likelihood.n_fixed > scorer.likelihood.nobs:
-        slopes = sum(entry.bit for entry in space.random) & ~space.kept
-        support = space.without(screen(scorer, ScoredModel(space.kept, start)), slopes)
+        support = _without_slopes(space, screen(scorer, ScoredModel(space.kept, start)))
     return scorer.score(support | space.all_extras, start)
 
 
-def scored_like(contest: Contest, searched: SearchResult, to_beat: float = inf) -> ScoredModel:
-    """The model that another family's search found best, under this one."""
-    best, scorer = searched.ranked[0], contest.scorer
-    support = contest.space.translated(searched.scorer.space, best.support)
-    known = scorer.ranked()
+def _without_slopes(space: ModelSpace, support: int) -> int:
+    return space.without(support, sum(entry.bit for entry in space.random) & ~space.kept)
+
+
+def scored_like(contest: Contest, searched: SearchResult) -> ScoredModel:
+    """The model that another family's search found best, under this one.
+
+    Slopes that stand in for this family's spread can make its fit fail. They are then left out.
+    """
+    scorer, known = contest.scorer, contest.scorer.ranked()
+    support = contest.space.translated(searched.scorer.space, searched.ranked[0].support)
     start = known[0].gamma if known else np.full(len(contest.models.random_owners), 0.1)
-    return scorer.score(support, start, to_beat)
+    model = scorer.score(support, start)
+    return model if model.fit else scorer.score(_without_slopes(contest.space, support), start)

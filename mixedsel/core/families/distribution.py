@@ -88,6 +88,10 @@ class Distribution(Family):
         """Whether the parameters are on their way to infinity, because the terms separate."""
         return False
 
+    def collapses(self, parameters: Array) -> bool:
+        """Whether the density is closing in on some rows that the terms fit exactly."""
+        return False
+
     def statistics(self, y: Array, trials: Array) -> Statistics:
         """The functions of the responses that `derivatives` reads, which are worked out once."""
         return (y,)

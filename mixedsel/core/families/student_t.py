@@ -42,6 +42,10 @@ class StudentT(Distribution):
         kurtosis = np.mean(squares**2) / squares.mean() ** 2
         return bool(kurtosis > 3 + 2 * np.sqrt(24 / len(squares)))
 
+    def collapses(self, parameters: Array) -> bool:
+        """With tails so heavy, the other rows cost too little to keep the scale from 0."""
+        return bool(parameters[1] > 3)
+
     def derivatives(self, statistics: Statistics, given: Given) -> Derivatives:
         scale, kappa = given.parameters[0], max(given.parameters[1], 1e-100)
         residual = statistics[0] - given.eta

@@ -95,7 +95,8 @@ def climb(
         found = descend(here, hessian, 10 * tolerance if fresh else tolerance, needed, _STEPS)
         gain, here, residual = here.value - found.point.value, found.point, found.residual
         iterations += found.iterations + 1
-        if here.value - 10 * residual - 2 > needed or hopeless(here.theta):
+        collapsed = here.problem.outcome.family.collapses(here.parameters)
+        if here.value - 10 * residual - 2 > needed or collapsed or hopeless(here.theta):
             break
         if linear is None and gain <= 10 * tolerance:
             return Descent(here, found.converged, iterations, residual)

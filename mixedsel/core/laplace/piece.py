@@ -11,6 +11,7 @@ from .modes import LOG_DET, LOWEST, MODE, gradient, newton_step
 from .quadrature import Rule, integrate
 
 _MAX_STEPS = 400
+_LEAST_CURVATURE = 0.2  # As a share of the prior's. With a concave density it is at least 1.
 _NONE = np.zeros(0)
 
 
@@ -43,6 +44,23 @@ class Share(NamedTuple):
     def row_terms(self) -> RowTerms:
         eta, scores, weights, weight_derivatives, leverages = self.rows
         return RowTerms(eta, scores, weights, 0.5 * weight_derivatives * leverages)
+
+
+def _barrier(inverses: Array) -> tuple[float, Array] | None:
+    """What keeps a fit away from a mode that is about to vanish, and its slopes in the blocks of H.
+
+    Where the density is not concave, an eigenvalue λ of a level's block can fall to 0. Laplace's
+    formula then rises without bound, though the integral does not. So below `_LEAST_CURVATURE`,
+    c, log λ is raised by (c/λ − 1)². It returns None if no eigenvalue is so low.
+    """
+    (levels,) = np.nonzero(np.einsum("laa->l", inverses) * _LEAST_CURVATURE > 1)
+    if not len(levels):
+        return None
+    variances, axes = np.linalg.eigh(inverses[levels])
+    excess, slopes = np.maximum(_LEAST_CURVATURE * variances - 1, 0.0), np.zeros(inverses.shape)
+    by_eigenvalue = -2 * _LEAST_CURVATURE * excess * variances**2
+    slopes[levels] = (axes * by_eigenvalue[:, None]) @ axes.swapaxes(1, 2)
+    return float(np.sum(excess**2)), slopes
 
 
 class PieceProblem:
@@ -88,6 +106,8 @@ class PieceProblem:
             at_modes = firsts, eta, z, modes.u, self._inverses, progress[:, LOWEST]
             integral = integrate(self._rule, outcome, parameters, *at_modes)
             value, spread = integral.value, (integral.covariances, integral.by_modes)
+        if weights.min() < 0 and (barrier := _barrier(self._inverses)) is not None:
+            log_det, spread = log_det + barrier[0], (spread[0] + barrier[1], spread[1])
         value += 0.5 * log_det + gradient(*rows, *spread, results, by_z, z, *self._state)
         if not abs(value) < inf:
             return None

@@ -151,10 +151,13 @@ class Working(NamedTuple):
 
 
 def _positive(weights: Array, scores: Array) -> Array:
-    """A row where the density is not concave gets next to no weight, and the total stays."""
+    """A row where the density is not concave gets a small weight, and the total stays.
+
+    That weight keeps the row's working residual within about two standard deviations.
+    """
     if weights.min() >= 0:
         return weights
-    kept = np.maximum(weights, 1e-3 * scores**2)
+    kept = np.maximum(weights, np.minimum(0.25 * scores**2, np.abs(weights).mean()))
     return kept * max(weights.sum() / kept.sum(), 0.2)
 
 
