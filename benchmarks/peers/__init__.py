@@ -129,7 +129,7 @@ def fit(
 
 
 def r_fits(package: str, call: str, tables: Sequence[pd.DataFrame], repeats: int = 3) -> list[Run]:
-    """Time a call to nlme or glmmTMB, in which the data are `table`."""
+    """Time a call to an R package, in which the data are `table`."""
     settings = {"package": package, "call": call}
     return [Run(**answer) for answer in run(package, "call", tables, repeats, settings)]
 
