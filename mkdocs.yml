@@ -36,6 +36,7 @@ nav:
       - inference.md
       - means.md
       - families.md
+      - choosing-a-family.md
       - meta-analysis.md
       - crossed.md
       - longitudinal.md
