@@ -137,6 +137,8 @@ def peer_call(name: str, formula: str) -> tuple[str, str]:
     for family, limit in limits.items():
         if family in call:
             call = f"if (abs(log10(sigma(m <- {call}))) < 7) m else {call.replace(family, limit)}"
+    if name == "student_t":  # Its last parameter is the log of the degrees of freedom.
+        call = f"if (tail((m <- {call})$fit$par, 1) < 16) m else glmmTMB({formula}, table)"
     return "glmmTMB", call
 
 

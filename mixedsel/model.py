@@ -41,7 +41,7 @@ from .estimation import (
 from .inference import many_table
 from .progress import Progress
 from .results import MixedResults, RegularizedResults, SelectionResults
-from .selection import Selection, SelectionOptions, Selector, search, select_family, selected
+from .selection import Selection, SelectionOptions, Selector, run_search, select_family, selected
 
 Terms = str | Sequence[str]
 
@@ -326,7 +326,7 @@ class MixedModel(ModelData):
                     design, rules, lambda: self._independent_columns
                 )
                 selector = Selector(whole, options, split, rng)
-                outcome = selected(selector, search(selector.contest, bar.advance))
+                outcome = selected(selector, run_search(selector.contest, bar.advance))
             self._warn_of_aliased(selector.whole.design)
             if collinear := selector.whole.collinear():
                 warn(report.collinear_note(collinear))

@@ -67,7 +67,7 @@ def test_a_mistyped_name_gets_a_suggestion():
 
 @pytest.mark.parametrize("name", ["", "bcg.csv", None, 3])
 def test_other_names_are_refused(name):
-    with pytest.raises(OptionError, match="choose from 'bcg'"):
+    with pytest.raises(OptionError, match="choose from 'arabidopsis'"):
         datasets.load(name)
 
 

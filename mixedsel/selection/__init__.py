@@ -4,7 +4,7 @@ from .families import select_family
 from .options import SelectionOptions
 from .record import CandidateTerms, Selection, StoredTables, Tables
 from .resampling import partition, resampled_factor
-from .select import Selector, resampled_terms, search, selected
+from .select import Selector, resampled_terms, run_search, selected
 
 __all__ = [
     "CandidateTerms",
@@ -16,7 +16,7 @@ __all__ = [
     "partition",
     "resampled_factor",
     "resampled_terms",
-    "search",
+    "run_search",
     "select_family",
     "selected",
 ]

@@ -24,7 +24,7 @@ from .options import SelectionOptions
 from .scoring import ScoredModel
 from .screening import screen
 from .search import Search
-from .select import Contest, SearchResult, SelectedModel, Selector, search, selected
+from .select import Contest, SearchResult, SelectedModel, Selector, run_search, selected
 
 _REACH = 25.0  # A family this close to the leader, on the leader's terms, may do better on others.
 
@@ -85,7 +85,7 @@ def select_family(
     pilots = [_largest_model(entrant.contest, tick).score for entrant in entrants]
     leader = entrants[int(np.argmin(pilots))]
     while leader.searched is None:
-        leader.searched = search(leader.contest, tick)
+        leader.searched = run_search(leader.contest, tick)
         for entrant in (entrant for entrant in entrants if entrant.searched is None):
             tick()
             model = scored_like(entrant.contest, leader.searched)

@@ -78,7 +78,7 @@ class Contest:
             self.models.folds = folds_of(self.models.engine, self.held_out)
 
 
-def search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
+def run_search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
     scorer, models, space, options = contest.scorer, contest.models, contest.space, contest.options
     base = scorer.score(space.kept, np.ones(len(models.random_owners)))
     if models.engine.rough:  # The paths run on the working model of a good fit.
@@ -261,7 +261,7 @@ def resampled_terms(
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
     try:
         full_rank = FullRankModel.for_selection(half, options.rules)
-        searched = search(Contest(full_rank, options, rng), lambda: None)
+        searched = run_search(Contest(full_rank, options, rng), lambda: None)
     except ModelError:
         return None
     space, support = searched.scorer.space, searched.chosen.support

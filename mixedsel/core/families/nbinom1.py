@@ -21,26 +21,26 @@ class LinearNegativeBinomial(Counts):
     def start(self, y: Array, trials: Array) -> Sequence[float]:
         return [max(0.25 * float(y.var() / y.mean()), 0.25)]
 
+    def statistics(self, y: Array, trials: Array) -> Statistics:
+        return y, special.gammaln(y + 1)
+
     def _terms(self, statistics: Statistics, given: Given) -> tuple[Array, Array, float]:
         phi = max(float(given.parameters[0]), 1e-100)
         mean = np.exp(np.clip(given.eta, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         return rising_terms(mean, statistics[0], phi), mean, phi
 
     def derivatives(self, statistics: Statistics, given: Given) -> Derivatives:
-        terms, mean, phi = self._terms(statistics, given)
+        """The value is the whole log density: with large counts its parts would swamp a sum."""
+        (terms, mean, phi), (y, log_factorial) = self._terms(statistics, given), statistics
         value, score, second, third = terms[:4] - mean * (log1p(phi) / phi)
-        return Derivatives(value, score, -second, -third)
+        return Derivatives(value - log_factorial - y * log1p(phi), score, -second, -third)
 
     def parameter_slopes(self, statistics: Statistics, given: Given) -> ParameterSlopes:
         terms, mean, phi = self._terms(statistics, given)
         exact = (phi / (1 + phi) - log1p(phi)) / phi**2
         change = exact if phi > 1e-4 else phi * (2 / 3 - 0.75 * phi) - 0.5
         value, score, second = (terms[4:] - mean * change)[:, None]
-        return ParameterSlopes(value, score, -second)
-
-    def constant(self, y: Array, trials: Array, parameters: Array) -> tuple[Array, Array]:
-        (phi,) = parameters
-        return -special.gammaln(y + 1) - y * log1p(phi), -y[None] / (1 + phi)
+        return ParameterSlopes(value - statistics[0] / (1 + phi), score, -second)
 
     def parameter_information(self, y: Array, given: Given) -> Array:
         (phi,), mean = given.parameters, np.exp(np.minimum(given.eta, 100.0))

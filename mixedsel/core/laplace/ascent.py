@@ -166,7 +166,10 @@ def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> Laplace
 
 
 def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
-    """A second optimum needs scant data: few levels, or few events in each."""
+    """A second optimum needs scant data: few levels, or few events in each.
+
+    With ample data, a variance of zero still gets one start from inside.
+    """
     here, problem = first.point, first.point.problem
     covariance, data, outcome = problem.covariance, problem.data, problem.outcome
     levels = [
@@ -178,9 +181,9 @@ def _restarts(first: LaplaceOptimum) -> Iterator[LaplacePoint]:
         return
     events = outcome.n_events
     scant = any(count < 8 * width or events < 3 * count * width for count, width in levels)
-    if scant or not first.converged or not covariance.interior(here.theta):
-        for variance in (0.02, 2.0, 16.0, 150.0):
-            theta = covariance.parameters(np.diag(variance / problem.z_sizes**2))
-            pairs = zip(outcome.parameters, outcome.start, strict=True)
-            parameters = np.array([part.beside_effects(value, variance) for part, value in pairs])
-            yield problem.at(problem.pack(here.beta, theta, parameters), rough=True)
+    doubtful, on_boundary = scant or not first.converged, not covariance.interior(here.theta)
+    for variance in (0.02, 2.0, 16.0, 150.0) if doubtful else (2.0,) * on_boundary:
+        theta = covariance.parameters(np.diag(variance / problem.z_sizes**2))
+        pairs = zip(outcome.parameters, outcome.start, strict=True)
+        parameters = np.array([part.beside_effects(value, variance) for part, value in pairs])
+        yield problem.at(problem.pack(here.beta, theta, parameters), rough=True)
