@@ -107,7 +107,7 @@ def check_whole_analysis(data, tmp_path, context=None, **options):
     """Select, predict, simulate, report, save and load; it returns the results."""
     results = mixedsel.from_formula("y ~ x + noise + (1 | g)", data, **options)
     assert results.converged
-    assert results.selected_fixed == ["Intercept", "x"][results.family == "ordinal" :]
+    assert results.selected_fixed == ["Intercept", "x"]
     assert abs(results.params["x"] - 0.7) < 3.5 * results.bse["x"]
     assert results.ic["aic"] == pytest.approx(results.fit(reml=False).aic)
     table = results.get_prediction(data, random=False, alpha=0.2)

@@ -223,7 +223,7 @@ class Spec:
         return [f"{part.name}: " * prefix + c.name for part in self.random for c in part.columns]
 
     def fixed_terms(self) -> list[str]:
-        return list(dict.fromkeys(term_name(column.term) for column in self.fixed[self.reported]))
+        return list(dict.fromkeys(term_name(column.term) for column in self.fixed))
 
     def random_terms(self) -> dict[str, list[str]]:
         return {

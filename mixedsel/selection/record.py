@@ -84,7 +84,6 @@ def _inclusion_rows(outcome: SelectedModel) -> list[tuple[str, str, str, int, bo
         return place, place < 0 or bool(bit & choice.stated), place < 0 or bool(bit & space.kept)
 
     unwritten = space.unwritten(choice.support)
-    unwritten |= sum(entry.bit for entry in space.fixed[: space.spec.reported.start])
     terms = [(j, entry) for j, entry in enumerate(space.entries) if not entry.bit & unwritten]
     terms = sorted([*terms, *((-1, e) for e in choice.more)], key=lambda pair: pair[1].side)
     rows = [
