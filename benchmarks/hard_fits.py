@@ -139,6 +139,8 @@ def peer_call(name: str, formula: str) -> tuple[str, str]:
             call = f"if (abs(log10(sigma(m <- {call}))) < 7) m else {call.replace(family, limit)}"
     if name == "student_t":  # Its last parameter is the log of the degrees of freedom.
         call = f"if (tail((m <- {call})$fit$par, 1) < 16) m else glmmTMB({formula}, table)"
+    if name.endswith("inflated"):  # It can run into a spike of Laplace's formula, and says so.
+        call = f"{{m <- {call}; stopifnot(m$fit$convergence == 0); m}}"
     return "glmmTMB", call
 
 

@@ -53,7 +53,9 @@ def check_prior_names(spec: Spec) -> None:
     named: dict[int, str] = {}
     for name in spec.priors if isinstance(spec.priors, Mapping) else ():
         if not (columns := _columns_named(spec, name)):
-            hint = did_you_mean(name, [*spec.coefficient_names(), *spec.fixed_terms()[spec.reported]])
+            hint = did_you_mean(
+                name, [*spec.coefficient_names(), *spec.fixed_terms()[spec.reported]]
+            )
             raise OptionError(f"priors names {name!r}, which is no coefficient or term.{hint}")
         if twice := [named[j] for j in columns if j in named]:
             raise OptionError(f"priors names both {twice[0]!r} and {name!r}; give one of them.")

@@ -27,6 +27,7 @@ from .search import Search
 from .select import Contest, SearchResult, SelectedModel, Selector, run_search, selected
 
 _REACH = 25.0  # A family this close to the leader, on the leader's terms, may do better on others.
+_HEAD_START = 15.0  # For the first search, since a linear family's is many times as quick.
 
 
 class FamilyChoice(NamedTuple):
@@ -83,7 +84,8 @@ def select_family(
     # Each has its own copy of the generator, so all get the same halves and folds.
     entrants = [_Entrant(design, c, options, split, deepcopy(rng)) for c in contenders]
     pilots = [_largest_model(entrant.contest, tick).score for entrant in entrants]
-    leader = entrants[int(np.argmin(pilots))]
+    starts = [_HEAD_START * entrant.design.spec.family.linear for entrant in entrants]
+    leader = entrants[int(np.argmin(np.subtract(pilots, starts)))]
     while leader.searched is None:
         leader.searched = run_search(leader.contest, tick)
         for entrant in (entrant for entrant in entrants if entrant.searched is None):
