@@ -109,21 +109,21 @@ def _largest_model(contest: Contest, tick: Callable[[], object]) -> ScoredModel:
     tick()
     start, support = np.full(len(contest.models.random_owners), 0.1), space.full
     if contest.models.overparameterised or 2 * scorer.likelihood.n_fixed > scorer.likelihood.nobs:
-        support = _without_slopes(space, screen(scorer, ScoredModel(space.kept, start)))
+        support = without_slopes(space, screen(scorer, ScoredModel(space.kept, start)))
     return scorer.score(support | space.all_extras, start)
 
 
-def _without_slopes(space: ModelSpace, support: int) -> int:
+def without_slopes(space: ModelSpace, support: int) -> int:
     return space.without(support, sum(entry.bit for entry in space.random) & ~space.kept)
 
 
 def scored_like(contest: Contest, searched: SearchResult) -> ScoredModel:
     """The model that another family's search found best, under this one.
 
-    Slopes that stand in for this family's spread can make its fit fail. They are then left out.
+    Its slopes may have stood in for this family's spread, so it is tried without them too.
     """
     scorer, known = contest.scorer, contest.scorer.ranked()
     support = contest.space.translated(searched.scorer.space, searched.ranked[0].support)
     start = known[0].gamma if known else np.full(len(contest.models.random_owners), 0.1)
-    model = scorer.score(support, start)
-    return model if model.fit else scorer.score(_without_slopes(contest.space, support), start)
+    models = [scorer.score(s, start) for s in (support, without_slopes(contest.space, support))]
+    return min(models, key=lambda model: model.score)

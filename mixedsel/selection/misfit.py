@@ -1,8 +1,8 @@
 """Whether the data reject a named family, in a way that can change the choice of terms."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import inf, log
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ import numpy as np
 from ..core import Array
 from ..core.families import FAMILIES, Distribution
 from ..core.likelihoods import less_random_fit
+from ..criteria import CandidateFit
 from ..design import Contender, Design, as_written, can_compete
 from ..design.formulas import ZeroTerms
 from ..errors import MixedSelError
 from ..estimation import FullRankModel
-from .families import scored_like, with_zero_part
+from .families import scored_like, with_zero_part, without_slopes
 from .options import SelectionOptions
 from .scoring import ScoredModel, Scorer
 from .search import Search
@@ -34,8 +35,9 @@ class Misfit(NamedTuple):
     strong: bool = False
 
 
-class _Fitted(NamedTuple):
-    """The chosen terms under one family."""
+@dataclass(frozen=True)
+class _Fitted:
+    """The chosen terms under one family. Its `bic` is the better of with and without slopes."""
 
     contender: Contender
     scorer: Scorer
@@ -43,20 +45,29 @@ class _Fitted(NamedTuple):
 
     @property
     def bic(self) -> float:
-        """The terms are the same under each family, so only its own parameters count."""
-        if (fit := self.model.fit) is None:
-            return inf
-        models = self.scorer.models
-        count = models.engine.n_further(fit.shape) + models.design.spec.has_scale
-        return fit.deviance + count * log(models.design.nobs)
+        return min(_bic(self.scorer, model.fit) for model in (self.model, self._slopeless))
+
+    @cached_property
+    def _slopeless(self) -> ScoredModel:
+        support = without_slopes(self.scorer.space, self.model.support)
+        fit = self.scorer.models.fit(self.scorer.models.allowed(support), self.model.gamma)
+        return ScoredModel(support, self.model.gamma, fit=fit if fit.refit.converged else None)
 
     def residuals(self) -> Array:
-        """Those of the working model, less the random effects' fit, and whitened."""
-        fit = self.model.fit
+        """The working model's, whitened, from a fit without the slopes that can hide outliers."""
+        fit = self._slopeless.fit or self.model.fit
         assert fit is not None
         solution = self.scorer.models.engine.solution(fit.shape, fit.refit, fit.state)
         rows, profile = solution.rows().whitened(), solution.profile
         return less_random_fit(rows, profile.conditional_effects(), profile.contrast[None])[0]
+
+
+def _bic(scorer: Scorer, fit: CandidateFit | None) -> float:
+    if fit is None:
+        return inf
+    design = scorer.models.design
+    count = scorer.models.n_parameters(fit.support) + design.spec.has_scale
+    return fit.deviance + count * log(design.nobs)
 
 
 def has_fixed_dispersion(family: Distribution) -> bool:
@@ -83,9 +94,18 @@ def misfit_of(searched: SearchResult, options: SelectionOptions) -> Misfit:
         return Misfit()
     gain = own.bic - best.bic
     strong = has_fixed_dispersion(whole.spec.family) and gain > max(_STRONG * design.nobs, 25.0)
-    if not strong and Search(best.scorer, lambda: None).nearest_change(best.model) > _IN_DOUBT:
-        return Misfit()
-    return Misfit(_note(named, best.contender, strong), strong)
+    if strong or _terms_in_doubt(best, searched):
+        return Misfit(_note(named, best.contender, strong), strong)
+    return Misfit()
+
+
+def _terms_in_doubt(rival: _Fitted, searched: SearchResult) -> bool:
+    """Whether the rival has lost a slope already, or some term could come or go for little."""
+    space = rival.scorer.space
+    chosen = space.translated(searched.scorer.space, searched.ranked[0].support)
+    if (chosen ^ rival.model.support) & space.full:
+        return True
+    return Search(rival.scorer, lambda: None).nearest_change(rival.model) < _IN_DOUBT
 
 
 def _remedies(design: Design) -> Iterator[Contender]:
