@@ -80,11 +80,12 @@ def climb(
     needed: float = inf,
     rounds: int = _ROUNDS,
     hopeless: Callable[[Array], bool] = lambda _: False,
+    confirm: bool = True,
 ) -> Descent[LaplacePoint]:
     """Restart BFGS until the predicted gain is below the tolerance.
 
     `linear` gives the first Hessian. The climb is given up at a `hopeless` θ, or if the value
-    `needed` is out of reach.
+    `needed` is out of reach. Unless it must `confirm` its end by a restart, BFGS's word is taken.
     """
     iterations, residual = 0, inf
     for _ in range(rounds if here.value < inf else 0):
@@ -98,7 +99,7 @@ def climb(
         collapsed = here.problem.outcome.family.collapses(here.parameters)
         if here.value - 10 * residual - 2 > needed or collapsed or hopeless(here.theta):
             break
-        if linear is None and gain <= 10 * tolerance:
+        if (linear is None and gain <= 10 * tolerance) or (found.converged and not confirm):
             return Descent(here, found.converged, iterations, residual)
         linear = None
     return Descent(here, False, iterations, residual)
@@ -153,7 +154,8 @@ def maximise_laplace(problem: LaplaceProblem, likelihood: Likelihood) -> Laplace
     covariance = problem.covariance
     theta = covariance.parameters(np.diag(0.5 / problem.z_sizes**2 / max(covariance.q, 1)))
     linear = Refit.of(Optimum(Profile(likelihood, covariance, False, theta), True, 0, 0.0))
-    best = _finish(climb(start_from(problem, linear, problem.outcome.start), None, 1e-6))
+    first = start_from(problem, linear, problem.outcome.start)
+    best = _finish(climb(first, None, 1e-6, confirm=False))
     for start in _restarts(best):
         other = climb(start, None, 1e-6)
         if other.point.value < best.point.value - 1e-5 or not best.converged:

@@ -7,7 +7,7 @@ each factor.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..types import Array, parents
+from .levels import add_to_levels, take_from_rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class GroupingDesign:
     codes: Array
     n_levels: int
     columns: Array
+
+    def __post_init__(self) -> None:
+        """The kernels take only these types."""
+        object.__setattr__(self, "codes", np.require(self.codes, np.int64, "CW"))
+        object.__setattr__(self, "columns", np.require(self.columns, float, "CW"))
 
     @property
     def size(self) -> int:
@@ -36,13 +42,19 @@ class GroupingDesign:
         parts = self.columns.T.ravel(), indices, np.arange(n + 1) * q
         return sparse.csr_array(parts, shape=(n, self.size))
 
+    def to_levels(self, rows: Array) -> Array:
+        """Zᵀ times a matrix of n rows, as (levels, q, columns)."""
+        sums = np.zeros((self.n_levels, len(self.columns), rows.shape[1]))
+        add_to_levels(self.codes, self.columns, np.ascontiguousarray(rows), sums)
+        return sums
+
+    def take_from(self, rows: Array, effects: Array) -> None:
+        """Take Z times the effects from a matrix of n rows."""
+        take_from_rows(self.codes, self.columns, rows, np.ascontiguousarray(effects))
+
     def level_grams(self, columns: Array) -> Array:
         """The cross-products of `columns` within each level."""
-        grams = np.empty((self.n_levels, len(columns), len(columns)))
-        for a, b in zip(*np.tril_indices(len(columns)), strict=True):
-            grams[:, a, b] = np.bincount(self.codes, columns[a] * columns[b], self.n_levels)
-            grams[:, b, a] = grams[:, a, b]
-        return grams
+        return replace(self, columns=columns).to_levels(columns.T)
 
 
 class Factorisation(Protocol):
@@ -84,8 +96,8 @@ class NestedSystem:
     ) -> None:
         self.order = order
         self.links = [*links, np.zeros(factors[order[-1]].n_levels, np.int64)] if order else []
-        self.sums = [
-            sparse.csr_array((np.ones(len(link)), (link, np.arange(len(link)))))
+        self._parents = [
+            GroupingDesign(link, int(link.max()) + 1, np.ones((1, len(link))))
             for link in self.links
         ]
         self.grams = np.zeros((1, 0, 0))
@@ -95,7 +107,7 @@ class NestedSystem:
 
     def lift(self, stage: int, values: Array) -> Array:
         """Add up the levels of one stage within their parents."""
-        total = self.sums[stage] @ values.reshape(len(values), -1)
+        total = self._parents[stage].to_levels(values.reshape(len(values), -1))
         return total.reshape(len(total), *values.shape[1:])
 
     def factor(self, roots: Sequence[Array]) -> "_Nested":

@@ -65,25 +65,17 @@ class MultiFactorLikelihood:
         nesting = nesting_order(factors)
         return NestedSystem(factors, *nesting) if nesting else CrossedSystem(factors)
 
-    @cached_property
-    def _matrices(self) -> list[tuple[Any, Any]]:
-        matrices = (self.factors[f].matrix() for f in self.active)
-        return [(matrix, matrix.T) for matrix in matrices]
-
     def to_levels(self, rows: Array) -> list[Array]:
         """Zᵀ times each of `rows`, as (levels, q, len(rows)) for each factor with columns."""
         columns = np.ascontiguousarray(rows.T)
-        return [
-            (transposed @ columns).reshape(self.n_levels[f], self.widths[f], len(rows))
-            for f, (_, transposed) in zip(self.active, self._matrices, strict=True)
-        ]
+        return [self.factors[f].to_levels(columns) for f in self.active]
 
-    def to_rows(self, effects: Sequence[Array]) -> Array | int:
-        """Z times the effects."""
-        return sum(
-            (matrix @ effect.reshape(matrix.shape[1], -1)).T
-            for (matrix, _), effect in zip(self._matrices, effects, strict=True)
-        )
+    def less_effects(self, effects: Sequence[Array]) -> Array:
+        """[X y] less Z times the effects."""
+        columns = self.rows.T.copy()
+        for f, effect in zip(self.active, effects, strict=True):
+            self.factors[f].take_from(columns, effect)
+        return columns.T
 
     @cached_property
     def level_sums(self) -> list[Array]:
@@ -156,7 +148,7 @@ class MultiFactorPoint:
             return
         self.log_det = self._factorisation.log_det
         effects = self._factorisation.solve(likelihood.level_sums)
-        self._solved = likelihood.rows - likelihood.to_rows(effects)
+        self._solved = likelihood.less_effects(effects)
         # vᵀΩ⁻¹v = ‖v − Zb‖² + ‖T⁻¹b‖², a sum of squares in which nothing cancels.
         spherical = [
             (inverse @ effect).reshape(-1, len(self._solved)).T
