@@ -28,8 +28,8 @@ class GroupingDesign:
 
     def __post_init__(self) -> None:
         """The kernels take only these types."""
-        object.__setattr__(self, "codes", np.require(self.codes, np.int64, "CW"))
-        object.__setattr__(self, "columns", np.require(self.columns, float, "CW"))
+        object.__setattr__(self, "codes", np.require(self.codes, np.int64, ["C", "W"]))
+        object.__setattr__(self, "columns", np.require(self.columns, float, ["C", "W"]))
 
     @property
     def size(self) -> int:
