@@ -4,12 +4,14 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are used, which is quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bounds lint fuzz site benchmark accuracy ordinary families messy hard_fits family_speed paper published
+.PHONY: demo test suite bounds lint fuzz site benchmark accuracy ordinary families messy hard_fits family_speed paper published
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
 
-test: bounds $(VENV)/.has-test
+test: bounds suite
+
+suite: $(VENV)/.has-test
 	$(BIN)/python -m tests.compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 

@@ -101,6 +101,8 @@ def members(name):
             "cr2",
         ),
         "counts": ("up ~ o + a + (1 | g)", {"family": "negative_binomial", "exposure": "w"}, "z"),
+        "zeros": ("I(up * (o > 0)) ~ x + (1 | g)", {"family": "poisson", "zero": "hurdle"}, "z"),
+        "ratings": ("up ~ x + (1 | g)", {"family": "ordinal", "priors": "weak"}, "z"),
         "studies": ("y ~ x + a + (1 | g)", {"obs_var": "w"}, "kenward-roger"),
     }.get(name, (wide, {"weights": "w"}, "satterthwaite"))
     model = MixedModel.from_formula(formula, DATA, context={"start": DATA.day[4]}, **options)
@@ -164,7 +166,8 @@ def damaged(rng, content):
 
 
 def saved(rng):
-    parts = dict(members(rng.choice(["plain", "fit", "selected", "noise", "counts", "studies"])))
+    kinds = ["plain", "fit", "selected", "noise", "counts", "zeros", "ratings", "studies"]
+    parts = dict(members(rng.choice(kinds)))
     document, changes = json.loads(parts["model.json"]), []
     odd = [
         None,

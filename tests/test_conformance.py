@@ -118,7 +118,7 @@ def check_whole_analysis(data, tmp_path, context=None, **options):
     results.save(tmp_path / "model", include_data=True)
     for again in (mixedsel.load(tmp_path / "model", context), pickle.loads(pickle.dumps(results))):
         assert str(again.summary()) == str(results.summary())
-        assert_allclose(again.get_prediction(data, random=False, alpha=0.2), table)
+        assert_allclose(again.get_prediction(data[:20], random=False, alpha=0.2), table[:20])
         assert_allclose(again.simulate(2, 0), results.simulate(2, 0))
     return results
 

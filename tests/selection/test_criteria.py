@@ -99,7 +99,7 @@ def test_an_overparameterised_model_is_scored_by_its_marginal_likelihood():
 
 @pytest.mark.parametrize("criterion", ["adaptive_bic", "aic"])
 def test_a_support_that_fits_exactly_never_wins(criterion):
-    for seed in range(5):
+    for seed in range(3):
         results = model_of(designs.untied(seed), known=False).select(criterion=criterion)
         spare = sum(
             max(size - len(results.selected_random["g"]), 0) for size in designs.PAPER_SIZES

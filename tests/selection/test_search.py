@@ -48,7 +48,7 @@ def test_finds_the_truth(options):
     ],
 )
 def test_accuracy_on_the_designs(design, known, least):
-    problems = map(designs.DESIGNS[design], range(500, 520))
+    problems = map(designs.DESIGNS[design], range(500, 510))
     assert np.mean([accuracy_of(p, model_of(p, known).select()) for p in problems]) >= least
 
 

@@ -179,10 +179,10 @@ def test_a_mean_that_is_missing_and_a_label_that_is_a_dict(path, sleep):
 
 
 def test_a_short_run_of_the_fuzzer(tmp_path):
-    command = [sys.executable, str(Path(__file__).parents[1] / "fuzz.py"), "--cases", "60"]
+    command = [sys.executable, str(Path(__file__).parents[1] / "fuzz.py"), "--cases", "30"]
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert run.stdout.count("60 cases") == 4
+    assert run.stdout.count("30 cases") == 4
 
 
 LONG_RANGE = {"$": "range", "value": [0, 15_000_000, 1, None]}

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import zipfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -44,10 +45,15 @@ MAKERS = {
 }
 
 
+@cache
+def made(name):
+    return MAKERS[name]()
+
+
 @pytest.mark.parametrize("route", ["file", "file with rows", "pickle"])
 @pytest.mark.parametrize("name", MAKERS)
 def test_round_trip(name, route, tmp_path):
-    results = MAKERS[name]()
+    results = made(name)
     if route == "pickle":
         loaded = pickle.loads(pickle.dumps(results))
     else:
