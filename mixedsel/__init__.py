@@ -31,7 +31,14 @@ if TYPE_CHECKING:
     from .files import read_folder, read_table
     from .loading import load
     from .model import MixedModel, from_formula
-    from .results import MixedResults, RegularizedResults, SelectionPath, SelectionResults, compare
+    from .results import (
+        AveragedResults,
+        MixedResults,
+        RegularizedResults,
+        SelectionPath,
+        SelectionResults,
+        compare,
+    )
 
 legacy.install()
 
@@ -54,6 +61,7 @@ _HOMES = {
     ".loading": ("load",),
     ".model": ("MixedModel", "from_formula"),
     ".results": (
+        "AveragedResults",
         "MixedResults",
         "RegularizedResults",
         "SelectionPath",
@@ -70,6 +78,7 @@ __all__ = [
     "MCP",
     "SCAD",
     "AdaptiveLasso",
+    "AveragedResults",
     "ConvergenceWarning",
     "DataError",
     "Family",

@@ -167,7 +167,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--no-polish", dest="polish", action="store_false", help="skip the local search"
     )
-    group.add_argument("--inference", help="naive (default) or split")
+    group.add_argument("--inference", help="naive (default), selective or split")
     group.add_argument(
         "--resample-by", metavar="FACTOR", help="whose levels to hold out, if crossed"
     )

@@ -7,12 +7,13 @@ from typing import Any
 from .errors import OptionError
 from .estimation import Fit
 from .model import MixedModel
-from .results import MixedResults, SelectionResults
+from .postselection import Average
+from .results import AveragedResults, MixedResults, SelectionResults
 from .selection import Selection
-from .storage import State, fit_of, load_fit
+from .storage import State, fit_of, load_saved
 
 
-def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> MixedResults:
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
     """Read results that `MixedResults.save` wrote. No code in the file is ever run.
 
     Parameters
@@ -25,7 +26,7 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
 
     Returns
     -------
-    MixedResults or SelectionResults
+    MixedResults, SelectionResults or AveragedResults
         Whichever was saved.
 
     Raises
@@ -36,7 +37,9 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     if context is not None and not isinstance(context, Mapping):
         raise OptionError("context must be a dict from names to your own functions.")
 
-    return _results(*load_fit(path, context or {}))
+    if isinstance(saved := load_saved(path, context or {}), Average):
+        return AveragedResults(saved, MixedModel)
+    return _results(*saved)
 
 
 def unpickle_version1(state: State, context: Mapping[str, Any], trusted: bool) -> MixedResults:

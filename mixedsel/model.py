@@ -1,6 +1,7 @@
 """The model and its three verbs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +40,7 @@ from .estimation import (
     solver_options,
 )
 from .inference import many_table
+from .postselection import gaps_of
 from .progress import Progress
 from .results import MixedResults, RegularizedResults, SelectionResults
 from .selection import Selection, SelectionOptions, Selector, run_search, select_family, selected
@@ -243,7 +245,9 @@ class MixedModel(ModelData):
         max_random : int, optional
             The most random terms, likewise.
         inference : str, default "naive"
-            `"naive"`, or `"split"` to select on half of the groups and estimate on the others.
+            `"naive"`; `"selective"` for the summary and `tidy` to show the intervals of
+            `SelectionResults.selective`; or `"split"` to select on half of the groups and estimate
+            on the others.
         resample_by : str, optional
             The grouping factor whose levels are held out; needed only if the factors are crossed.
         reml : bool, default True
@@ -298,7 +302,7 @@ class MixedModel(ModelData):
         first = self._design.as_contender(contenders[0]) if contenders else self._design
         check_quadrature(first.spec, quadrature)
         check_tests(tests, first, reml)
-        check_choice("inference", inference, ("naive", "split"))
+        check_choice("inference", inference, ("naive", "selective", "split"))
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
         rules = Rules(
             *kept,
@@ -339,6 +343,9 @@ class MixedModel(ModelData):
         report.warn_of_problems(fit)
         selection = Selection.of(selector, outcome, design, n_jobs, collinear, families)
         selection.warn_of_overdispersion()
+        if inference == "selective":
+            with serial_blas():
+                selection = replace(selection, gaps=gaps_of(outcome, fit.estimates, progress))
         return SelectionResults(fit, type(self), selection)
 
     def _kept_zero(self, given: Any) -> Any:

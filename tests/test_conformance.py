@@ -115,6 +115,12 @@ def check_whole_analysis(data, tmp_path, context=None, **options):
     assert 0.72 < shares.between(table.obs_ci_lower - 1e-9, table.obs_ci_upper + 1e-9).mean() < 0.98
     assert stats.kstest(results.quantile_resid(100), "uniform").statistic < 0.11
     assert np.isfinite(results.marginal_means(at={"x": [1]}, scale="response").conf_low).all()
+    row, average = results.selective().set_index("term").loc["x"], results.average()
+    assert abs(row.estimate - 0.7) < 3.5 * row.std_error
+    assert abs(average.params["x"] - 0.7) < 3.5 * average.bse["x"]
+    averaged = average.get_prediction(data[:5], random=False, alpha=0.2)
+    assert (abs(averaged["mean"] - table["mean"][:5]) < table.mean_se[:5]).all()
+    assert np.isfinite(average.marginal_means(at={"x": [1]}, scale="response").conf_low).all()
     results.save(tmp_path / "model", include_data=True)
     for again in (mixedsel.load(tmp_path / "model", context), pickle.loads(pickle.dumps(results))):
         assert str(again.summary()) == str(results.summary())

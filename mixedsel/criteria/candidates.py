@@ -1,10 +1,11 @@
 """Any candidate model's ML fit and criteria, from one likelihood that holds them all."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import inf, log
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,7 +18,7 @@ from ..core.likelihoods import Likelihood, overparameterised
 from ..design import Design, Rounding, centres_of, factors_of, keys_for
 from .absorption import Absorption
 from .bayes import Correlated, VarianceSizes, correlation_penalty, fixed_penalty, signed_penalty
-from .information import ComparisonSet, Fold, criterion, held_out_deviance
+from .information import ComparisonSet, Fold, criterion, folds_of, held_out_deviance
 from .overlaps import Overlaps
 from .priors import TermPrior
 from .scaling import termwise_coordinates
@@ -95,6 +96,20 @@ class CandidateModels:
         support = space.kept if self.overparameterised else space.full
         fit = self.fit(self.allowed(support | space.all_extras), np.ones(len(self.random_owners)))
         return self.likelihood_of(fit) if fit.refit.converged else self.engine.likelihood
+
+    def translated(self, change: Array, held_out: Sequence[Array]) -> Self:
+        """The same candidates, for data in which every estimate of β is larger by `change`."""
+        working = np.linalg.solve(self._fixed_mixing, change) / self.coordinates.y_unit
+        models = copy(self)
+        models.engine = self.engine.translated(working)
+        models.likelihood = models.engine.likelihood
+        models.folds = folds_of(models.engine, held_out)
+        models._independent, models._deviances = {}, {}
+        return models
+
+    @cached_property
+    def _fixed_mixing(self) -> Array:
+        return self.coordinates.fixed[:-1, :-1].toarray()
 
     def likelihood_of(self, fit: CandidateFit) -> Likelihood:
         """The likelihood of all the columns, with the working model of this fit."""

@@ -1,7 +1,16 @@
 """Summaries as text, HTML or LaTeX, and plots."""
 
-from . import report
+from . import after_selection, report
 from .page import Picture, page, table_html
 from .summary import Summary, SummaryTable, number
 
-__all__ = ["Picture", "Summary", "SummaryTable", "number", "page", "report", "table_html"]
+__all__ = [
+    "Picture",
+    "Summary",
+    "SummaryTable",
+    "after_selection",
+    "number",
+    "page",
+    "report",
+    "table_html",
+]

@@ -45,9 +45,9 @@ def axes_for(given: Any, count: int, size: tuple[float, float]) -> Any:
     return given
 
 
-def named_rows(given: Axes | None, names: Sequence[object]) -> Axes:
+def named_rows(given: Axes | None, names: Sequence[object], inches: float = 0.22) -> Axes:
     """Axes with one named row for each name, from the top down."""
-    ax = axes_for(given, 1, (7.0, 1.5 + 0.22 * min(len(names), 100)))
+    ax = axes_for(given, 1, (7.0, 1.5 + inches * min(len(names), 100)))
     ax.set_yticks(range(len(names)), distinct_texts(names), fontsize=9)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     return ax

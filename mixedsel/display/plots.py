@@ -1,5 +1,6 @@
 """The pictures. Each draws on the axes that it is given, or on a new figure, and returns them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,21 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ..core import Array
-from .canvas import BLUE, GREY, MOST_LABELS, axes_for, named_rows, plain_text
+from .canvas import BLUE, GREY, MOST_LABELS, PALETTE, axes_for, named_rows, plain_text
 from .report import term_labels
 
 
-def forest(tests: pd.DataFrame, label: str, given: Axes | None) -> Axes:
-    ax, rows = named_rows(given, list(tests.index)), np.arange(len(tests))
+def forest(tables: Mapping[str, pd.DataFrame], label: str, given: Axes | None) -> Axes:
+    """Each table has `effect`, `lower` and `upper`. Several stand side by side, with a legend."""
+    names = pd.Index(list(dict.fromkeys(name for table in tables.values() for name in table.index)))
+    ax = named_rows(given, list(names), 0.1 + 0.12 * len(tables))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows, tests["lower"], tests["upper"], color=BLUE)
-    ax.plot(tests["effect"], rows, "o", color=BLUE, markersize=5)
+    for j, (kind, tests) in enumerate(tables.items()):
+        rows = names.get_indexer(tests.index) + 0.24 * (j - (len(tables) - 1) / 2)
+        ax.hlines(rows, tests["lower"], tests["upper"], color=PALETTE[j])
+        ax.plot(tests["effect"], rows, "osD"[j], color=PALETTE[j], markersize=5, label=kind)
+    if len(tables) > 1:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(tables), frameon=False)
     ax.set_xlabel(label)
     return ax
 

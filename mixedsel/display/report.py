@@ -98,7 +98,7 @@ def inclusion_tables(
     rank = table["probability"].where(~table["selected"]).rank(ascending=False, method="first")
     shown = table[~(rank > most)]
     rows = [
-        [name, _probability(probability), "yes" if selected else "no"]
+        [name, probability_text(probability), "yes" if selected else "no"]
         for name, probability, selected in zip(
             term_labels(shown), shown["probability"], shown["selected"], strict=True
         )
@@ -106,7 +106,7 @@ def inclusion_tables(
     return [SummaryTable("Inclusion", ["", "Probability", "Selected"], rows)] if rows else []
 
 
-def _probability(value: float) -> str:
+def probability_text(value: float) -> str:
     return ">0.99" if value > 0.995 else "<0.01" if value < 0.005 else f"{value:.2f}"
 
 
@@ -171,14 +171,18 @@ def summarise(
     singular = ["Singular fit: a variance is zero, or random effects are perfectly correlated."]
     on_method = [*_method_notes(fit), *_usual_gap_notes(fit, alpha)]
     notes = [*problems(fit), *singular * estimates.singular, *on_method, *notes]
-    titles = {"threshold": "Thresholds", "zero": _ZERO_TITLES.get(fit.spec.formula.zero.kind, "")}
-    further = coefficient_tables(fit.spec, estimates, alpha)
     tables = [
-        _coefficients("Fixed effects", tests, alpha),
-        *(_coefficients(titles[effect], table, alpha) for effect, table in further.items()),
+        coefficients("Fixed effects", tests, alpha),
+        *further_coefficients(fit, alpha),
         *(_random(fit), *_noise(fit), *_heterogeneity(fit), *_families(fit), *more),
     ]
     return Summary(title, str(fit.spec.formula), facts, tables, notes)
+
+
+def further_coefficients(fit: Fit, alpha: float) -> list[SummaryTable]:
+    titles = {"threshold": "Thresholds", "zero": _ZERO_TITLES.get(fit.spec.formula.zero.kind, "")}
+    further = coefficient_tables(fit.spec, fit.estimates, alpha)
+    return [coefficients(titles[effect], table, alpha) for effect, table in further.items()]
 
 
 def _method(fit: Fit) -> str:
@@ -270,7 +274,7 @@ def _families(fit: Fit) -> list[SummaryTable]:
         [
             f"{name} with {'a hurdle' if zero == 'hurdle' else 'zero inflation'}" if zero else name,
             f"{delta:.1f}" if isfinite(delta) else "no fit",
-            _probability(weight),
+            probability_text(weight),
         ]
         for name, zero, delta, weight in fit.families[
             ["family", "zero", "delta", "weight"]
@@ -288,7 +292,7 @@ def _noise(fit: Fit) -> list[SummaryTable]:
     return [SummaryTable("Noise", ["", "Estimate", "Std.Err."], rows)] if rows else []
 
 
-def _coefficients(title: str, tests: pd.DataFrame, alpha: float) -> SummaryTable:
+def coefficients(title: str, tests: pd.DataFrame, alpha: float) -> SummaryTable:
     normal = bool(np.isinf(tests["df"]).all())
     statistic = ["z", "P>|z|"] if normal else ["df", "t", "P>|t|"]
     headers = ["", "Estimate", "Std.Err.", *statistic, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

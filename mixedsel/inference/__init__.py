@@ -13,7 +13,7 @@ from .heterogeneity import heterogeneity_of, q_profile
 from .hypothesis_text import read_hypotheses
 from .influence import Influence, inflation
 from .intervals import prediction_intervals
-from .linear import TIDY, critical_value, f_row, t_table, tidy_tests
+from .linear import TIDY, critical_value, degrees_of_freedom, f_row, t_columns, t_table, tidy_tests
 from .many import many_table
 from .prediction import (
     by_level,
@@ -52,6 +52,7 @@ __all__ = [
     "contrast_scale",
     "contrast_weights",
     "critical_value",
+    "degrees_of_freedom",
     "draw_responses",
     "effect_variance",
     "f_row",
@@ -76,6 +77,7 @@ __all__ = [
     "rows_for",
     "second_hypotheses",
     "spread_checks",
+    "t_columns",
     "t_table",
     "third_hypotheses",
     "tidy_tests",

@@ -1,6 +1,7 @@
 """t and F tests of linear hypotheses on the fixed effects, by the fit's kind of test."""
 
 from collections.abc import Sequence
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ..estimation import Fit
 TIDY = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
 
 
+@singledispatch
 def degrees_of_freedom(fit: Fit, contrasts: Array) -> Array:
     """Each contrast l has 2 (lᵀVl)² degrees of freedom over the variance of its estimated lᵀVl."""
     if fit.estimates.tests == "cr2":

@@ -1,9 +1,17 @@
 """The objects that users hold."""
 
+from .averaged import AveragedResults
 from .comparison import compare
 from .mixed import MixedResults
 from .path import SelectionPath
 from .regularized import RegularizedResults
 from .selected import SelectionResults
 
-__all__ = ["MixedResults", "RegularizedResults", "SelectionPath", "SelectionResults", "compare"]
+__all__ = [
+    "AveragedResults",
+    "MixedResults",
+    "RegularizedResults",
+    "SelectionPath",
+    "SelectionResults",
+    "compare",
+]

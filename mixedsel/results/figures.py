@@ -1,5 +1,6 @@
 """A fit's plots. matplotlib is imported when the first is drawn."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..checks import check_flags
 from ..design import restating
 from ..design.formulas import find_terms
 from ..errors import ModelError, OptionError, check_choice, did_you_mean, listing
-from ..estimation import digest_of
+from ..estimation import Fit, digest_of
 from ..inference import critical_value
 from ..tables import label
 from .hypotheses import WithTests
@@ -20,6 +21,32 @@ from .residuals import WithResiduals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def coefficient_plot(
+    tables: Mapping[str, pd.DataFrame],
+    fits: Mapping[str, Fit],
+    ax: "Axes | None",
+    alpha: float,
+    intercept: bool,
+    standardize: bool,
+) -> "Axes":
+    """The `tables` have the form of `t_table`, and each one's columns are those of its fit."""
+    from ..display import plots
+
+    check_flags(intercept=intercept, standardize=standardize)
+    shown = {}
+    for kind, tests in tables.items():
+        if standardize:
+            deviations = digest_of(fits[kind], "standardize").deviations
+            units = pd.Series(
+                np.where(deviations > 0, deviations, 1.0), fits[kind].spec.fixed_names()
+            )
+            tests = tests.mul(units.reindex(tests.index), axis=0)
+        alone = intercept or len(tests) == 1 == len(tables)
+        shown[kind] = tests if alone else tests.drop("Intercept", errors="ignore")
+    label = f"Estimate{' per standard deviation' * standardize} and {100 * (1 - alpha):g}% interval"
+    return plots.forest(shown, label, ax)
 
 
 class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
@@ -48,19 +75,8 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
         Axes
             The axes that were drawn on.
         """
-        from ..display import plots
-
-        check_flags(intercept=intercept, standardize=standardize)
-        tests = self._tests(alpha)
-        if standardize:
-            deviations = digest_of(self._fit, "standardize").deviations[self._spec.reported]
-            tests = tests.mul(np.where(deviations > 0, deviations, 1.0), axis=0)
-        return plots.forest(
-            tests if intercept or len(tests) == 1 else tests.drop("Intercept", errors="ignore"),
-            f"Estimate{' per standard deviation' * standardize} and {100 * (1 - alpha):g}% "
-            "interval",
-            ax,
-        )
+        tables = {"": self._tests(alpha)}
+        return coefficient_plot(tables, {"": self._fit}, ax, alpha, intercept, standardize)
 
     def plot_random_effects(
         self,

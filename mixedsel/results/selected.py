@@ -11,12 +11,13 @@ from ..checks import check_count, check_flags, generator
 from ..core.compiled import serial_blas
 from ..design import on_all_rows
 from ..design.formulas import INTERCEPT_NAME, term_name
-from ..display import Picture, Summary, report, table_html
+from ..display import Picture, Summary, after_selection, report, table_html
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
 from ..estimation import Fit, FittedModel, FullRankModel, fit_for, refitted, run_all
+from ..postselection import gaps_of
 from ..progress import Progress
-from ..selection import CandidateTerms, Selection, partition, resampled_factor, resampled_terms
-from .mixed import MixedResults
+from ..selection import CandidateTerms, partition, resampled_factor, resampled_terms
+from .after_selection import AfterSelection
 from .path import SelectionPath
 from .reporting import tall
 
@@ -24,14 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class SelectionResults(MixedResults):
+class SelectionResults(AfterSelection):
     """The model that `MixedModel.select` chose: a `MixedResults`, with how it was chosen."""
-
-    _selection: Selection
-
-    def __init__(self, fit: Fit, model_class: Any, selection: Selection) -> None:
-        super().__init__(fit, model_class)
-        self._selection = selection
 
     @property
     def _terms(self) -> CandidateTerms:
@@ -166,6 +161,9 @@ class SelectionResults(MixedResults):
             elif nodes != self._estimates.quadrature:
                 model = FittedModel(model.full_rank, model.place, nodes)
             fit: Fit = fit_for(model, reml, tests, self._fit.families)
+            if selection.gaps is not None:
+                gaps = gaps_of(self._search("selective()"), fit.estimates, None)
+                selection = replace(selection, gaps=gaps)
         report.warn_of_problems(fit)
         return SelectionResults(
             fit if regain or not self._spec.family.linear else refitted(fit, self._fit),
@@ -370,10 +368,12 @@ class SelectionResults(MixedResults):
             )
         elif self._estimates.n_dropped > self._estimates.n_zero_weight:
             notes.append("The rows fitted are those that are complete for every candidate term.")
-        if offer.split is None:
-            notes.append(
-                'These p-values ignore the selection; for valid ones use inference="split".'
-            )
+        inclusion = self._selection.tables.inclusion
+        selective = None if self._selection.gaps is None else self.selective(alpha)
+        if selective is not None:
+            notes += after_selection.selective_notes(selective)
+        elif offer.split is None:
+            notes.append(after_selection.recommendation(self._spec, offer.wide, inclusion))
         else:
             factor, used, others = offer.split
             notes.append(
@@ -385,10 +385,12 @@ class SelectionResults(MixedResults):
                 0,
                 f"The largest model expected to have a share of false terms up to {offer.fdr:g}.",
             )
-        inclusion = self._selection.tables.inclusion
         more = [] if inclusion is None else report.inclusion_tables(inclusion, offer.kept)
         title = f"{report.kind(self._spec)}, selected by {offer.criterion} ({offer.penalty} path)"
         shown = offer.criterion if offer.criterion in self._fit.criterion_names else None
         summary = report.summarise(self._fit, self._tests(alpha), alpha, title, shown, notes, more)
+        if selective is not None:
+            fixed = after_selection.selective_coefficients(selective, alpha)
+            summary = replace(summary, tables=[fixed, *summary.tables[1:]])
         first = self._selection.tables.family_note
         return replace(summary, notes=[first, *summary.notes]) if first else summary

@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..checks import generator
 from ..core.compiled import serial_blas
 from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
 from ..design import Design, as_written, n_regained, recoding
 from ..design.formulas import INTERCEPT_NAME, term_name
 from ..errors import warn
+from ..estimation import FullRankModel
 from .advice import noise_advice, unpolished_advice
 from .misfit import Misfit, has_fixed_dispersion, misfit_of
 from .options import SelectionOptions
 from .rivals import candidate_table
-from .select import SelectedModel, Selector
+from .select import SelectedModel, Selector, run_search, selected
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class CandidateTerms:
     noise: Sequence[str] = ()
     kept: Sequence[bool] = ()  # For each row of `inclusion`, whether it had to stay.
     zero: Sequence[str] = ()
+    wide: bool = False  # Whether the fixed candidates have at least as many columns as rows.
 
 
 class Tables(Protocol):
@@ -114,7 +117,7 @@ class LiveTables:
         self, outcome: SelectedModel, options: SelectionOptions, families: pd.DataFrame | None
     ) -> None:
         self._options, self._families = options, families
-        self._outcome, self._searched = outcome, outcome.searched
+        self.outcome, self._searched = outcome, outcome.searched
         self._scorer, self._models = self._searched.scorer, self._searched.scorer.models
         self._spec = as_written(self._models.design.spec)
 
@@ -190,14 +193,14 @@ class LiveTables:
     @cached_property
     def candidates(self) -> pd.DataFrame:
         with serial_blas():
-            return candidate_table(self._outcome)
+            return candidate_table(self.outcome)
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
         probabilities = [*self._searched.probabilities.tolist(), 1.0]
         rows = [
-            (*names, probabilities[place], selected)
-            for *names, place, selected, _ in _inclusion_rows(self._outcome)
+            (*names, probabilities[place], chosen)
+            for *names, place, chosen, _ in _inclusion_rows(self.outcome)
         ]
         table = pd.DataFrame(rows, columns=["term", "effect", "group", "probability", "selected"])
         return table if self._families is None else _with_zero_parts(table, self._families)
@@ -214,7 +217,7 @@ class LiveTables:
     @cached_property
     def advice(self) -> list[str]:
         with serial_blas():
-            return [*unpolished_advice(self._outcome), *noise_advice(self._outcome)]
+            return [*unpolished_advice(self.outcome), *noise_advice(self.outcome)]
 
     @cached_property
     def columns(self) -> pd.DataFrame:
@@ -241,13 +244,17 @@ class LiveTables:
 
 @dataclass(frozen=True)
 class Selection:
-    """How the model was chosen. `design` and `options` are None if a file did not keep them."""
+    """How the model was chosen. `design` and `options` are None if a file did not keep them.
+
+    `gaps` is what the selective intervals come from, if the summary is to show those.
+    """
 
     offer: CandidateTerms
     tables: Tables
     design: Design | None
     options: SelectionOptions | None
     n_jobs: int | None = None
+    gaps: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -289,9 +296,21 @@ class Selection:
             noise=spec.formula.noise.names(),
             kept=kept,
             zero=spec.formula.zero.names(),
+            wide=len(spec.fixed) >= design.nobs,
             n_regained=0 if outcome.split else n_regained(design, outcome.model.design.spec),
         )
         return cls(offer, LiveTables(outcome, options, families), design, options, n_jobs)
+
+    @cached_property
+    def outcome(self) -> SelectedModel:
+        """The search itself. A file does not keep that, so it is run again on the saved rows."""
+        if isinstance(self.tables, LiveTables):
+            return self.tables.outcome
+        assert self.design is not None
+        assert self.options is not None
+        whole = FullRankModel.for_selection(self.design, self.options.rules)
+        selector = Selector(whole, self.options, False, generator(0))
+        return selected(selector, run_search(selector.contest, lambda: None))
 
     def warn_of_overdispersion(self) -> None:
         """For other families the check waits until a summary asks for it."""

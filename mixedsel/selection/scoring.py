@@ -197,6 +197,11 @@ class Scorer:
     def has_below(self, score: float) -> bool:
         return self.lowest < score
 
+    def weighed(self) -> list[ScoredModel]:
+        """`ranked`, with the models that are not in it because a variance came out as zero."""
+        models = self._weighed | {model.support: model for model in self.ranked()}
+        return sorted((m for m in models.values() if m.score < inf), key=lambda m: m.score)
+
     def ranked(self) -> list[ScoredModel]:
         """Every distinct model that has a score, best first."""
         models = [

@@ -25,7 +25,7 @@ class Search:
         self.scorer, self._space, self.tick = scorer, scorer.space, tick
         self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
-        self._challenges, space = Challenges(scorer, self._descend), self._space
+        self._challenges, space = Challenges(scorer, self.descend), self._space
         self._random = sum(entry.bit for entry in space.random) | space.correlations
         self._families = [[entry.bit for entry in family] for family in space.families.values()]
         self._family_of = np.full(len(space.entries), len(self._families))
@@ -37,7 +37,7 @@ class Search:
         starts, challenged = self.scorer.ranked()[:_STARTS], None
         while True:
             for start in starts:
-                self._descend(start)
+                self.descend(start)
             self._try_correlations()
             self.try_extras(descend=True)
             if starts := self._close_rivals():
@@ -61,7 +61,7 @@ class Search:
                 other = scorer.score(space.toggled(best.support, bit), best.gamma)
                 spare = any(entry.bit & ~other.support for entry in space.random)
                 if descend and other.score < (inf if spare else best.score + _SLACK):
-                    self._descend(other)
+                    self.descend(other)
             tried = best
 
     def _try_correlations(self) -> None:
@@ -79,15 +79,17 @@ class Search:
             if count <= _FEW_CORRELATIONS and space.within_caps(support):
                 scorer.score(support, best.gamma, best.score + _CLOSE)
 
-    def _descend(self, current: ScoredModel) -> None:
+    def descend(self, current: ScoredModel, held: int = 0) -> None:
+        """Move while the criterion falls. The terms in `held` stay in, or stay out."""
         while current.support not in self._left:
-            self._left.add(current.support)
+            self._left.add(old := current.support)
             self.tick()
-            for forecast, support in self._ranked_moves(current)[:_REFITS]:
+            moves = [move for move in self._ranked_moves(current) if not (move[1] ^ old) & held]
+            for forecast, support in moves[:_REFITS]:
                 if forecast > _SLACK:
                     break
                 model = self.scorer.score(support, current.gamma, current.score + _RIVALS)
-                if model.score < current.score - 1e-7:
+                if model.score < current.score - 1e-7 and not (model.support ^ old) & held:
                     current = model
                     break
 

@@ -1,9 +1,10 @@
 """A selection from start to end: propose, score, polish, and state the winner."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -35,12 +36,19 @@ _PATH_TOLERANCE = 1e-3  # In standard errors; a path only proposes supports.
 class SearchResult:
     """All that a search saw; `ranked[0]` has the lowest criterion."""
 
-    scorer: Scorer
+    contest: "Contest"
     steps: Sequence[Step]
     ranked: Sequence[ScoredModel]
-    held_out: Sequence[Array]  # The rows of each fold, under cross-validation.
-    fdr: float | None
     weighed: Array | None  # The probabilities, if the search has worked them out.
+
+    @property
+    def scorer(self) -> Scorer:
+        return self.contest.scorer
+
+    @property
+    def held_out(self) -> Sequence[Array]:
+        """The rows of each fold, under cross-validation."""
+        return self.contest.held_out
 
     @cached_property
     def probabilities(self) -> Array:
@@ -52,9 +60,9 @@ class SearchResult:
 
     @cached_property
     def chosen(self) -> ScoredModel:
-        if self.fdr is None:
+        if (fdr := self.contest.options.fdr) is None:
             return self.ranked[0]
-        return within_fdr(self.scorer, self.probabilities, self.fdr, self.ranked[0])
+        return within_fdr(self.scorer, self.probabilities, fdr, self.ranked[0])
 
 
 class Contest:
@@ -76,6 +84,13 @@ class Contest:
             parts = partition(design, factor, _FOLDS, rng)
             self.held_out = [rows_of(design, factor, parts == j) for j in range(parts.max() + 1)]
             self.models.folds = folds_of(self.models.engine, self.held_out)
+
+    def translated(self, change: Array) -> Self:
+        """A fresh contest, on data in which every estimate of β is larger by `change`."""
+        contest = copy(self)
+        contest.models = self.models.translated(change, self.held_out)
+        contest.scorer = Scorer(contest.models, self.options.criterion)
+        return contest
 
 
 def run_search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
@@ -100,7 +115,7 @@ def run_search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
             "No candidate model can be estimated: even the terms that must stay fit the response "
             "exactly, leave too few rows, or do not converge. Keep fewer terms."
         )
-    return SearchResult(scorer, steps, ranked, contest.held_out, options.fdr, probabilities)
+    return SearchResult(contest, steps, ranked, probabilities)
 
 
 def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:

@@ -11,8 +11,10 @@ from ..criteria import Rules
 from ..design import Design, Spec
 from ..errors import FileError
 from ..estimation import Fit, PenalisedFit, StoredFit
+from ..postselection import Average
 from ..selection import Selection
 from . import archive
+from .averages import average_from, average_state
 from .migrations import upgraded_fit, upgraded_phi, with_family_parameters
 from .plain import Decoder, Encoder, Foreign, can_store
 from .state import State, design_of, fields_of, fit_of, fit_state, rows_state, spec_state
@@ -80,6 +82,14 @@ def pickled_fit(fit: Fit, selection: Selection | None) -> State:
 def unpickled_fit(packed: State) -> tuple[StoredFit, Selection | None]:
     fit, selection = fit_of(*_unpacked(packed))
     return upgraded_fit(fit, packed["version"]), selection
+
+
+def pickled_average(average: Average) -> State:
+    return _packed(average_state(average, rows=True), average.spec)
+
+
+def unpickled_average(packed: State) -> Average:
+    return average_from(*_unpacked(packed))
 
 
 def pickled_penalised(fit: PenalisedFit) -> State:

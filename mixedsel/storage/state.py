@@ -119,7 +119,7 @@ def _family(state: State | None, context: Mapping[str, Any]) -> Distribution:
     return family
 
 
-def _spec(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
+def spec_from(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
     variables = {}
     for saved in map(dict, state["variables"]):
         factor = Factor(saved.pop("text"), saved.pop("computed"))
@@ -217,14 +217,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
         "fingerprints": fit.fingerprints,
         "aliases": fit.aliases,
         "families": fit.families,
-        "digest": fit.digest
-        and {
-            **fit.digest._asdict(),
-            "covariates": {
-                name: covariate._asdict() for name, covariate in fit.digest.covariates.items()
-            },
-            "cells": fit.digest.cells and fit.digest.cells._asdict(),
-        },
+        "digest": digest_state(fit.digest),
         "rows": rows_state(fit.design) if rows and fit.design else None,
         "selection": None,
     }
@@ -234,6 +227,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
             "offer": fields_of(selection.offer),
             "tables": {f.name: getattr(selection.tables, f.name) for f in fields(StoredTables)},
             "options": _options_state(selection.options, pickling),
+            "gaps": selection.gaps,
             "spec": whole and spec_state(whole.spec),
             "rows": whole and rows_state(whole),
         }
@@ -242,7 +236,7 @@ def fit_state(fit: Fit, selection: Selection | None, rows: bool, pickling: bool 
 
 def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design:
     """The design that the keys `spec` and `rows` describe."""
-    spec, rows = _spec(state["spec"], context, trusted), state["rows"]
+    spec, rows = spec_from(state["spec"], context, trusted), state["rows"]
     values = dict(zip(spec.variables, rows["values"], strict=True))
     source = None if rows.get("source") is None else Source(**rows["source"])
     return Design(
@@ -250,7 +244,15 @@ def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design
     )
 
 
-def _digest(state: State | None) -> Digest | None:
+def digest_state(digest: Digest | None) -> State | None:
+    if digest is None:
+        return None
+    covariates = {name: covariate._asdict() for name, covariate in digest.covariates.items()}
+    cells = digest.cells and digest.cells._asdict()
+    return {**digest._asdict(), "covariates": covariates, "cells": cells}
+
+
+def digest_from(state: State | None) -> Digest | None:
     if state is None:
         return None
     covariates = {name: Covariate(**fields) for name, fields in state["covariates"].items()}
@@ -262,7 +264,7 @@ def fit_of(
     state: State, context: Mapping[str, Any], trusted: bool
 ) -> tuple[StoredFit, Selection | None]:
     design = None if state["rows"] is None else design_of(state, context, trusted)
-    spec = _spec(state["spec"], context, trusted) if design is None else design.spec
+    spec = spec_from(state["spec"], context, trusted) if design is None else design.spec
     fit = StoredFit(
         spec,
         design,
@@ -274,7 +276,7 @@ def fit_of(
         state["criteria"],
         state["fingerprints"],
         state.get("aliases"),
-        _digest(state.get("digest")),
+        digest_from(state.get("digest")),
         state.get("families"),
     )
     if (chosen := state["selection"]) is None:
@@ -284,4 +286,5 @@ def fit_of(
         StoredTables(**chosen["tables"]),
         None if chosen["rows"] is None else design_of(chosen, context, trusted),
         None if chosen["options"] is None else _options(chosen["options"]),
+        gaps=chosen.get("gaps"),
     )

@@ -12,7 +12,8 @@ from ..core.correlations import CORRELATIONS, MOST_VISITS
 from ..core.families import MOST_LEVELS, ZERO_PARTS
 from ..criteria import CRITERIA
 from ..design import Design, Spec
-from ..estimation import TESTS, StoredFit
+from ..estimation import TESTS, Digest, StoredFit
+from ..postselection import GAP_COLUMNS, Average
 from .plain import ranges_length
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
@@ -266,26 +267,8 @@ def check_fit(fit: StoredFit) -> None:
     if estimates.tests == "kenward-roger":
         _numbers(estimates.plain_cov, p, p)
     require((estimates.plain_cov is None) == (estimates.tests != "kenward-roger"))
-    if (digest := fit.digest) is not None:
-        _numbers(digest.root, p, p)
-        _floats(digest.deviations, p)
-        _numbers(digest.aliases, len(spec.empty_cells), p)
-        _numbers(digest.cochran, 2 * spec.noise.known)
-        for covariate in digest.covariates.values():
-            require(
-                isinstance(covariate.values, pd.Index) and isinstance(covariate.categorical, bool)
-            )
-            require(
-                0 < len(covariate.values) <= _MOST_RANGE
-                if covariate.categorical
-                else len(covariate.values) == 5
-            )
-            require(isinstance(covariate.two_valued, bool))
-        if (cells := digest.cells) is not None:
-            _codes(cells.counts, estimates.nobs + 1, len(cells.counts))
-            for name, codes in cells.codes.items():
-                _labels(levels := digest.covariates[name].levels)
-                _codes(codes, len(cast(pd.Index, levels)), len(cells.counts))
+    if fit.digest is not None:
+        _check_digest(fit.digest, spec, estimates.nobs)
     for part, effects in zip(spec.random, fit.effects, strict=True):
         shape = len(spec.levels[part.name]), len(part.columns)
         _numbers(effects.mean, *shape)
@@ -294,6 +277,43 @@ def check_fit(fit: StoredFit) -> None:
     if fit.design is not None:
         check_design(fit.design)
         require(estimates.nobs == len(fit.design.index))
+
+
+def _check_digest(digest: Digest, spec: Spec, nobs: int) -> None:
+    p = len(spec.fixed)
+    _numbers(digest.root, p, p)
+    _floats(digest.deviations, p)
+    _numbers(digest.aliases, len(spec.empty_cells), p)
+    _numbers(digest.cochran, 2 * spec.noise.known)
+    for covariate in digest.covariates.values():
+        require(isinstance(covariate.values, pd.Index) and isinstance(covariate.categorical, bool))
+        require(
+            0 < len(covariate.values) <= _MOST_RANGE
+            if covariate.categorical
+            else len(covariate.values) == 5
+        )
+        require(isinstance(covariate.two_valued, bool))
+    if (cells := digest.cells) is not None:
+        _codes(cells.counts, nobs + 1, len(cells.counts))
+        for name, codes in cells.codes.items():
+            _labels(levels := digest.covariates[name].levels)
+            _codes(codes, len(cast(pd.Index, levels)), len(cells.counts))
+
+
+def check_average(average: Average) -> None:
+    spec, weights = average.spec, average.weights
+    _check_parts(spec)
+    _numbers(weights, len(average.members))
+    require(weights.min() >= 0 and abs(weights.sum() - 1) < 1e-9 and average.criterion in CRITERIA)
+    for coefficients in average.spanning.values():
+        _numbers(coefficients, len(spec.fixed))
+    for fit in average.members:
+        check_fit(cast(StoredFit, fit))
+        require(set(fit.spec.fixed_names()) <= {*spec.fixed_names(), *average.spanning})
+        require(fit.spec.distribution.name == spec.distribution.name)
+        require(fit.spec.family.settings() == spec.family.settings())
+    if average.digest is not None:
+        _check_digest(average.digest, spec, average.members[0].estimates.nobs)
 
 
 def check_selection(state: Mapping[str, Any]) -> None:
@@ -306,6 +326,14 @@ def check_selection(state: Mapping[str, Any]) -> None:
         require(len(offer["split"]) == 3)
     _check([offer.get("collinear", ()), offer.get("noise", ()), tables.get("advice", ())], [names])
     _check([offer.get("zero", ()), [tables.get("family_note", "")]], [names])
+    require(isinstance(offer.get("wide", False), bool))
+    if (gaps := state.get("gaps")) is not None:
+        require(list(gaps) == GAP_COLUMNS and (gaps.dtypes.iloc[1:7] == "float64").all())
+        require(gaps.index.equals(pd.RangeIndex(len(gaps))))
+        _check(gaps[["term", "choice", "estimand"]].to_numpy().tolist(), [[str]])
+        cut = gaps[gaps["low"] < gaps["high"]]
+        require(np.isfinite(cut[["effect", "sd", "low", "high"]]).all(axis=None))
+        require((cut[["sd", "df"]] > 0).all(axis=None))
     _check([offer.get("fdr"), offer.get("n_regained", 0) + 0], [_REAL | None])
     _check(
         {

@@ -147,6 +147,13 @@ class LaplaceEngine(Engine):
         engine._outcome = replace(self._outcome, zero_precision=zero_precision)
         return engine
 
+    def translated(self, change: Array) -> Self:
+        engine = super().translated(change)
+        engine._outcome = self._outcome.shifted(self.data, engine.data)
+        engine._guide, engine._start = self._guide.translated(change), self._start.copy()
+        engine._outcomes, engine._clusters = {}, {}
+        return engine
+
     def take(self, rows: Array) -> Engine:
         data = self.data.take(rows)
         return LaplaceEngine(build_likelihood(data), data, self._outcome.take(rows), 1)

@@ -1,7 +1,7 @@
 """The engine of a linear mixed model whose noise has parameters φ of its own."""
 
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -96,6 +96,11 @@ class NoiseEngine(Engine):
                 "be represented. Centre them, as in noise_formula='~center(year)'."
             )
         return NoiseSolution(found)
+
+    def translated(self, change: Array) -> Self:
+        engine = super().translated(change)
+        engine._last, engine._hessians = dict(self._last), dict(self._hessians)
+        return engine
 
     def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, _State | None]:
         if not len(shape.extra):

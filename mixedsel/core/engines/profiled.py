@@ -12,8 +12,10 @@ from math import inf, log, pi
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from ..fitting import (
+    Coordinates,
     Covariance,
     Optimum,
     Profile,
@@ -181,6 +183,20 @@ class Engine:
         engine = copy(self)
         engine.likelihood, engine.data = copy(self.likelihood), replace(self.data, prior=prior)
         engine.likelihood.prior = prior
+        return engine
+
+    def translated(self, change: Array) -> Self:
+        """A copy in which the likelihood of every β is that of β − `change` here.
+
+        For a linear model that adds X `change` to the response; otherwise it is an offset.
+        """
+        fixed = sparse.eye_array(len(change) + 1, format="lil")
+        fixed[:-1, [-1]] = change[:, None]
+        coordinates = Coordinates(fixed.tocsc(), np.eye(sum(self.likelihood.widths)))
+        engine = copy(self)
+        vars(engine).pop("data", None)
+        engine.likelihood = coordinates.apply(self.likelihood)
+        engine._rows = lambda: coordinates.apply(self.data)
         return engine
 
     def take(self, rows: Array) -> "Engine":

@@ -1,0 +1,7 @@
+"""Numbers that allow for a selection: selective intervals, and averages over the models."""
+
+from .average import Average, average_of
+from .mixture import mixed_intervals
+from .selective import GAP_COLUMNS, gaps_of, selective_table
+
+__all__ = ["GAP_COLUMNS", "Average", "average_of", "gaps_of", "mixed_intervals", "selective_table"]

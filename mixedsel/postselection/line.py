@@ -1,0 +1,160 @@
+"""Where on a line through the data a term would not have been selected.
+
+The line moves the term's estimate in the full model, and nothing that is independent of it. Models
+without the term then fit about as well everywhere, and the gain of each model with it is about a
+parabola. So the places where the term is left out form one interval, the *gap*.
+"""
+
+from collections.abc import Callable
+from math import copysign, inf, sqrt
+
+import numpy as np
+from scipy import optimize
+
+from ..core import Array
+from ..selection import Contest, ScoredModel, Search, SearchResult, run_search
+
+NO_GAP = 0.0, 0.0
+_TOLERANCE, _FARTHEST = 0.01, 60.0  # In standard errors.
+_RIVALS = 2  # On each side, how many of the best models are refitted at a new place.
+_SEARCHES = 4  # For each edge, at most.
+
+
+class Line:
+    """The selection run again from the start, wherever it is asked about.
+
+    The data are at `observed`, and each unit beyond adds `direction` to the estimates of β.
+    """
+
+    def __init__(self, searched: SearchResult, bit: int, direction: Array, observed: float) -> None:
+        self._contest, self._bit, self._direction = searched.contest, bit, direction
+        self.observed, self._margins = observed, dict[float, float]()
+
+    def _contest_at(self, place: float) -> Contest:
+        return self._contest.translated((place - self.observed) * self._direction)
+
+    def _margin(self, place: float) -> float:
+        if place == self.observed:
+            return 1.0
+        searched = run_search(self._contest_at(place), lambda: None)
+        return 1.0 if searched.chosen.support & self._bit else -1.0
+
+    def margin(self, place: float) -> float:
+        """A number that is positive where the term is selected."""
+        if place not in self._margins:
+            self._margins[place] = self._margin(place)
+        return self._margins[place]
+
+    def finds_rival(self, place: float) -> bool:
+        """Look harder at this place, and say whether that has changed the margins."""
+        return False
+
+
+class RivalLine(Line):
+    """The quick way, where the choice is the model with the lowest criterion.
+
+    The margin is the lowest criterion without the term, less the lowest with it. Only the few best
+    known models are refitted at each place, and `finds_rival` searches for better ones.
+    """
+
+    def __init__(self, searched: SearchResult, bit: int, direction: Array, observed: float) -> None:
+        super().__init__(searched, bit, direction, observed)
+        self._contests: dict[float, Contest] = {}
+        self._rivals: dict[int, Array] = {}  # Each support, with a start for its Γ.
+        inside, outside = self._sides(searched.scorer.ranked())
+        self._rivals = {model.support: model.gamma for model in inside + outside}
+        for model in inside:
+            self._rivals.setdefault(self._contest.space.without(model.support, bit), model.gamma)
+
+    def _sides(self, ranked: list[ScoredModel]) -> tuple[list[ScoredModel], list[ScoredModel]]:
+        inside = [model for model in ranked if model.support & self._bit]
+        outside = [model for model in ranked if not model.support & self._bit]
+        return inside[:_RIVALS], outside[:_RIVALS]
+
+    def _margin(self, place: float) -> float:
+        if place not in self._contests:
+            self._contests = {place: self._contest_at(place)}
+        scorer = self._contests[place].scorer
+        for support, start in self._rivals.items():
+            scorer.score(support, start)
+        inside, outside = (side[0].score if side else inf for side in self._sides(scorer.ranked()))
+        margin = float(np.clip(np.nan_to_num(outside - inside), -1e6, 1e6))
+        return max(margin, 1e-9) if place == self.observed else margin
+
+    def finds_rival(self, place: float) -> bool:
+        before = self._margin(place)
+        scorer = self._contests[place].scorer
+        search = Search(scorer, lambda: None)
+        for side in self._sides(scorer.ranked()):
+            for model in side[:1]:
+                search.descend(model, self._bit)
+        for side in self._sides(scorer.ranked()):
+            self._rivals |= {model.support: model.gamma for model in side[:1]}
+        if changed := abs((after := self._margin(place)) - before) > _TOLERANCE:
+            self._margins = {}
+        self._margins[place] = after
+        return changed
+
+
+def line_through(searched: SearchResult, bit: int, direction: Array, observed: float) -> Line:
+    options = searched.contest.options
+    quick = options.polish and options.fdr is None
+    return (RivalLine if quick else Line)(searched, bit, direction, observed)
+
+
+def selected_at(line: Line, place: float) -> bool:
+    line.finds_rival(place)
+    return line.margin(place) > 0
+
+
+def gap_of(line: Line) -> tuple[float, float]:
+    if (inside := _place_in_gap(line)) is None:
+        return NO_GAP
+    distance = line.observed - inside
+    near = _edge(line, inside, distance)
+    far = _edge(line, inside, -copysign(1.1 * abs(near - inside) + 0.2, distance))
+    return min(near, far), max(near, far)
+
+
+def _place_in_gap(line: Line) -> float | None:
+    """Mostly the term goes where its estimate is zero. Otherwise look for the lowest margin."""
+    z = line.observed
+    if line.margin(0.0) < 0 or not selected_at(line, 0.0):
+        return 0.0
+    places = [0.0, z]
+    for place in (z / 2, z - copysign(3.0, z), -z / 2 - copysign(1.0, z), z + copysign(3.0, z)):
+        if line.margin(place) < 0:
+            return place
+        places.append(place)
+    lowest = sorted(set(places), key=line.margin)[:3]
+    curve = np.polyfit(lowest, [line.margin(place) for place in lowest], 2)
+    vertex = -curve[1] / (2 * curve[0]) if curve[0] > 1e-6 else lowest[0]
+    vertex = float(np.clip(vertex, min(places) - 3, max(places) + 3))
+    return None if selected_at(line, vertex) else vertex
+
+
+def _edge(line: Line, inside: float, step: float) -> float:
+    """The end of the gap that lies from `inside` in the direction of the first `step`."""
+    edge = inside
+    for _ in range(_SEARCHES):
+        if (depth := -line.margin(inside)) <= 0:
+            break
+        outside = _first_positive(line, inside, step)
+        if line.margin(outside) <= 0:
+            return outside
+        edge = optimize.brentq(_straightened(line, depth), inside, outside, xtol=_TOLERANCE)
+        if not line.finds_rival(edge):
+            break
+    return edge
+
+
+def _first_positive(line: Line, inside: float, step: float) -> float:
+    place = line.observed if step == line.observed - inside else inside + step
+    while line.margin(place) <= 0 and abs(step) < _FARTHEST:
+        place = inside + (step := 2 * step)
+    return place
+
+
+def _straightened(line: Line, depth: float) -> Callable[[float], float]:
+    """The margin is about quadratic, so its root above the lowest value is about straight."""
+    return lambda place: sqrt(max(line.margin(place) + depth, 0.0)) - sqrt(depth)

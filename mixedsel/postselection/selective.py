@@ -1,0 +1,179 @@
+"""Estimates and intervals for the chosen fixed terms, given that each of them was chosen."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from math import nan, sqrt
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_alpha
+from ..core import Array
+from ..criteria import Candidate
+from ..design import Column, Rounding, Spec, with_implied_terms
+from ..design.formulas import term_name
+from ..errors import ModelError, listing
+from ..estimation import (
+    Estimates,
+    Fit,
+    FittedModel,
+    FullRankModel,
+    alias_coefficients,
+    check_quadrature,
+    fit_for,
+)
+from ..inference import TIDY, critical_value, degrees_of_freedom, f_row, t_columns
+from ..progress import Progress
+from ..selection import Choice, SelectedModel
+from .line import NO_GAP, Line, gap_of, line_through, selected_at
+from .truncated import Truncated, truncated_f
+
+GAP_COLUMNS = ["term", "effect", "sd", "df", "low", "high", "term_p_value", "choice", "estimand"]
+_NEGLIGIBLE = 1e-8  # A p-value that would lead to the same conclusion if it were 1,000 times more.
+_OTHER_WAYS = 'Use average(), or select again with inference="split".'
+
+
+def gaps_of(outcome: SelectedModel, reported: Estimates, progress: bool | None) -> pd.DataFrame:
+    """For each chosen coefficient, the full model's estimate and its gap in standard errors.
+
+    `reported` are the chosen model's estimates, whose method and tests the full model takes.
+    """
+    full = _FullModel(outcome, reported)
+    space = outcome.searched.scorer.space
+    chosen = [entry for entry in space.fixed if entry.bit & outcome.choice.support]
+    chosen = chosen[space.spec.family.has_thresholds :]  # The thresholds hold the intercept.
+    rows: list[tuple] = []
+    with Progress(progress, "Selective intervals", "lines") as bar:
+        for entry in chosen:
+            for row in full.rows(entry):
+                rows.append(row)
+                bar.advance()
+    return pd.DataFrame(rows, columns=GAP_COLUMNS).astype(dict.fromkeys(GAP_COLUMNS[1:7], float))
+
+
+def selective_table(gaps: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    effect, sd, df = (gaps[name].to_numpy() for name in ("effect", "sd", "df"))
+    table = t_columns(effect, sd, df, 0.0, check_alpha(alpha)).set_axis(TIDY, axis=1)
+    for j in np.flatnonzero(gaps["low"] < gaps["high"]).tolist():
+        law = Truncated(effect[j] / sd[j], df[j], gaps["low"][j], gaps["high"][j])
+        shares = {"estimate": 0.5, "conf_low": alpha / 2, "conf_high": alpha / 2}
+        for name, share in shares.items():
+            table.loc[j, name] = sd[j] * law.mean_with(share, larger=name != "conf_high")
+        table.loc[j, "p_value"] = law.p_value()
+    term_p_values = gaps["term_p_value"].fillna(table["p_value"])
+    parts = [gaps["term"], table, term_p_values, gaps[["choice", "estimand"]]]
+    return pd.concat(parts, axis=1)
+
+
+class _FullModel:
+    """The fit with every fixed candidate, and the lines through the data that it defines."""
+
+    def __init__(self, outcome: SelectedModel, reported: Estimates) -> None:
+        self._searched, self._fit = outcome.searched, _full_fit(outcome, reported)
+        self._candidates = self._searched.scorer.models.design.spec.fixed
+        self._places = {column: j for j, column in enumerate(self._fit.spec.fixed)}
+        self._among_candidates = [self._candidates.index(column) for column in self._places]
+        dropped = [column for column in self._candidates if column not in self._places]
+        assert self._fit.design is not None
+        spanned = alias_coefficients(self._fit.design.sample(), dropped).any(axis=0)
+        self._estimable = {column for column, j in self._places.items() if not spanned[j]}
+
+    def _line(self, entry: Candidate, direction: Array, observed: float) -> Line:
+        change = np.zeros(len(self._candidates))
+        change[self._among_candidates] = direction
+        return line_through(self._searched, entry.bit, change, observed)
+
+    def rows(self, entry: Candidate) -> Iterator[tuple]:
+        """The term's rows of `gaps_of`."""
+        columns = [self._candidates[j] for j in entry.columns]
+        if not self._estimable.issuperset(columns):
+            why = "none: other candidates span the term, so the full model cannot estimate it"
+            yield from ((column.name, *[nan] * 6, "spanned", why) for column in columns)
+            return
+        beta, cov = self._fit.estimates.beta, self._fit.estimates.cov
+        places = [self._places[column] for column in columns]
+        contrasts = np.eye(len(beta))[places]
+        choice, p_value = self._term_test(entry, contrasts)
+        dfs = degrees_of_freedom(self._fit, contrasts)
+        for column, j, df in zip(columns, places, dfs, strict=True):
+            sd, gap = sqrt(cov[j, j]), NO_GAP
+            if choice == "in doubt":
+                gap = gap_of(self._line(entry, cov[j] / sd, beta[j] / sd))
+            status = "certain" if (choice, len(places), gap) == ("in doubt", 1, NO_GAP) else choice
+            estimand = _estimand(self._fit.spec, column)
+            yield column.name, beta[j], sd, df, *gap, p_value, status, estimand
+
+    def _term_test(self, entry: Candidate, contrasts: Array) -> tuple[str, float]:
+        """Whether the choice was in doubt; and for several coefficients, their joint p-value.
+
+        The line for that scales them all together, which leaves their direction as it is.
+        """
+        beta, cov, count = self._fit.estimates.beta, self._fit.estimates.cov, len(contrasts)
+        test = f_row(self._fit, contrasts, np.zeros(count))
+        ordinary = test["pvalue"] if count > 1 else nan
+        if entry.bit & self._searched.scorer.space.kept:
+            return "kept", ordinary
+        weights = contrasts.T @ np.linalg.lstsq(contrasts @ cov @ contrasts.T, contrasts @ beta)[0]
+        size = sqrt(max(weights @ beta, 1e-18))
+        line = self._line(entry, cov @ weights / size, size)
+        # A gap that is further away than this moves no end of an interval by 0.01 standard errors.
+        reach = float(sum(critical_value(np.array(test["df_denom"]), a) for a in (0.01, 0.02)))
+        if test["pvalue"] < _NEGLIGIBLE and selected_at(line, max(size - reach, 0.0)):
+            return "certain", ordinary
+        if count == 1:
+            return "in doubt", nan
+        low, high = test["fvalue"] * (np.maximum(gap_of(line), 0.0) / size) ** 2
+        return "in doubt", truncated_f(test["fvalue"], count, test["df_denom"], low, high)
+
+
+def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
+    """With the random part as it was offered, so that a slope that was missed still counts.
+
+    If that cannot be fitted, the random part is the chosen one.
+    """
+    models = outcome.searched.scorer.models
+    design, space = models.design, models.space
+    if design.spec.priors:
+        raise ModelError(f"Selective intervals are for estimates without priors. {_OTHER_WAYS}")
+    if len(design.spec.fixed) >= design.nobs:
+        raise ModelError(
+            f"Selective intervals need the model with every fixed candidate, and its "
+            f"{len(design.spec.fixed):,} columns are too many for {design.nobs:,} rows. Select "
+            'again with inference="split".'
+        )
+
+    def fitted(full_rank: FullRankModel) -> Fit:
+        obstacle = check_quadrature(full_rank.design.spec, reported.quadrature)
+        model = FittedModel(full_rank, None, 1 if obstacle else reported.quadrature)
+        return fit_for(model, reported.reml, reported.tests)
+
+    if not models.overparameterised:
+        with suppress(ModelError):
+            fit = fitted(FullRankModel.of(design, models.source))
+            if fit.estimates.converged and not fit.estimates.unbounded:
+                return fit
+    support = outcome.choice.support | sum(entry.bit for entry in space.fixed)
+    choice = Choice(models, support, Rounding.SHORT)
+    fit = fitted(FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design))))
+    if not fit.estimates.converged:
+        separated = fit.estimates.separated
+        cause = f"has infinite estimates for {listing(separated)}" * bool(separated)
+        raise ModelError(
+            "Selective intervals need the model with every fixed candidate, which "
+            f"{cause or 'does not converge'}. {_OTHER_WAYS}"
+        )
+    return fit
+
+
+def _estimand(spec: Spec, column: Column) -> str:
+    own = set(column.term)
+    others = {
+        f: None for term in spec.formula.fixed if own < set(term) for f in term if f not in own
+    }
+    levels = [
+        f"{term_name((factor,))} is "
+        + ("0" if spec.variables[factor].levels is None else "at its baseline")
+        for factor in others
+    ]
+    where = f", where {' and '.join(levels)}" if levels and own else ""
+    return f"coefficient in the full model{where}"
