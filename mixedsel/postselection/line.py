@@ -16,7 +16,7 @@ from ..selection import Contest, ScoredModel, Search, SearchResult, run_search
 
 NO_GAP = 0.0, 0.0
 _TOLERANCE, _FARTHEST = 0.01, 60.0  # In standard errors.
-_RIVALS = 2  # On each side, how many of the best models are refitted at a new place.
+_RIVALS = 2  # On each side, so many of the search's best models are refitted.
 _SEARCHES = 4  # For each edge, at most.
 
 
@@ -61,15 +61,20 @@ class RivalLine(Line):
         super().__init__(searched, bit, direction, observed)
         self._contests: dict[float, Contest] = {}
         self._rivals: dict[int, Array] = {}  # Each support, with a start for its Γ.
-        inside, outside = self._sides(searched.scorer.ranked())
-        self._rivals = {model.support: model.gamma for model in inside + outside}
-        for model in inside:
-            self._rivals.setdefault(self._contest.space.without(model.support, bit), model.gamma)
+        for side in self._sides(searched.scorer.ranked()):
+            self._enlist(side[:_RIVALS])
+
+    def _enlist(self, models: list[ScoredModel]) -> None:
+        """Each comes with its twin on the other side, which will beat it somewhere on the line."""
+        for model in models:
+            self._rivals[model.support] = model.gamma
+            twin = self._contest.space.toggled(model.support, self._bit)
+            self._rivals.setdefault(twin, model.gamma)
 
     def _sides(self, ranked: list[ScoredModel]) -> tuple[list[ScoredModel], list[ScoredModel]]:
         inside = [model for model in ranked if model.support & self._bit]
         outside = [model for model in ranked if not model.support & self._bit]
-        return inside[:_RIVALS], outside[:_RIVALS]
+        return inside, outside
 
     def _margin(self, place: float) -> float:
         if place not in self._contests:
@@ -89,7 +94,7 @@ class RivalLine(Line):
             for model in side[:1]:
                 search.descend(model, self._bit)
         for side in self._sides(scorer.ranked()):
-            self._rivals |= {model.support: model.gamma for model in side[:1]}
+            self._enlist(side[:1])
         if changed := abs((after := self._margin(place)) - before) > _TOLERANCE:
             self._margins = {}
         self._margins[place] = after
@@ -150,7 +155,7 @@ def _edge(line: Line, inside: float, step: float) -> float:
 
 def _first_positive(line: Line, inside: float, step: float) -> float:
     place = line.observed if step == line.observed - inside else inside + step
-    while line.margin(place) <= 0 and abs(step) < _FARTHEST:
+    while line.margin(place) <= 0 and not selected_at(line, place) and abs(step) < _FARTHEST:
         place = inside + (step := 2 * step)
     return place
 
