@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are used, which is quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test suite bounds lint fuzz site benchmark accuracy ordinary families messy hard_fits family_speed paper published
+.PHONY: demo test suite bounds lint fuzz site benchmark accuracy ordinary families messy hard_fits family_speed after_selection averaged_predictions paper published
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
@@ -36,7 +36,7 @@ site: $(VENV)/.has-docs
 benchmark: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-accuracy ordinary families messy hard_fits family_speed paper published: $(VENV)/.has-test
+accuracy ordinary families messy hard_fits family_speed after_selection averaged_predictions paper published: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 $(BIN)/python:

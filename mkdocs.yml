@@ -34,6 +34,7 @@ nav:
       - formulas.md
       - selection.md
       - inference.md
+      - after-selection.md
       - means.md
       - families.md
       - choosing-a-family.md

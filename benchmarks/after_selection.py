@@ -83,10 +83,10 @@ def intervals(seed: int, design: str) -> pd.DataFrame:
             tables["averaged"] = results.average().tidy()
         full = model.fit().conf_int()
     table = pd.concat(tables, names=["kind", "row"]).reset_index().query("term != 'Intercept'")
-    truth = table.term.map(pd.Series(data.attrs["beta"]).add_prefix("x"))
+    truth = table.term.map(pd.Series(data.attrs["beta"]).add_prefix("x")).astype(float)
     return table.assign(
         covers=(table.conf_low <= truth) & (truth <= table.conf_high),
-        length=(table.conf_high - table.conf_low) / table.term.map(full[1] - full[0]),
+        length=(table.conf_high - table.conf_low) / (full[1] - full[0])[table.term].to_numpy(),
         null=truth == 0,
         seed=seed,
         time=seconds / selecting,

@@ -30,3 +30,7 @@ figure, axes = plt.subplots(1, 2, figsize=(12, 4.4), layout="constrained")
 pooled.plot_forest(bcg["author"], axes[0])
 pooled.plot_funnel(axes[1])
 figure.savefig(FOLDER / "studies.png", dpi=90)
+
+formula = "normexam ~ standLRT + sex + intake + schgend + schavg + vr + (standLRT | school)"
+chosen = mixedsel.from_formula(formula, mixedsel.datasets.load("exam"))
+chosen.plot_coefficients(inference="all").figure.savefig(FOLDER / "after-selection.png", dpi=90)

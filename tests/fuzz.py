@@ -103,12 +103,17 @@ def members(name):
         "counts": ("up ~ o + a + (1 | g)", {"family": "negative_binomial", "exposure": "w"}, "z"),
         "zeros": ("I(up * (o > 0)) ~ x + (1 | g)", {"family": "poisson", "zero": "hurdle"}, "z"),
         "ratings": ("up ~ x + (1 | g)", {"family": "ordinal", "priors": "weak"}, "z"),
+        "selective": ("y ~ x + a + (1 | g)", {}, None),
+        "average": ("y ~ x + a + (1 | g)", {}, None),
         "studies": ("y ~ x + a + (1 | g)", {"obs_var": "w"}, "kenward-roger"),
     }.get(name, (wide, {"weights": "w"}, "satterthwaite"))
     model = MixedModel.from_formula(formula, DATA, context={"start": DATA.day[4]}, **options)
-    (model.select(keep="a") if name == "selected" else model.fit(tests=tests)).save(
-        CASE, name != "plain"
-    )
+    make = {
+        "selected": lambda: model.select(keep="a"),
+        "selective": lambda: model.select(inference="selective"),
+        "average": lambda: model.select().average(),
+    }.get(name, lambda: model.fit(tests=tests))
+    make().save(CASE, name != "plain")
     with zipfile.ZipFile(CASE) as archive:
         return {member: archive.read(member) for member in archive.namelist()}
 
@@ -167,7 +172,7 @@ def damaged(rng, content):
 
 def saved(rng):
     kinds = ["plain", "fit", "selected", "noise", "counts", "zeros", "ratings", "studies"]
-    parts = dict(members(rng.choice(kinds)))
+    parts = dict(members(rng.choice([*kinds, "selective", "average"])))
     document, changes = json.loads(parts["model.json"]), []
     odd = [
         None,
@@ -201,6 +206,8 @@ def saved(rng):
 
     def run():
         results = mixedsel.load(CASE)
+        if isinstance(results, mixedsel.AveragedResults):
+            return str(results.summary()), results.marginal_means(), results.get_prediction(DATA)
         (
             str(results.summary()),
             results.tidy("all"),

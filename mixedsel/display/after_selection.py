@@ -33,12 +33,12 @@ def recommendation(spec: Spec, wide: bool, inclusion: pd.DataFrame | None) -> st
 
 
 def selective_coefficients(table: pd.DataFrame, alpha: float) -> SummaryTable:
-    headers = ["", "Estimate", "Std.Err.", "P", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "Choice"]
+    headers = ["", "Estimate", "Std.Err.", "P", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "Status"]
     rows = [
         [
             *(row["term"], number(row["estimate"]), number(row["std_error"])),
             *(p_value(row["p_value"]), number(row["conf_low"]), number(row["conf_high"])),
-            row["choice"],
+            row["status"],
         ]
         for _, row in table.iterrows()
     ]

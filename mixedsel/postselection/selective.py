@@ -28,7 +28,7 @@ from ..selection import Choice, SelectedModel
 from .line import NO_GAP, Line, gap_of, line_through, selected_at
 from .truncated import Truncated, truncated_f
 
-GAP_COLUMNS = ["term", "effect", "sd", "df", "low", "high", "term_p_value", "choice", "estimand"]
+GAP_COLUMNS = ["term", "effect", "sd", "df", "low", "high", "term_p_value", "status", "estimand"]
 _NEGLIGIBLE = 1e-8  # A p-value that would lead to the same conclusion if it were 1,000 times more.
 _OTHER_WAYS = 'Use average(), or select again with inference="split".'
 
@@ -61,7 +61,7 @@ def selective_table(gaps: pd.DataFrame, alpha: float) -> pd.DataFrame:
             table.loc[j, name] = sd[j] * law.mean_with(share, larger=name != "conf_high")
         table.loc[j, "p_value"] = law.p_value()
     term_p_values = gaps["term_p_value"].fillna(table["p_value"])
-    parts = [gaps["term"], table, term_p_values, gaps[["choice", "estimand"]]]
+    parts = [gaps["term"], table, term_p_values, gaps[["status", "estimand"]]]
     return pd.concat(parts, axis=1)
 
 
@@ -93,18 +93,26 @@ class _FullModel:
         beta, cov = self._fit.estimates.beta, self._fit.estimates.cov
         places = [self._places[column] for column in columns]
         contrasts = np.eye(len(beta))[places]
-        choice, p_value = self._term_test(entry, contrasts)
+        status, p_value = self._term_test(entry, contrasts)
         dfs = degrees_of_freedom(self._fit, contrasts)
         for column, j, df in zip(columns, places, dfs, strict=True):
             sd, gap = sqrt(cov[j, j]), NO_GAP
-            if choice == "in doubt":
+            if status == "adjusted":
                 gap = gap_of(self._line(entry, cov[j] / sd, beta[j] / sd))
-            status = "certain" if (choice, len(places), gap) == ("in doubt", 1, NO_GAP) else choice
-            estimand = _estimand(self._fit.spec, column)
-            yield column.name, beta[j], sd, df, *gap, p_value, status, estimand
+            own = "certain" if status == "adjusted" and gap == NO_GAP else status
+            yield (
+                column.name,
+                beta[j],
+                sd,
+                df,
+                *gap,
+                p_value,
+                own,
+                _estimand(self._fit.spec, column),
+            )
 
     def _term_test(self, entry: Candidate, contrasts: Array) -> tuple[str, float]:
-        """Whether the choice was in doubt; and for several coefficients, their joint p-value.
+        """The term's status; and for several coefficients, their joint p-value.
 
         The line for that scales them all together, which leaves their direction as it is.
         """
@@ -121,9 +129,9 @@ class _FullModel:
         if test["pvalue"] < _NEGLIGIBLE and selected_at(line, max(size - reach, 0.0)):
             return "certain", ordinary
         if count == 1:
-            return "in doubt", nan
+            return "adjusted", nan
         low, high = test["fvalue"] * (np.maximum(gap_of(line), 0.0) / size) ** 2
-        return "in doubt", truncated_f(test["fvalue"], count, test["df_denom"], low, high)
+        return "adjusted", truncated_f(test["fvalue"], count, test["df_denom"], low, high)
 
 
 def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:

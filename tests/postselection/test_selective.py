@@ -112,7 +112,7 @@ def test_the_truncated_f_against_draws(f):
 def test_kept_and_certain_terms_get_the_full_models_intervals(tests):
     model = MixedModel.from_formula(FORMULA, DATA)
     table = model.select(keep="null", tests=tests).selective(0.1).set_index("term")
-    assert list(table.choice) == ["kept", "certain", "in doubt", "kept"]
+    assert list(table.status) == ["kept", "certain", "adjusted", "kept"]
     full, plain = model.fit(tests=tests).tidy(alpha=0.1).set_index("term"), table.drop("weak")
     pd.testing.assert_frame_equal(plain[full.columns], full.loc[plain.index], rtol=1e-6)
     assert table.p_value["weak"] > full.p_value["weak"]
@@ -144,7 +144,7 @@ def test_a_main_effect_that_stays_for_its_interaction():
     data = DATA.assign(y=DATA.y + DATA.strong * DATA.null)
     model = MixedModel.from_formula("y ~ strong * null + (1 | g)", data)
     row = model.select().selective().set_index("term").loc["null"]
-    assert row.choice == "certain"
+    assert row.status == "certain"
     assert row.estimand == "coefficient in the full model, where strong is 0"
     assert_allclose([row.conf_low, row.conf_high], model.fit().conf_int().loc["null"])
 
@@ -153,7 +153,7 @@ def test_a_term_that_others_span_has_no_estimate():
     formula = "y ~ strong + weak + C(t) + t + (1 | g)"
     results = mixedsel.from_formula(formula, DATA.assign(y=DATA.y + 0.3 * DATA.t))
     table = results.selective().set_index("term")
-    assert table.choice["t"] == "spanned"
+    assert table.status["t"] == "spanned"
     assert np.isnan(table.estimate["t"])
     assert table.conf_low["strong"] < 1 < table.conf_high["strong"]
 
