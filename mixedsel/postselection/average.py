@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import nan
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -145,8 +144,19 @@ class PooledFit(StoredFit):
     """The averaged β and parameters of the family, as far as means and tests read them of a fit."""
 
     def __init__(self, average: Average, estimates: Estimates, shares: VarianceShares) -> None:
-        unused: Any = np.zeros(0), [], shares, nan, {}, ("", "", ""), None
-        super().__init__(average.spec, average.design, estimates, *unused, average.digest)
+        super().__init__(
+            spec=average.spec,
+            design=average.design,
+            estimates=estimates,
+            sensitivity=np.zeros(0),
+            effects=[],
+            shares=shares,
+            ml_llf=nan,
+            criteria={},
+            fingerprints=("", "", ""),
+            aliases=None,
+            digest=average.digest,
+        )
         self.average = average
 
 

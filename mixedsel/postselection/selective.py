@@ -75,8 +75,8 @@ class _FullModel:
         self._among_candidates = [self._candidates.index(column) for column in self._places]
         dropped = [column for column in self._candidates if column not in self._places]
         assert self._fit.design is not None
-        spanned = alias_coefficients(self._fit.design.sample(), dropped).any(axis=0)
-        self._estimable = {column for column, j in self._places.items() if not spanned[j]}
+        spanning = alias_coefficients(self._fit.design.sample(), dropped)
+        self._estimable = {column for column, j in self._places.items() if not spanning[:, j].any()}
 
     def _line(self, entry: Candidate, direction: Array, observed: float) -> Line:
         change = np.zeros(len(self._candidates))

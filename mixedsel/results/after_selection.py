@@ -185,7 +185,7 @@ class AfterSelection(MixedResults):
         """
         if inference is None:
             inference = "naive" if self._selection.gaps is None else "selective"
-        listed = list(inference) if isinstance(inference, list | tuple) else [inference]
+        listed: list[Any] = list(inference) if isinstance(inference, list | tuple) else [inference]
         if not (kinds := _KINDS if listed == ["all"] else listed):
             raise OptionError("inference is empty; pass 'all', or some of " + repr(_KINDS) + ".")
         tables, fits = {}, {}
