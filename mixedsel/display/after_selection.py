@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..design import Spec
 from ..design.formulas import term_name
-from ..postselection import Average
+from ..postselection import FULL_MODEL, Average
 from . import report
 from .summary import Summary, SummaryTable, number, p_value
 
@@ -46,12 +46,12 @@ def selective_coefficients(table: pd.DataFrame, alpha: float) -> SummaryTable:
 
 
 def selective_notes(table: pd.DataFrame) -> list[str]:
-    plain = table["estimand"] == "coefficient in the full model"
+    several = table[table["whole_term"].duplicated()].groupby("whole_term", sort=False)
+    joint = [f"{term}: {p_value(p)}" for term, p in several["term_p_value"].first().items()]
+    special = table[table["estimand"] != FULL_MODEL]
     return [
-        *(
-            f"The estimand of {name}: {what}."
-            for name, what in table[~plain][["term", "estimand"]].to_numpy()
-        ),
+        *[f"The p-values of whole terms are {report.named(joint)}."] * bool(joint),
+        *(f"For {row.term}, the estimand is {row.estimand}." for row in special.itertuples()),
         "Selective inference: the fixed effects are the coefficients of the model with every "
         "candidate, and their intervals and p-values allow for the selection. params, conf_int, "
         "the other tests and the predictions are still those of the chosen model.",

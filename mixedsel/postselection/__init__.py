@@ -2,6 +2,14 @@
 
 from .average import Average, average_of
 from .mixture import mixed_intervals
-from .selective import GAP_COLUMNS, gaps_of, selective_table
+from .selective import FULL_MODEL, GAP_COLUMNS, gaps_of, selective_table
 
-__all__ = ["GAP_COLUMNS", "Average", "average_of", "gaps_of", "mixed_intervals", "selective_table"]
+__all__ = [
+    "FULL_MODEL",
+    "GAP_COLUMNS",
+    "Average",
+    "average_of",
+    "gaps_of",
+    "mixed_intervals",
+    "selective_table",
+]

@@ -28,7 +28,9 @@ from ..selection import Choice, SelectedModel
 from .line import NO_GAP, Line, gap_of, line_through, selected_at
 from .truncated import Truncated, truncated_f
 
-GAP_COLUMNS = ["term", "effect", "sd", "df", "low", "high", "term_p_value", "status", "estimand"]
+_NUMBERS = ["effect", "sd", "df", "low", "high", "term_p_value"]
+GAP_COLUMNS = ["term", *_NUMBERS, "status", "estimand", "whole_term"]
+FULL_MODEL = "the coefficient in the full model"
 _NEGLIGIBLE = 1e-8  # A p-value that would lead to the same conclusion if it were 1,000 times more.
 _OTHER_WAYS = 'Use average(), or select again with inference="split".'
 
@@ -46,9 +48,9 @@ def gaps_of(outcome: SelectedModel, reported: Estimates, progress: bool | None) 
     with Progress(progress, "Selective intervals", "lines") as bar:
         for entry in chosen:
             for row in full.rows(entry):
-                rows.append(row)
+                rows.append((*row, term_name(entry.term)))
                 bar.advance()
-    return pd.DataFrame(rows, columns=GAP_COLUMNS).astype(dict.fromkeys(GAP_COLUMNS[1:7], float))
+    return pd.DataFrame(rows, columns=GAP_COLUMNS).astype(dict.fromkeys(_NUMBERS, float))
 
 
 def selective_table(gaps: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -61,7 +63,7 @@ def selective_table(gaps: pd.DataFrame, alpha: float) -> pd.DataFrame:
             table.loc[j, name] = sd[j] * law.mean_with(share, larger=name != "conf_high")
         table.loc[j, "p_value"] = law.p_value()
     term_p_values = gaps["term_p_value"].fillna(table["p_value"])
-    parts = [gaps["term"], table, term_p_values, gaps[["status", "estimand"]]]
+    parts = [gaps["term"], table, gaps["whole_term"], term_p_values, gaps[["status", "estimand"]]]
     return pd.concat(parts, axis=1)
 
 
@@ -84,10 +86,10 @@ class _FullModel:
         return line_through(self._searched, entry.bit, change, observed)
 
     def rows(self, entry: Candidate) -> Iterator[tuple]:
-        """The term's rows of `gaps_of`."""
+        """The term's rows of `gaps_of`, up to the `estimand`."""
         columns = [self._candidates[j] for j in entry.columns]
         if not self._estimable.issuperset(columns):
-            why = "none: other candidates span the term, so the full model cannot estimate it"
+            why = "undefined, because other candidates span the term"
             yield from ((column.name, *[nan] * 6, "spanned", why) for column in columns)
             return
         beta, cov = self._fit.estimates.beta, self._fit.estimates.cov
@@ -184,4 +186,4 @@ def _estimand(spec: Spec, column: Column) -> str:
         for factor in others
     ]
     where = f", where {' and '.join(levels)}" if levels and own else ""
-    return f"coefficient in the full model{where}"
+    return FULL_MODEL + where

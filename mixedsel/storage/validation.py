@@ -330,7 +330,7 @@ def check_selection(state: Mapping[str, Any]) -> None:
     if (gaps := state.get("gaps")) is not None:
         require(list(gaps) == GAP_COLUMNS and (gaps.dtypes.iloc[1:7] == "float64").all())
         require(gaps.index.equals(pd.RangeIndex(len(gaps))))
-        _check(gaps[["term", "status", "estimand"]].to_numpy().tolist(), [[str]])
+        _check(gaps[["term", "status", "estimand", "whole_term"]].to_numpy().tolist(), [[str]])
         cut = gaps[gaps["low"] < gaps["high"]]
         require(np.isfinite(cut[["effect", "sd", "low", "high"]]).all(axis=None))
         require((cut[["sd", "df"]] > 0).all(axis=None))

@@ -136,6 +136,8 @@ def test_a_factor_has_one_test_and_an_interval_for_each_coefficient():
     edge, law = optimize.bisect(selected, 0, 1, xtol=2e-3), stats.f(2, test.df_denom)
     expected = law.sf(test.fvalue) / law.sf(test.fvalue * edge**2)
     assert_allclose(table.term_p_value[names], expected, 0.05)
+    summary = model.select(criterion="bic", inference="selective").summary()
+    assert f"whole terms are f: {table.term_p_value[names[0]]:.4f}" in " ".join(summary.notes)
     assert (table.conf_low[names] < table.estimate[names]).all()
     assert table.p_value["f[T.c]"] > 2 * full.pvalues["f[T.c]"]
 
@@ -145,7 +147,7 @@ def test_a_main_effect_that_stays_for_its_interaction():
     model = MixedModel.from_formula("y ~ strong * null + (1 | g)", data)
     row = model.select().selective().set_index("term").loc["null"]
     assert row.status == "certain"
-    assert row.estimand == "coefficient in the full model, where strong is 0"
+    assert row.estimand == "the coefficient in the full model, where strong is 0"
     assert_allclose([row.conf_low, row.conf_high], model.fit().conf_int().loc["null"])
 
 
