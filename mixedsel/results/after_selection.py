@@ -78,8 +78,8 @@ class AfterSelection(MixedResults):
             A row for each coefficient, with the columns of `tidy`. The `estimate` is as often too
             large as too small; `std_error`, `df` and `statistic` are the full model's own.
             `term_p_value` tests all coefficients of the `whole_term` together, and `estimand` says
-            what is estimated. `status` is "adjusted"; or "kept" or "certain", where the interval is the
-            full model's ordinary one; or "spanned", where the full model has no estimate.
+            what is estimated. `status` is "adjusted"; or "kept" or "certain", where the interval is
+            the full model's ordinary one; or "spanned", where the full model has no estimate.
 
         Examples
         --------
