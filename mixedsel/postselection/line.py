@@ -17,7 +17,7 @@ from ..selection import Contest, ScoredModel, Search, SearchResult, run_search
 NO_GAP = 0.0, 0.0
 _TOLERANCE, _FARTHEST = 0.01, 60.0  # In standard errors.
 _RIVALS = 2  # On each side, so many of the search's best models are refitted.
-_SEARCHES = 4  # For each edge, at most.
+_SEARCHES = 8  # For each gap, at most.
 
 
 class Line:
@@ -113,11 +113,17 @@ def selected_at(line: Line, place: float) -> bool:
 
 
 def gap_of(line: Line) -> tuple[float, float]:
-    if (inside := _place_in_gap(line)) is None:
-        return NO_GAP
-    distance = line.observed - inside
-    near = _edge(line, inside, distance)
-    far = _edge(line, inside, -copysign(1.1 * abs(near - inside) + 0.2, distance))
+    """Its ends are sought again for as long as a better rival turns up at one of them."""
+    for _ in range(_SEARCHES):
+        if (inside := _place_in_gap(line)) is None:
+            return NO_GAP
+        near = _edge(line, inside, line.observed)
+        if line.finds_rival(near):
+            far = 2 * inside - near
+            continue
+        beyond = copysign(1.1 * abs(near - inside) + 0.2, inside - line.observed)
+        if not line.finds_rival(far := _edge(line, inside, inside + beyond)):
+            break
     return min(near, far), max(near, far)
 
 
@@ -138,26 +144,15 @@ def _place_in_gap(line: Line) -> float | None:
     return None if selected_at(line, vertex) else vertex
 
 
-def _edge(line: Line, inside: float, step: float) -> float:
-    """The end of the gap that lies from `inside` in the direction of the first `step`."""
-    edge = inside
-    for _ in range(_SEARCHES):
-        if (depth := -line.margin(inside)) <= 0:
-            break
-        outside = _first_positive(line, inside, step)
-        if line.margin(outside) <= 0:
+def _edge(line: Line, inside: float, outside: float) -> float:
+    """The end of the gap between a place `inside` it and a guess at one `outside`."""
+    while line.margin(outside) <= 0 and not selected_at(line, outside):
+        if abs(outside - inside) > _FARTHEST:
             return outside
-        edge = optimize.brentq(_straightened(line, depth), inside, outside, xtol=_TOLERANCE)
-        if not line.finds_rival(edge):
-            break
-    return edge
-
-
-def _first_positive(line: Line, inside: float, step: float) -> float:
-    place = line.observed if step == line.observed - inside else inside + step
-    while line.margin(place) <= 0 and not selected_at(line, place) and abs(step) < _FARTHEST:
-        place = inside + (step := 2 * step)
-    return place
+        outside = 2 * outside - inside
+    if (depth := -line.margin(inside)) <= 0:  # A new rival has closed the gap there.
+        return inside
+    return optimize.brentq(_straightened(line, depth), inside, outside, xtol=_TOLERANCE)
 
 
 def _straightened(line: Line, depth: float) -> Callable[[float], float]:
