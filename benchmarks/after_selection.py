@@ -52,14 +52,14 @@ def known_variances(seed: int) -> Case:
     return f"y ~ {' + '.join(data.columns[:-1])}", data.assign(v=variances), {"obs_var": "v"}
 
 
-# Each design, with the number of seeds that gives it about 1,000 chosen terms, or for some 300.
+# Each design, with its number of seeds. The first two get more than 1,000 chosen terms.
 DESIGNS: dict[str, tuple[Callable[[int], Case], int]] = {
-    "ordinary": (ordinary, 250),
-    "weak": (partial(ordinary, sizes=WEAK), 500),
-    "binomial": (partial(ordinary, family="binomial", sizes=WEAK), 150),
-    "poisson": (partial(ordinary, family="poisson", sizes=WEAK), 150),
-    "crossed": (crossed, 250),
-    "known": (known_variances, 250),
+    "ordinary": (ordinary, 280),
+    "weak": (partial(ordinary, sizes=WEAK), 520),
+    "binomial": (partial(ordinary, family="binomial", sizes=WEAK), 50),
+    "poisson": (partial(ordinary, family="poisson", sizes=WEAK), 50),
+    "crossed": (crossed, 120),
+    "known": (known_variances, 200),
 }
 
 

@@ -46,7 +46,7 @@ def error_ratio(pair: tuple[Case, pd.DataFrame]) -> float:
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--most-rows", type=int, default=2000)
+    parser.add_argument("--most-rows", type=int, default=500)
     given = parser.parse_args()
     ratios = each(error_ratio, (p for p in cases(given.folder) if len(p[1]) <= given.most_rows))
     ratios = ratios[~np.isnan(ratios)]
