@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..design import Spec
 from ..design.formulas import term_name
-from ..postselection import FULL_MODEL, Average
+from ..postselection import FULL_MODEL, Average, held_at_origin
 from . import report
 from .summary import Summary, SummaryTable, number, p_value
 
@@ -81,12 +81,11 @@ def average_summary(average: Average, alpha: float, problems: Sequence[str]) -> 
             range(1, _MOST_MODELS + 1), average.members, average.weights, strict=False
         )
     ]
-    terms = [set(term) for term in average.spec.formula.fixed]
-    if inner := [t for t in average.spec.formula.fixed if t and any(set(t) < u for u in terms)]:
+    if inner := [t for t in average.spec.formula.fixed if held_at_origin(average.spec, t)]:
         notes.append(
             f"In every model, the coefficients of {report.named(list(map(term_name, inner)))} are "
-            "those where the other variables of their interactions are 0 or at their baselines. "
-            "For overall effects, use slopes or contrasts."
+            "those where the variables of their interactions or powers are 0 or at their "
+            "baselines. For overall effects, use slopes or contrasts."
         )
     if average.incomparable:
         notes.append(

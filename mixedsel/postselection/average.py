@@ -108,9 +108,8 @@ class Average:
 
     @cached_property
     def _present(self) -> Array:
-        """For each member and each of the spec's columns, whether it has that column's term."""
-        terms = [set(fit.spec.formula.fixed) for fit in self.members]
-        return np.array([[column.term in own for column in self.spec.fixed] for own in terms])
+        """For each member and each of the spec's columns, whether its coefficient is free there."""
+        return np.array([embedding.any(axis=1) for embedding in self.embeddings])
 
     def tests(self, alpha: float, conditional: bool) -> pd.DataFrame:
         """The coefficients in the form of `t_table`, and the `weight` of the models with each."""

@@ -27,10 +27,15 @@ def mixed_intervals(
     result = {"mean": mean, "mean_se": np.sqrt(weights @ columns.pop("mean_se") ** 2 + between)}
     for name, ends in columns.items():
         sign = 1.0 if name.endswith("upper") else -1.0
-        margins = np.maximum(sign * (ends - means), 0.0)
-        margin = np.sqrt(weights @ margins**2 + special.ndtri(alpha / 2) ** 2 * between)
-        outward = sign * ends
-        end = np.minimum(sign * mean + margin, outward.max(axis=0))
+        outward, centre = sign * ends, sign * mean
+        margins = np.maximum(outward - sign * means, 0.0)
+        within, spread = weights @ margins**2, between
+        if name.startswith("obs"):  # In a skewed family's tails the models differ less, or more.
+            within = (weights @ margins) ** 2
+            centre = weights @ outward - np.sqrt(within)
+            spread = weights @ (outward - weights @ outward) ** 2
+        margin = np.sqrt(within + special.ndtri(alpha / 2) ** 2 * spread)
+        end = np.minimum(centre + margin, outward.max(axis=0))
         if discrete and name.startswith("obs"):
             end = np.where(outward >= end - 1e-9, outward, np.inf).min(axis=0) + 0 * end
         result[name] = sign * end

@@ -11,7 +11,7 @@ from ..checks import check_alpha
 from ..core import Array
 from ..criteria import Candidate
 from ..design import Column, Rounding, Spec, with_implied_terms
-from ..design.formulas import term_name
+from ..design.formulas import Factor, term_name
 from ..errors import ModelError, listing
 from ..estimation import (
     Estimates,
@@ -26,6 +26,7 @@ from ..inference import TIDY, critical_value, degrees_of_freedom, f_row, t_colum
 from ..progress import Progress
 from ..selection import Choice, SelectedModel
 from .line import NO_GAP, Line, gap_of, line_through, selected_at
+from .meaning import held_at_origin
 from .truncated import Truncated, truncated_f
 
 _NUMBERS = ["effect", "sd", "df", "low", "high", "term_p_value"]
@@ -166,24 +167,26 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
     choice = Choice(models, support, Rounding.SHORT)
     fit = fitted(FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design))))
     if not fit.estimates.converged:
-        separated = fit.estimates.separated
-        cause = f"has infinite estimates for {listing(separated)}" * bool(separated)
-        raise ModelError(
-            "Selective intervals need the model with every fixed candidate, which "
-            f"{cause or 'does not converge'}. {_OTHER_WAYS}"
-        )
+        needed = "Selective intervals need the model with every fixed candidate, which"
+        if separated := fit.estimates.separated:
+            raise ModelError(
+                f"{needed} has infinite estimates for {listing(separated)}. Leave that out, or "
+                'select again with priors="weak" and use average().'
+            )
+        raise ModelError(f"{needed} does not converge. {_OTHER_WAYS}")
     return fit
 
 
 def _estimand(spec: Spec, column: Column) -> str:
-    own = set(column.term)
-    others = {
-        f: None for term in spec.formula.fixed if own < set(term) for f in term if f not in own
-    }
-    levels = [
-        f"{term_name((factor,))} is "
-        + ("0" if spec.variables[factor].levels is None else "at its baseline")
-        for factor in others
-    ]
-    where = f", where {' and '.join(levels)}" if levels and own else ""
-    return FULL_MODEL + where
+    def origin(factor: Factor) -> str:
+        variable = spec.variables.get(factor)
+        if variable is None or variable.contrasts is None:
+            return "0"
+        return (
+            "averaged over its levels"
+            if variable.contrasts.any(axis=0).all()
+            else "at its baseline"
+        )
+
+    places = [f"{factor.name} is {origin(factor)}" for factor in held_at_origin(spec, column.term)]
+    return FULL_MODEL + f", where {' and '.join(places)}" * bool(places)

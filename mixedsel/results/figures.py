@@ -42,6 +42,11 @@ def coefficient_plot(
             units = pd.Series(
                 np.where(deviations > 0, deviations, 1.0), fits[kind].spec.fixed_names()
             )
+            if unknown := [name for name in tests.index if name not in units]:
+                raise OptionError(
+                    f"The chosen model has no column {listing(unknown)} to standardise by; pass "
+                    "standardize=False."
+                )
             tests = tests.mul(units.reindex(tests.index), axis=0)
         alone = intercept or len(tests) == 1 == len(tables)
         shown[kind] = tests if alone else tests.drop("Intercept", errors="ignore")

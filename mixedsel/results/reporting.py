@@ -23,7 +23,8 @@ def effect_parts(results: WithPlots) -> Iterator[str]:
         return
     tests = results.anova().set_axis(["F", "df", "denominator df", "p"], axis=1)
     yield table_html("Type III tests", tests.astype({"df": "Int64"}))
-    draw = partial(results.plot_coefficients, standardize=digest is not None)
+    own = set(results.tidy()["term"]) <= set(spec.fixed_names())  # Selective ones may be recoded.
+    draw = partial(results.plot_coefficients, standardize=digest is not None and own)
     yield Picture("The coefficients.", draw, tall(len(spec.fixed))).as_html() + "<br>"
     covariates, shown = {} if digest is None else digest.covariates, dict[str, str | None]()
     for term in sorted({column.term: None for column in spec.fixed}, key=len, reverse=True):

@@ -103,7 +103,7 @@ def test_a_main_effect_is_the_slope_where_the_other_variable_is_zero():
     assert 0.1 < near.tidy().weight.iloc[-1] < 0.9
     assert far.params["a"] == pytest.approx(near.params["a"] - 50 * near.params["a:c"], 1e-4)
     pd.testing.assert_frame_equal(far.slopes("a"), near.slopes("a"), rtol=1e-4)
-    assert "the other variables of their interactions are 0" in " ".join(near.summary().notes)
+    assert "their interactions or powers are 0" in " ".join(near.summary().notes)
 
 
 def test_the_coding_of_a_factor_changes_no_mean():
@@ -113,6 +113,7 @@ def test_the_coding_of_a_factor_changes_no_mean():
         for terms in ("f", "0 + f")
     )
     assert 0.1 < contrasts.tidy().weight[1] < 0.9
+    assert_allclose(cells.tidy().weight[:3], 1.0)
     expected = contrasts.marginal_means("f", at={"a": 0})
     assert_allclose(cells.tidy().iloc[:3, 1:4], expected.iloc[:, 1:4], 1e-4)
 
@@ -170,3 +171,17 @@ def test_a_model_with_infinite_estimates_is_reported():
     results = mixedsel.from_formula("y ~ a + rare + (1 | g)", data, family="binomial")
     with pytest.warns(mixedsel.ConvergenceWarning, match="no proper estimates.*Separation"):
         results.average()
+
+
+def test_a_skewed_prediction_interval_is_near_the_mixtures_quantiles():
+    data, options = DATA.assign(y=np.exp(DATA.y)), {"family": "lognormal"}
+    average = mixedsel.from_formula(FORMULA, data, tests="z", **options).average()
+    fits = [
+        MixedModel.from_formula(f, data, **options).fit(tests="z") for f in average.models.formula
+    ]
+    low, high = np.log([fit.get_prediction().filter(like="obs") for fit in fits]).T
+    ends = np.log(average.get_prediction().filter(like="obs").to_numpy().T)
+    below = stats.norm.cdf(ends[..., None], (low + high) / 2, (high - low) / 3.92)
+    assert_allclose(
+        (below @ average.models.weight.to_numpy()).T, [[0.025, 0.975]] * 160, atol=0.006
+    )

@@ -226,3 +226,20 @@ def test_the_three_kinds_side_by_side():
     assert_allclose(drawn["averaged"], results.average().params[1:])
     with pytest.raises(mixedsel.OptionError, match="averaged"):
         results.plot_coefficients(inference="average")
+
+
+def test_a_dropped_square_is_named_in_the_estimand():
+    results = mixedsel.from_formula("y ~ strong + I(strong**2) + (1 | g)", DATA)
+    assert results.selective().estimand[1].endswith("full model, where strong is 0")
+
+
+def test_other_codings_of_a_factor(tmp_path):
+    data = DATA.assign(y=DATA.y + DATA.strong * (DATA.f == "b"))
+    results = mixedsel.from_formula("y ~ f:strong + (1 | g)", data, inference="selective")
+    assert results.tidy().estimand[1].endswith("where f is at its baseline")
+    assert results.tidy().estimate[1] == pytest.approx(results.params["f[a]:strong"])
+    with pytest.raises(mixedsel.OptionError, match="standardize=False"):
+        results.plot_coefficients(standardize=True)
+    results.report(tmp_path / "report.html")
+    table = mixedsel.from_formula("y ~ C(f, Sum) * strong + (1 | g)", data).selective()
+    assert table.set_index("term").estimand["strong"].endswith("is averaged over its levels")
