@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 
 import mixedsel
 from benchmarks import studies
@@ -69,7 +70,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def intervals(seed: int, design: str) -> pd.DataFrame:
-    """A row for each interval of each kind."""
+    """A row for each interval of each kind. A selective one's error and df are the full model's."""
     formula, data, options = DESIGNS[design][0](seed)
     model = mixedsel.MixedModel.from_formula(formula, data, **options)
     with warnings.catch_warnings(action="ignore"):
@@ -79,14 +80,14 @@ def intervals(seed: int, design: str) -> pd.DataFrame:
         except mixedsel.ModelError:
             return pd.DataFrame({"kind": ["refused"]})
         tables = {"naive": results.tidy(), "selective": selective}
-        if seed % 4 == 0:  # It has an interval for every candidate, and takes longest.
+        if seed % 5 == 0:  # It has an interval for every candidate, and takes longest.
             tables["averaged"] = results.average().tidy()
-        full = model.fit().conf_int()
     table = pd.concat(tables, names=["kind", "row"]).reset_index().query("term != 'Intercept'")
     truth = table.term.map(pd.Series(data.attrs["beta"]).add_prefix("x")).astype(float)
     return table.assign(
         covers=(table.conf_low <= truth) & (truth <= table.conf_high),
-        length=(table.conf_high - table.conf_low) / (full[1] - full[0])[table.term].to_numpy(),
+        length=(table.conf_high - table.conf_low)
+        / (2 * stats.t.isf(0.025, table.df) * table.std_error),
         null=truth == 0,
         seed=seed,
         time=seconds / selecting,

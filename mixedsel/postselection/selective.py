@@ -158,11 +158,10 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
         model = FittedModel(full_rank, None, 1 if obstacle else reported.quadrature)
         return fit_for(model, reported.reml, reported.tests)
 
-    if not models.overparameterised:
-        with suppress(ModelError):
-            fit = fitted(FullRankModel.of(design, models.source))
-            if fit.estimates.converged and not fit.estimates.unbounded:
-                return fit
+    with suppress(ModelError):
+        fit = fitted(FullRankModel.of(design, models.source))
+        if fit.estimates.converged and not fit.estimates.unbounded:
+            return fit
     support = outcome.choice.support | sum(entry.bit for entry in space.fixed)
     choice = Choice(models, support, Rounding.SHORT)
     fit = fitted(FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design))))
