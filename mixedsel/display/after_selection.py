@@ -21,7 +21,7 @@ def recommendation(spec: Spec, wide: bool, inclusion: pd.DataFrame | None) -> st
         return f'{start}. With more columns than rows, valid ones need inference="split".'
     if spec.priors:
         return f"{start}; average() gives intervals that allow for it, and for the priors."
-    note = f"{start}; selective() gives valid ones."
+    note = f"{start}; selective() gives ones that allow for it."
     if inclusion is None:
         return note
     fixed = inclusion[inclusion["effect"] == "fixed"]

@@ -103,7 +103,7 @@ def test_results_are_those_of_the_formula():
     assert_allclose(results.predict(DATA[["x1", "x2", "f", "g"]]), results.fittedvalues)
     text = " ".join(str(results.summary()).split())
     assert "Dropped fixed effects: x3, x4, h." in text
-    assert "ignore the selection; selective() gives valid ones" in text
+    assert "ignore the selection; selective() gives ones that allow for it" in text
 
 
 def test_path_runs_from_the_full_fit_to_the_smallest_model():
