@@ -16,7 +16,7 @@ from ..design import Design, Spec
 from ..design.formulas import term_name
 from ..errors import ModelError
 from .digest import Digest
-from .fitted import FittedModel
+from .fitted import FittedModel, check_quadrature
 from .full_rank import FullRankModel, alias_coefficients
 from .further import further_estimates
 from .standard_errors import TESTS, check_tests, corrected
@@ -279,6 +279,13 @@ def fit_for(
     return (LiveFit if model.design.in_memory else PartitionedFit)(
         model, bool(reml), tests, families
     )
+
+
+def fit_like(reported: Estimates, full_rank: FullRankModel) -> LiveFit:
+    """Another model by the same method and tests, and by quadrature too if it can take that."""
+    obstacle = check_quadrature(full_rank.design.spec, reported.quadrature)
+    model = FittedModel(full_rank, None, 1 if obstacle else reported.quadrature)
+    return fit_for(model, reported.reml, reported.tests)
 
 
 def plain_fit(design: Design, reml: bool, quadrature: int) -> LiveFit:

@@ -23,12 +23,10 @@ from ..estimation import (
     Digest,
     Estimates,
     Fit,
-    FittedModel,
     StoredFit,
     VarianceShares,
     alias_coefficients,
-    check_quadrature,
-    fit_for,
+    fit_like,
 )
 from ..inference import degrees_of_freedom, t_columns, t_table
 from ..progress import Progress
@@ -120,7 +118,7 @@ class Average:
             else:
                 table = t_table(self.pooled, np.eye(p), np.zeros(p), None, alpha)
         table = table.set_axis(self.spec.fixed_names())
-        table["weight"] = np.minimum(self.weights @ self._present.reshape(len(self.weights), p), 1)
+        table["weight"] = np.minimum(self.weights @ self._present, 1)
         table = table.iloc[self.spec.reported]
         for name in self.incomparable:
             having = [name in fit.spec.fixed_names() for fit in self.members]
@@ -168,9 +166,9 @@ def _averaged_df(fit: PooledFit, contrasts: Array) -> Array:
     return np.divide(total, error, out=np.full(len(total), np.inf), where=error > 0) ** 2
 
 
-def average_of(outcome: SelectedModel, reported: Fit, progress: bool | None) -> Average:
+def average_of(outcome: SelectedModel, reported: Estimates, progress: bool | None) -> Average:
     """Each model is fitted by the method and with the tests of the `reported` one."""
-    searched, estimates = outcome.searched, reported.estimates
+    searched = outcome.searched
     models = searched.scorer.models
     weighed, members, scores, union = _worth_fitting(searched), [], [], outcome.choice.support
     with Progress(progress, "Averaging", "models", len(weighed)) as bar:
@@ -179,9 +177,7 @@ def average_of(outcome: SelectedModel, reported: Fit, progress: bool | None) -> 
                 choice = Choice(models, scored.support, Rounding.PLAIN)
                 chosen = scored.support == outcome.choice.support
                 full_rank = outcome.model.full_rank if chosen else choice.on(models.design)
-                obstacle = check_quadrature(full_rank.design.spec, estimates.quadrature)
-                model = FittedModel(full_rank, None, 1 if obstacle else estimates.quadrature)
-                members.append(fit_for(model, estimates.reml, estimates.tests))
+                members.append(fit_like(reported, full_rank))
                 scores.append(scored.score)
                 union |= scored.support & sum(entry.bit for entry in models.space.fixed)
             bar.advance()

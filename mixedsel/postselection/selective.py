@@ -16,11 +16,9 @@ from ..errors import ModelError, listing
 from ..estimation import (
     Estimates,
     Fit,
-    FittedModel,
     FullRankModel,
     alias_coefficients,
-    check_quadrature,
-    fit_for,
+    fit_like,
 )
 from ..inference import TIDY, critical_value, degrees_of_freedom, f_row, t_columns
 from ..progress import Progress
@@ -153,18 +151,15 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
             'again with inference="split".'
         )
 
-    def fitted(full_rank: FullRankModel) -> Fit:
-        obstacle = check_quadrature(full_rank.design.spec, reported.quadrature)
-        model = FittedModel(full_rank, None, 1 if obstacle else reported.quadrature)
-        return fit_for(model, reported.reml, reported.tests)
-
     with suppress(ModelError):
-        fit = fitted(FullRankModel.of(design, models.source))
+        fit = fit_like(reported, FullRankModel.of(design, models.source))
         if fit.estimates.converged and not fit.estimates.unbounded:
             return fit
     support = outcome.choice.support | sum(entry.bit for entry in space.fixed)
     choice = Choice(models, support, Rounding.SHORT)
-    fit = fitted(FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design))))
+    fit = fit_like(
+        reported, FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design)))
+    )
     if not fit.estimates.converged:
         needed = "Selective intervals need the model with every fixed candidate, which"
         if separated := fit.estimates.separated:

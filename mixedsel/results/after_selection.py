@@ -128,7 +128,9 @@ class AfterSelection(MixedResults):
         """
         outcome = self._search("average()")
         with serial_blas():
-            averaged = AveragedResults(average_of(outcome, self._fit, progress), self._model_class)
+            averaged = AveragedResults(
+                average_of(outcome, self._estimates, progress), self._model_class
+            )
         for problem in averaged._problems():
             warn(problem, ConvergenceWarning)
         return averaged

@@ -20,23 +20,27 @@ def _keys(spec: State) -> list[tuple[str, bool]]:
     return [(variable["text"], variable["computed"]) for variable in spec["variables"]]
 
 
+def _shared_rows(members: list[State]) -> State:
+    """The rows, with every member's variables and grouping factors."""
+    values: dict[tuple[str, bool], Any] = {}
+    codes: State = {}
+    for member in members:
+        values.update(zip(_keys(member["spec"]), member["rows"]["values"], strict=True))
+        codes.update(member["rows"]["codes"])
+    return members[-1]["rows"] | {"values": values, "codes": codes}
+
+
 def average_state(average: Average, rows: bool) -> State:
     rows = rows and isinstance(average.members[0].design, Design)
     members = [fit_state(_for_prediction(fit), None, rows) for fit in average.members]
-    shared: State | None = {"values": {}, "codes": {}} if rows else None
-    for member in members if shared else ():
-        own, member["rows"] = member["rows"], None
-        assert shared is not None
-        values = shared["values"] | dict(zip(_keys(member["spec"]), own["values"], strict=True))
-        shared = own | {"values": values, "codes": shared["codes"] | dict(own["codes"])}
     return {
-        "members": members,
+        "members": [member | {"rows": None} for member in members],
         "weights": average.weights,
         "criterion": average.criterion,
         "spec": spec_state(average.spec),
         "digest": digest_state(average.digest),
         "spanning": average.spanning,
-        "rows": shared,
+        "rows": _shared_rows(members) if rows else None,
     }
 
 
