@@ -55,8 +55,8 @@ def known_variances(seed: int) -> Case:
 
 # Each design, with its number of seeds. The first two get more than 1,000 chosen terms.
 DESIGNS: dict[str, tuple[Callable[[int], Case], int]] = {
-    "ordinary": (ordinary, 280),
-    "weak": (partial(ordinary, sizes=WEAK), 520),
+    "ordinary": (ordinary, 500),
+    "weak": (partial(ordinary, sizes=WEAK), 700),
     "binomial": (partial(ordinary, family="binomial", sizes=WEAK), 50),
     "poisson": (partial(ordinary, family="poisson", sizes=WEAK), 50),
     "crossed": (crossed, 120),
@@ -64,7 +64,7 @@ DESIGNS: dict[str, tuple[Callable[[int], Case], int]] = {
 }
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def processor_time(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.process_time()
     return work(), time.process_time() - start
 
@@ -74,9 +74,9 @@ def intervals(seed: int, design: str) -> pd.DataFrame:
     formula, data, options = DESIGNS[design][0](seed)
     model = mixedsel.MixedModel.from_formula(formula, data, **options)
     with warnings.catch_warnings(action="ignore"):
-        results, selecting = timed(model.select)
+        results, selecting = processor_time(model.select)
         try:
-            selective, seconds = timed(results.selective)
+            selective, seconds = processor_time(results.selective)
         except mixedsel.ModelError:
             return pd.DataFrame({"kind": ["refused"]})
         tables = {"naive": results.tidy(), "selective": selective}
@@ -97,14 +97,16 @@ def intervals(seed: int, design: str) -> pd.DataFrame:
 def main() -> None:
     parser = arguments(__doc__, DESIGNS)
     parser.add_argument("--share", type=float, default=1.0, help="of each design's seeds")
-    parser.add_argument("--first-seed", type=int, default=30_000)
+    parser.add_argument("--first-seed", type=int, default=40_000)
     given = parser.parse_args()
     header(
         *("Design", "Chosen terms", "Naive covers", "Selective covers", "Its length"),
         *("Chosen null terms with p < 0.05", "Median time", "Averaged covers", "Refused"),
     )
     for design in given.parts:
-        seeds = range(given.first_seed, given.first_seed + int(given.share * DESIGNS[design][1]))
+        # With the same seeds two designs would have the same noise, and so the same luck.
+        first = given.first_seed + 1000 * list(DESIGNS).index(design)
+        seeds = range(first, first + int(given.share * DESIGNS[design][1]))
         table = pd.concat(Parallel(-1)(delayed(intervals)(seed, design) for seed in seeds))
         naive, selective, averaged, refused = (
             table[table.kind == kind] for kind in ("naive", "selective", "averaged", "refused")

@@ -38,6 +38,10 @@ def axes_for(given: Any, count: int, size: tuple[float, float]) -> Any:
         import matplotlib.pyplot as plt
 
         given = plt.subplots(1, count, figsize=size, layout="constrained")[1]
+    if not all(isinstance(ax, Axes) for ax in np.ravel(given)):
+        raise OptionError(
+            f"A plot draws on matplotlib's axes, not on {given!r}. Pass other options by name."
+        )
     if len(np.ravel(given)) != count:
         raise OptionError(f"This plot draws on {count} axes, not {len(np.ravel(given))}.")
     for ax in np.ravel(given):

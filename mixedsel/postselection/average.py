@@ -6,7 +6,6 @@ the model has x:z. The exception is a term that others span, which has no place 
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import nan
@@ -18,7 +17,7 @@ from scipy.linalg import block_diag
 
 from ..core import Array, stack
 from ..design import Design, Rounding, Spec
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..estimation import (
     Digest,
     Estimates,
@@ -170,24 +169,33 @@ def average_of(outcome: SelectedModel, reported: Estimates, progress: bool | Non
     """Each model is fitted by the method and with the tests of the `reported` one."""
     searched = outcome.searched
     models = searched.scorer.models
-    weighed, members, scores, union = _worth_fitting(searched), [], [], outcome.choice.support
+    weighed, members, union = _worth_fitting(searched), [], outcome.choice.support
+    refused: dict[int, ModelError] = {}  # Kenward and Roger's tests refuse unidentified variances.
     with Progress(progress, "Averaging", "models", len(weighed)) as bar:
-        for scored in weighed:
-            with suppress(ModelError):  # Kenward and Roger's tests refuse unidentified variances.
-                choice = Choice(models, scored.support, Rounding.PLAIN)
-                chosen = scored.support == outcome.choice.support
+        for number, scored in enumerate(weighed):
+            choice = Choice(models, scored.support, Rounding.PLAIN)
+            chosen = scored.support == outcome.choice.support
+            try:
                 full_rank = outcome.model.full_rank if chosen else choice.on(models.design)
                 members.append(fit_like(reported, full_rank))
-                scores.append(scored.score)
                 union |= scored.support & sum(entry.bit for entry in models.space.fixed)
+            except ModelError as error:
+                refused[number] = error
             bar.advance()
+    scores = np.array([scored.score for scored in weighed])
+    if refused:
+        share = special.softmax(-0.5 * scores)[list(refused)].sum()
+        warn(
+            f"{len(refused)} of the {len(weighed)} models, with {share:.1%} of the weight, cannot "
+            f"be fitted and are left out of the average. For the heaviest: {refused[min(refused)]}"
+        )
     design = Choice(models, union, Rounding.PLAIN).on(models.design).design
     own = set(design.spec.fixed_names())
     others = {c.name: c for fit in members for c in fit.spec.fixed if c.name not in own}
     coefficients = alias_coefficients(design.sample(), list(others.values()))
     return Average(
         members,
-        special.softmax(-0.5 * np.array(scores)),
+        special.softmax(-0.5 * np.delete(scores, list(refused))),
         searched.scorer.name,
         design.spec,
         Digest.of(design) if design.in_memory else None,

@@ -126,11 +126,11 @@ class AfterSelection(MixedResults):
         Burnham and Anderson (2004). Multimodel inference: understanding AIC and BIC in model
         selection. Sociological Methods and Research 33, 261–304.
         """
-        outcome = self._search("average()")
-        with serial_blas():
-            averaged = AveragedResults(
-                average_of(outcome, self._estimates, progress), self._model_class
-            )
+        if "_known_average" not in vars(self):
+            outcome = self._search("average()")
+            with serial_blas():
+                self._known_average = average_of(outcome, self._estimates, progress)
+        averaged = AveragedResults(self._known_average, self._model_class)
         for problem in averaged._problems():
             warn(problem, ConvergenceWarning)
         return averaged

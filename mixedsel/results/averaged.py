@@ -61,6 +61,21 @@ class AveragedResults:
         """The standard errors of `params`."""
         return self._average.tests(0.05, False)["sd"].rename(None)
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with the ends in the columns 0 and 1.
+        """
+        return self._average.tests(alpha, False)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
     def tidy(
         self,
         effects: str = "fixed",

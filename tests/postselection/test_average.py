@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import mixedsel
 from mixedsel import MixedModel
+from mixedsel.estimation import fit_like
 
 TERMS = ["a", "b", "c"]
 FORMULA = "y ~ a + b + c + (1 | g)"
@@ -75,6 +76,21 @@ def test_one_model_is_its_own_average():
         average.get_prediction(alpha=0.2), results.get_prediction(alpha=0.2)
     )
     pd.testing.assert_frame_equal(average.slopes("a"), results.slopes("a"))
+    pd.testing.assert_frame_equal(average.conf_int(0.1), results.conf_int(0.1))
+
+
+def test_a_model_that_cannot_be_fitted_is_reported(monkeypatch):
+    def refusing(reported, full_rank):
+        if "c" in full_rank.design.spec.fixed_names():
+            raise mixedsel.ModelError("It is refused.")
+        return fit_like(reported, full_rank)
+
+    monkeypatch.setattr("mixedsel.postselection.average.fit_like", refusing)
+    results = mixedsel.from_formula(FORMULA, DATA)
+    with pytest.warns(mixedsel.MixedSelWarning, match="left out of the average.*It is refused"):
+        average = results.average()
+    assert "c" not in average.params
+    assert average.models.weight.sum() == pytest.approx(1)
 
 
 def test_prediction_intervals_add_the_spread_between_the_models():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 
 import mixedsel
 from mixedsel import MixedModel
@@ -86,19 +86,31 @@ def test_aic_with_known_variances_cuts_out_the_root_of_two():
 
 @pytest.mark.parametrize("t", [-9.0, -2.6, 1.71, 3.0])
 @pytest.mark.parametrize("df", [4.0, np.inf])
-def test_the_truncated_law_against_integration(t, df):
-    law, density = Truncated(t, df, -2.5, 1.7), stats.t(min(df, 1e7)).pdf
+def test_the_truncated_law_against_a_sum_over_quantiles(t, df):
+    law, df = Truncated(t, df, -2.5, 1.7), min(df, 1e7)
+    pivots = stats.t.ppf((np.arange(100_000) + 0.5) / 100_000, df)
 
     def smaller(mean):
-        def mass(start, end):
-            return integrate.quad(density, start - mean, end - mean)[0] if end > start else 0.0
+        errors = np.sqrt(((t - mean) ** 2 + df) / (pivots**2 + df))
+        statistics = pivots + mean / errors
+        return np.mean(pivots[(statistics < -2.5) | (statistics > 1.7)] < t - mean)
 
-        below = mass(-np.inf, min(t, -2.5)) + mass(1.7, t)
-        return below / (mass(-np.inf, -2.5) + mass(1.7, np.inf))
+    assert smaller(law.mean_with(0.025, larger=True)) == pytest.approx(0.975, abs=3e-4)
+    assert smaller(law.mean_with(0.025, larger=False)) == pytest.approx(0.025, abs=3e-4)
+    assert law.p_value() == pytest.approx(2 * min(smaller(0.0), 1 - smaller(0.0)), abs=3e-4)
 
-    assert smaller(law.mean_with(0.025, larger=True)) == pytest.approx(0.975, abs=1e-6)
-    assert smaller(law.mean_with(0.025, larger=False)) == pytest.approx(0.025, abs=1e-6)
-    assert law.p_value() == pytest.approx(2 * min(smaller(0.0), 1 - smaller(0.0)), abs=1e-7)
+
+def test_intervals_cover_with_three_degrees_of_freedom():
+    """Cutting the gap out of one t distribution, as if the error were known, covers only 90%."""
+    rng = np.random.default_rng(0)
+    errors = np.sqrt(rng.chisquare(3, 12_000) / 3)
+    statistics = (1.5 + rng.standard_normal(len(errors))) / errors
+    tails = [
+        Truncated(t, 3.0, -2.8, 2.8)._tails(np.array([1.5 / error])).min()
+        for t, error in zip(statistics, errors, strict=True)
+        if abs(t) > 2.8
+    ]
+    assert np.mean(np.greater(tails, 0.025)) == pytest.approx(0.95, abs=0.012)
 
 
 @pytest.mark.parametrize("f", [0.4, 4.0])
@@ -226,6 +238,8 @@ def test_the_three_kinds_side_by_side():
     assert_allclose(drawn["averaged"], results.average().params[1:])
     with pytest.raises(mixedsel.OptionError, match="averaged"):
         results.plot_coefficients(inference="average")
+    with pytest.raises(mixedsel.OptionError, match="by name"):
+        results.plot_coefficients("all")
 
 
 def test_a_dropped_square_is_named_in_the_estimand():
