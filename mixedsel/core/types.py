@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -22,6 +23,13 @@ class Grouping:
         codes, present = renumber(self.codes[rows])
         columns = [column[rows] for column in self.columns]
         return replace(self, codes=codes, n_levels=len(present), columns=columns)
+
+    def matrix(self) -> Any:
+        """Its part of Z, sparse, with each level's columns together."""
+        q, n = len(self.columns), len(self.codes)
+        indices = (self.codes.astype(np.int64)[:, None] * q + np.arange(q)).ravel()
+        parts = stack(self.columns, n).T.ravel(), indices, np.arange(n + 1) * q
+        return sparse.csr_array(parts, shape=(n, self.n_levels * q))
 
 
 @dataclass(frozen=True)

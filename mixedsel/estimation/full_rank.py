@@ -11,7 +11,6 @@ from ..core import Array, stack
 from ..core.likelihoods import Likelihood, lengths, redundant, repeated, triangular_root
 from ..criteria import ModelSpace, Rules, columns_of, overlapping
 from ..design import Column, Design, materialise, with_implied_terms
-from ..limits import check_memory
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,7 @@ class FullRankModel:
         """
         spec, nobs = design.spec, design.nobs
         likelihood = likelihood or design.likelihood()
-        check_memory(
-            likelihood.working_memory(),
-            "All but the largest of the crossed grouping factors make one dense matrix; use fewer "
-            "levels or fewer random slopes on the smaller ones.",
-        )
+        likelihood.working_memory()  # It refuses a model that is too large.
         intercept = () in spec.formula.fixed
         wide = False
         if fixed is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -10,7 +11,6 @@ import pandas as pd
 from scipy import sparse
 
 from ..core import Array
-from ..core.likelihoods import GroupingDesign
 from ..design import Design, Spec
 from ..errors import DataError, ModelError
 from ..estimation import Estimates, FullRankModel, fit_to, run_all, side_by_side
@@ -53,7 +53,7 @@ def draw_responses(
     mean, spread = mean_of(rows, estimates.beta, lambda: effects or ()), sparse.csr_array((nobs, 0))
     if effects is None:  # ZT, which takes independent normal draws to the rows.
         parts = zip(design.data.groupings, _roots(spec, estimates.gamma), rows.random, strict=True)
-        factors = [GroupingDesign(g.codes, g.n_levels, root.T @ z) for g, root, z in parts]
+        factors = [replace(g, columns=list(root.T @ z)) for g, root, z in parts]
         spread = sparse.hstack([spread, *(factor.matrix() for factor in factors)], format="csr")
     count, remaining = spread.shape[1], iter(generators)
     if not family.linear:

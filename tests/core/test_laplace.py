@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 from mixedsel.core.families import Outcome
 from mixedsel.core.fitting import Covariance
-from mixedsel.core.laplace import LaplaceProblem, clusters
+from mixedsel.core.laplace import LaplaceProblem, one_factor
 from mixedsel.core.types import Data, Grouping, Noise
 from mixedsel.design.response import family_of
 
@@ -74,7 +74,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_value_and_gradient(kind, layout, monkeypatch):
-    monkeypatch.setattr(clusters, "_PART", 25)
+    monkeypatch.setattr(one_factor, "_PART", 25)
     problem, x = problem_of(kind, LAYOUTS[layout])
     base, z = dense_parts(problem, x)
     u = np.zeros(z.shape[1])

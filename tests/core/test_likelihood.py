@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from mixedsel.core.compiled.linalg import active_set_step, bounded_step
 from mixedsel.core.fitting import Covariance, Profile, local_optimum, refit
-from mixedsel.core.likelihoods import build_likelihood, crossed, one_factor, packing
+from mixedsel.core.likelihoods import build_likelihood, one_factor, packing
 from mixedsel.core.relaxation import Objective
 from mixedsel.core.types import Data, Grouping, Noise
 
@@ -161,27 +161,3 @@ def test_large_bounded_step_descends_within_its_limits():
     step, decrease = bounded_step(gradient, root @ root.T, limits)
     assert (step >= limits).all()
     assert decrease > 0.999 * active_set_step(gradient, root @ root.T, limits, 0.0)[1]
-
-
-@pytest.mark.parametrize("variance", [0.0, 0.7])
-@pytest.mark.parametrize("large", [1, 2000])
-def test_a_sparse_crossed_system_against_the_dense_formula(variance, large, monkeypatch):
-    monkeypatch.setattr(crossed, "_SMALL", 0)
-    monkeypatch.setattr(crossed, "_LARGE", large)
-    monkeypatch.setattr(crossed, "_BATCH", 500)
-    rng = np.random.default_rng(0)
-    (x, y), ones = rng.standard_normal((2, 150)), np.ones(150)
-    codes = [rng.permutation(150) % count for count in (60, 45)]
-    groupings = [Grouping(own, own.max() + 1, [ones, x]) for own in codes]
-    blocks = [np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([[0.4, 0.0], [0.0, variance]])]
-    likelihood, z = build_likelihood(Data(y, [ones], groupings, Noise())), np.c_[ones, x]
-    assert likelihood.system.sparse
-    omega = sum(oracles.omega(z, *own, 0.5) for own in zip(codes, blocks, strict=True))
-    point, inverse = likelihood.at(block_diag(*blocks)), np.linalg.inv(omega)
-    assert point.log_det == pytest.approx(np.linalg.slogdet(omega)[1])
-    for own, products in zip(codes, point.level_products(), strict=True):
-        level = z * (own == 3)[:, None]
-        assert_allclose(products[..., 3], level.T @ inverse @ np.c_[level, ones, y], atol=1e-10)
-    direction = np.equal.outer(codes[1], codes[1]) @ inverse @ y
-    average = point.moments(np.array([0.0, 1.0]), np.array([[2, 2]])).average
-    assert average.item() == pytest.approx(direction @ inverse @ direction)

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, TypeVar
@@ -62,8 +63,6 @@ def threaded_blas(wanted: bool) -> AbstractContextManager[Any]:
 @cache
 def _pool(process: int, threads: int) -> Any:
     """One pool for each process, because threads do not survive a fork."""
-    from concurrent.futures import ThreadPoolExecutor
-
     return ThreadPoolExecutor(threads, thread_name_prefix="mixedsel")
 
 
@@ -78,3 +77,22 @@ def spread(function: Callable[[T], R], parts: Sequence[T]) -> list[R]:
                 tasks.append(_pool(os.getpid(), threads).submit(function, part))
         rest = [function(part) for part in parts[len(tasks) :]]
         return [task.result() for task in tasks] + rest
+
+
+def interruptibly(kernel: Callable[..., R], *arguments: Any) -> R:
+    """Call a long kernel so that Ctrl-C returns at once. It then runs to its end unheeded."""
+    outcome: Future[R] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(kernel(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=run, name="mixedsel").start()
+    except RuntimeError:  # No thread can start once the main one has ended.
+        run()
+    while not wait([outcome], 0.2).done:  # On Windows an endless wait ignores Ctrl-C.
+        pass
+    return outcome.result()

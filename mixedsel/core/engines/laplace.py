@@ -12,10 +12,10 @@ from ...errors import ModelError
 from ..families import Outcome
 from ..fitting import Covariance, Optimum, Profile, Refit, diagonal_covariance
 from ..laplace import (
-    Clusters,
     LaplaceOptimum,
     LaplacePoint,
     LaplaceProblem,
+    Levels,
     climb,
     maximise_laplace,
     separating_columns,
@@ -132,7 +132,7 @@ class LaplaceEngine(Engine):
         self._outcome, self._quadrature = outcome, quadrature
         self._guide, self._start = Engine(likelihood, self._rows), outcome.start.copy()
         self._outcomes: dict[bytes, Outcome] = {}
-        self._clusters: dict[tuple[bytes, tuple[int, ...]], Clusters] = {}
+        self._levels: dict[bytes, dict[int, list[Levels]]] = {}
         random = [z for grouping in data.groupings for z in grouping.columns]
         self._squares = np.array([z @ z for z in random]) / (data.nobs * outcome.unit**2)
 
@@ -151,7 +151,7 @@ class LaplaceEngine(Engine):
         engine = super().translated(change)
         engine._outcome = self._outcome.shifted(self.data, engine.data)
         engine._guide, engine._start = self._guide.translated(change), self._start.copy()
-        engine._outcomes, engine._clusters = {}, {}
+        engine._outcomes, engine._levels = {}, {}
         return engine
 
     def take(self, rows: Array) -> Engine:
@@ -167,10 +167,8 @@ class LaplaceEngine(Engine):
         data, zero = self.data.restrict(shape.fixed, shape.random), shape.extra.tobytes()
         if zero not in self._outcomes:
             self._outcomes[zero] = self._outcome.with_zero_columns(shape.extra)
-        outcome = self._outcomes[zero]
-        if (key := (zero, tuple(data.widths))) not in self._clusters:
-            self._clusters[key] = Clusters.of(data.groupings, outcome)
-        return LaplaceProblem(data, outcome, shape.covariance, 1, self._clusters[key])
+        levels = self._levels.setdefault(zero, {})
+        return LaplaceProblem(data, self._outcomes[zero], shape.covariance, 1, levels)
 
     def _places(self, shape: Shape) -> Array:
         """Where the sub-model's parameters are among the whole outcome's."""

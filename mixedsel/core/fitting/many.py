@@ -8,13 +8,13 @@ The formulas repeat those of `Profile`; `benchmarks/twins.py` measures what that
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import pi
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compiled import spread
-from ..likelihoods import GroupingDesign
 from ..types import Array, Data, stack
 from .covariance import Covariance
 from .optimiser import SHRINK, TOLERANCE
@@ -94,7 +94,7 @@ class ManyResponses:
         self._covariance, self._reml, self._contrasts = covariance, reml, contrasts
         self._known, self._df = data.noise.known, n - reml * len(data.fixed)
         self._x, z = stack(data.fixed, n), stack(grouping.columns, n)
-        self._sums = GroupingDesign(grouping.codes, grouping.n_levels, z).matrix().T.tocsr()
+        self._sums = replace(grouping, columns=list(z)).matrix().T.tocsr()
         self._zz, self._zx = self._by_level(z)[..., None], self._by_level(self._x)[..., None]
         self._units = np.array(
             [covariance.matrix(direction) for direction in np.eye(covariance.size)]

@@ -17,13 +17,14 @@ from ..families import Outcome
 from ..fitting import Covariance, Optimum, Profile, Refit
 from ..likelihoods import build_likelihood
 from ..types import Array, Data, Noise
-from .clusters import Clusters
-from .piece import PieceProblem, Share
+from .one_factor import Levels, OneFactorPiece, split_levels
 from .quadrature import Rule
+from .several_factors import MultiFactorPiece
+from .share import Piece, Share
 
 _LEAST_WEIGHT = 1e-10
 _LONGEST_STEP = 4.0  # A root mean square on the scale of η.
-# Twice the gain in log density that a cluster's modes may still promise. Rough modes give a value
+# Twice the gain in log density that a search for modes may still promise. Rough modes give a value
 # that is about as close, and a gradient that is good enough for a climb but not for differences.
 _EXACT_MODES, _ROUGH_MODES = 1e-17, 1e-9
 
@@ -38,8 +39,19 @@ class Evaluation(NamedTuple):
     shares: Sequence[Share]  # Empty if the value is infinite.
 
 
+def _pieces(
+    data: Data, outcome: Outcome, quadrature: int, levels: dict[int, list[Levels]]
+) -> Sequence[Piece]:
+    if np.count_nonzero(widths := data.widths) > 1:
+        return [MultiFactorPiece(data, outcome)]
+    if (factor := int(np.argmax(widths))) not in levels:
+        levels[factor] = split_levels(data.groupings[factor], outcome)
+    rule = Rule.of(quadrature, widths[factor]) if quadrature > 1 and widths[factor] else None
+    return [OneFactorPiece(own, data, rule) for own in levels[factor]]
+
+
 class LaplaceProblem:
-    """`clusters` are those of the data, if they are at hand."""
+    """`levels` keeps each factor's `split_levels`, for other problems with the same outcome."""
 
     def __init__(
         self,
@@ -47,19 +59,16 @@ class LaplaceProblem:
         outcome: Outcome,
         covariance: Covariance,
         quadrature: int = 1,
-        clusters: Clusters | None = None,
+        levels: dict[int, list[Levels]] | None = None,
     ) -> None:
         self.data, self.outcome, self.covariance = data, outcome, covariance
-        self.clusters = clusters = clusters or Clusters.of(data.groupings, outcome)
         self.p, self._parameters = len(data.fixed), outcome.parameters
-        self._order = clusters.columns[:, None], clusters.columns
-        rule = Rule.of(quadrature, clusters.width) if quadrature > 1 and clusters.width else None
-        self._pieces = [PieceProblem(piece, clusters, data, rule) for piece in clusters.pieces]
+        self.pieces = _pieces(data, outcome, quadrature, {} if levels is None else levels)
         self.rounding = 1e-9 + 1e-15 * outcome.n_events  # The weights grow with the counts.
         squares = np.zeros(self.p + covariance.q)
-        for piece in self._pieces:
+        for piece in self.pieces:
             squares[: self.p] += np.einsum("pn,pn->p", piece.x, piece.x)
-            squares[self.p + clusters.columns] += np.einsum("qn,qn->q", piece.z, piece.z)
+            squares[self.p :] += np.einsum("qn,qn->q", piece.z, piece.z)
         # How far one unit of each column, and of each coordinate, moves η, in ordinary effects.
         sizes = np.sqrt(squares / data.nobs) / outcome.unit
         self.z_sizes = sizes[self.p :]
@@ -76,23 +85,22 @@ class LaplaceProblem:
         rough: bool = False,
     ) -> Evaluation:
         """The likelihood at Γ = `root` `root`ᵀ, for any root that keeps the factors apart."""
-        ordered, tolerance = root[self._order], _ROUGH_MODES if rough else _EXACT_MODES
+        tolerance = _ROUGH_MODES if rough else _EXACT_MODES
 
         def work(number: int) -> Share | None:
             modes = start[number].modes if start else None
             with np.errstate(all="ignore"):
-                piece = self._pieces[number]
-                return piece.evaluate(beta, ordered, parameters, modes, tolerance)
+                piece = self.pieces[number]
+                return piece.evaluate(beta, root, parameters, modes, tolerance)
 
-        shares = [share for share in spread(work, range(len(self._pieces))) if share is not None]
-        if len(shares) < len(self._pieces):
+        shares = [share for share in spread(work, range(len(self.pieces))) if share is not None]
+        if len(shares) < len(self.pieces):
             return Evaluation(inf, 0 * beta, 0 * root, 0 * parameters, ())
-        value, by_beta, slopes, by_parameters = shares[0][:4]
+        value, by_beta, by_root, by_parameters = shares[0][:4]
         for share in shares[1:]:
             value, by_beta = value + share.value, by_beta + share.by_beta
-            slopes, by_parameters = slopes + share.by_root, by_parameters + share.by_parameters
-        (constant, change), by_root = self.outcome.constant(parameters), np.empty_like(root)
-        by_root[self._order] = slopes
+            by_root, by_parameters = by_root + share.by_root, by_parameters + share.by_parameters
+        constant, change = self.outcome.constant(parameters)
         if (prior := self.data.prior) is not None:
             distances = prior @ np.append(-beta, 1.0)
             of_zero, by_zero = self.outcome.zero_prior(parameters)
@@ -199,7 +207,7 @@ class LaplacePoint:
     def working(self) -> Working:
         problem = self.problem
         eta, scores, weights, bias = terms = np.zeros((4, problem.data.nobs))
-        for piece, share in zip(problem.clusters.pieces, self.shares, strict=False):
+        for piece, share in zip(problem.pieces, self.shares, strict=False):
             for whole, part in zip(terms, share.row_terms(), strict=True):
                 whole[piece.rows] = part
         weights = np.maximum(_positive(weights, scores), _LEAST_WEIGHT / problem.outcome.unit**2)

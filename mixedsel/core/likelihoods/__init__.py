@@ -2,18 +2,17 @@
 
 from .build import build_likelihood
 from .effects import ConditionalEffects, conditional_effects, less_random_fit
-from .elimination import GroupingDesign
 from .one_factor import SMALL, GroupedLikelihood
 from .packing import group_order, triangular_root
 from .protocol import Likelihood, Moments, paired_traces, with_noise
-from .rank import fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
+from .rank import Basis, fits_exactly, inverse_root, lengths, overparameterised, redundant, repeated
 from .several_factors import effect_variances
 
 __all__ = [
     "SMALL",
+    "Basis",
     "ConditionalEffects",
     "GroupedLikelihood",
-    "GroupingDesign",
     "Likelihood",
     "Moments",
     "build_likelihood",

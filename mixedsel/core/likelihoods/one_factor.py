@@ -19,7 +19,7 @@ from .protocol import Moments
 _ROUNDING = 1e-14  # A column of Zᵢ this small, relative to what it was, is rounding error.
 _RANK_TOLERANCE = 1e-8
 SMALL = 2**16  # Numbers below which Python costs more than the arithmetic.
-_NARROW = 200  # Fixed columns up to which their whole Gram matrix is always formed.
+NARROW = 200  # Fixed columns up to which their whole Gram matrix is always formed.
 _PART = 2**18  # Numbers in the piece of a large problem that one thread takes.
 
 
@@ -143,7 +143,7 @@ class GroupedPoint:
         white = self._white = aligned(*packed.shape)
         weakref.finalize(self, give_back, white)
         white[:, packing.length :] = packed[:, packing.length :]
-        narrow = likelihood.n_fixed <= _NARROW
+        narrow = likelihood.n_fixed <= NARROW
 
         def factor(part: _Part) -> tuple[float, Any]:
             log_det, columns = (

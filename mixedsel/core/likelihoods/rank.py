@@ -1,5 +1,7 @@
 """Rank and conditioning. Matrices hold one column of the model in each row, as everywhere."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -18,6 +20,28 @@ def lengths(columns: Array) -> Array:
 def inverse_root(root: Array) -> Array:
     """For a lower-triangular `root`, the M that makes the model's columns orthonormal."""
     return lapack.dtrtri(root, lower=True)[0].T if len(root) else np.zeros((0, 0))
+
+
+class Basis(NamedTuple):
+    """For some columns Z, Z `mixing` is orthonormal, and that times `loadings`ᵀ is Z again.
+
+    It has fewer columns than Z where those repeat one another, as a factor's independent slopes do.
+    """
+
+    mixing: Array
+    loadings: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Basis":
+        root = triangular_root(columns) if len(columns) > 1 else lengths(columns)[:, None]
+        sizes = np.maximum(lengths(root), 1e-300)[:, None]
+        axes, values, _ = np.linalg.svd(root / sizes, full_matrices=False)
+        axes, values = axes[:, values > 10 * _ROUNDING], values[values > 10 * _ROUNDING]
+        return cls(axes / values / sizes, axes * values * sizes)
+
+    @property
+    def rank(self) -> int:
+        return self.mixing.shape[1]
 
 
 def _centred(columns: Array, intercept: bool) -> tuple[Array, Array]:

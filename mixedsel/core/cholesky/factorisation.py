@@ -1,0 +1,61 @@
+"""H = I + ZᵀWZ in factored form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..compiled import WIDTH, aligned, interruptibly, threaded_blas
+from ..types import Array
+from . import fronts
+from .layout import Layout
+
+_THREADED = 600  # The size of a front from which BLAS gets all the cores.
+_LONG = 1e10  # Multiplications that take a good part of a second.
+
+
+def lane_matrix(rows: int, columns: int) -> Array:
+    """Zeros, with so many columns and the padding that `Factorisation.solve` needs."""
+    matrix = aligned(rows, -(-columns // WIDTH) * WIDTH if columns > 1 else 1)
+    matrix.fill(0.0)
+    return matrix
+
+
+class Factorisation:
+    """`z` has the rows of Z, in the layout's order of rows and columns, and `weights` is W.
+
+    It `exists` if H is positive definite.
+    """
+
+    def __init__(self, layout: Layout, z: Array, weights: Array) -> None:
+        self.layout, self.z, q = layout, z, layout.width
+        # For each level of the largest factor, L⁻¹, where LLᵀ is its block of H.
+        self._halves = np.empty((layout.n_levels, q, q))
+        arrays = z, weights, self._halves, np.empty((len(z), q)), np.empty(layout.panels)
+        self._state = *arrays, *layout.by_row, *layout.by_front
+        self.log_det: float = self._over_fronts(fronts.factor)
+        self.exists = abs(self.log_det) < np.inf
+
+    def _over_fronts(self, kernel: Callable[..., Any], *more: Array) -> Any:
+        layout = self.layout
+        arguments = *self._state, np.empty(layout.stack), layout.widest, *more
+        with threaded_blas(layout.widest >= _THREADED):
+            return interruptibly(kernel, *arguments) if layout.work > _LONG else kernel(*arguments)
+
+    def solve(self, vectors: Array, effects: Array, rest: Array) -> None:
+        """`effects` become H⁻¹(`effects` + Zᵀ `vectors`), and `rest` goes from 0 to −Z times them.
+
+        Each is a `lane_matrix` of the same width.
+        """
+        fronts.solve(*self._state, vectors, effects, rest)
+
+    def spread(self) -> Array:
+        """H⁻¹z for each row z, on that row's own effects. It has the shape of `z`."""
+        spread = np.zeros(self.z.shape)
+        self._over_fronts(fronts.spread_rows, spread)
+        return spread
+
+    def level_inverses(self) -> Array:
+        """For each level of the largest factor, in the rows' order, its block of H inverted."""
+        halves = np.tril(self._halves)
+        return halves.swapaxes(1, 2) @ halves

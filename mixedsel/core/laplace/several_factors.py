@@ -1,0 +1,138 @@
+"""Laplace's approximation for several grouping factors, whose modes are sought all together.
+
+It follows `modes` step by step, with the factorisation of `cholesky` in place of a level's own.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cholesky import Factorisation, crossing_of
+from ..families import Outcome
+from ..likelihoods import Basis
+from ..types import Array, Data, stack
+from .share import MAX_STEPS, Share, barrier, parameter_slopes
+
+_LONGEST_STEP = 10.0  # Of a spherical effect, far from the modes.
+
+
+class _Modes(NamedTuple):
+    """The end of a search. Its last `step`, which would `change` η, is not taken."""
+
+    value: float
+    effects: Array
+    eta: Array
+    rows: tuple[Array, Array, Array]  # The scores, the weights, and their derivatives.
+    factorisation: Factorisation
+    step: Array
+    change: Array
+
+
+def _solved(factorisation: Factorisation, rows: Array, effects: Array) -> tuple[Array, Array]:
+    """H⁻¹(Zᵀ `rows` + `effects`), which overwrites those; and Z times it."""
+    rest = np.zeros(len(rows))
+    factorisation.solve(rows.reshape(-1, 1), effects.reshape(-1, 1), rest.reshape(-1, 1))
+    return effects, -rest
+
+
+class MultiFactorPiece:
+    """All of the rows, in the order of their layout."""
+
+    def __init__(self, data: Data, outcome: Outcome) -> None:
+        columns = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
+        self._bases = [Basis.of(own) for own in columns]
+        layout = self._layout = crossing_of(data.groupings).layout([b.rank for b in self._bases])
+        self.rows, self._outcome = layout.rows, outcome.take(layout.rows)
+        self.z = np.vstack(columns).take(layout.rows, axis=1)
+        self.x = stack(data.fixed, data.nobs).take(layout.rows, axis=1)
+        self._edges = np.cumsum([0, *data.widths])
+
+    def _turn(self, root: Array) -> Array:
+        """Orthonormal columns Q, in the layout's order, such that ZTQ stands for all of ZT.
+
+        Where a factor's columns repeat one another Q has fewer. It is the polar factor, which
+        moves smoothly with T, so that the last modes stay a good start.
+        """
+        turn = np.zeros((len(root), self._layout.n_columns))
+        for f, span in self._layout.spans.items():
+            own, basis = slice(*self._edges[f : f + 2]), self._bases[f]
+            if basis.rank == len(basis.loadings):
+                turn[own, span] = np.eye(basis.rank)
+            else:
+                left, _, right = np.linalg.svd(root[own, own].T @ basis.loadings, False)
+                turn[own, span] = left @ right
+        return turn
+
+    def _modes(
+        self, base: Array, z: Array, parameters: Array, effects: Array, tolerance: float
+    ) -> _Modes | None:
+        layout = self._layout
+        eta = base + np.einsum("na,na->n", z, effects[layout.row_effects])
+        lowest, before, share, step, change = inf, inf, 0.0, effects, eta
+        for _ in range(MAX_STEPS):
+            values, scores, weights, derivatives = self._outcome.derivatives(eta, parameters)
+            value, factorisation = 0.5 * effects @ effects - values.sum(), None
+            # A tiny gain is lost in rounding, and so is taken on trust.
+            if abs(value) < inf and (value <= lowest + 1e-14 * abs(value) or before < 1e-6):
+                used, factorisation = weights, Factorisation(layout, z, weights)
+                if not factorisation.exists:  # Positive weights still lead down.
+                    factorisation = Factorisation(layout, z, used := np.maximum(weights, 0.0))
+            if factorisation is not None and factorisation.exists:
+                step, change = _solved(factorisation, scores, -effects)
+                if not (gain := step @ step + used @ change**2) < inf:
+                    return None
+                settled = gain < tolerance or (before**2 < tolerance and share == 1.0)
+                if settled and used is weights:
+                    rows = scores, weights, derivatives
+                    return _Modes(
+                        value - 0.5 * gain, effects, eta, rows, factorisation, step, change
+                    )
+                move = share = min(1.0, _LONGEST_STEP / np.abs(step).max()) if gain > 100 else 1.0
+                lowest, before = value, gain if used is weights else inf
+            elif lowest < inf:  # Take back most of the last step.
+                move, share = -0.75 * share, 0.25 * share
+            else:  # The start was no good, so zero is tried.
+                return (
+                    self._modes(base, z, parameters, 0 * effects, tolerance)
+                    if effects.any()
+                    else None
+                )
+            effects, eta = effects + move * step, eta + move * change
+        return None
+
+    def evaluate(
+        self, beta: Array, root: Array, parameters: Array, start: Array | None, tolerance: float
+    ) -> Share | None:
+        if not np.isfinite(root).all():
+            return None
+        layout, turn = self._layout, self._turn(root)
+        base, z = beta @ self.x + self._outcome.offset, self.z.T @ (root @ turn)
+        start = np.zeros(layout.size) if start is None else start
+        if (modes := self._modes(base, z, parameters, start, tolerance)) is None:
+            return None
+        (scores, weights, derivatives), factorisation = modes.rows, modes.factorisation
+        spread, log_det = factorisation.spread(), factorisation.log_det
+        if weights.min() < 0 and (added := barrier(factorisation.level_inverses())) is not None:
+            slopes, own = (
+                np.repeat(added[1], np.diff(layout.by_row[0]), axis=0),
+                slice(layout.width),
+            )
+            spread[:, own] += np.einsum("nab,nb->na", slopes, z[:, own])
+            log_det += added[0]
+        leverages = np.einsum("na,na->n", z, spread)
+        bias = 0.5 * derivatives * leverages
+        if not abs(value := modes.value + 0.5 * log_det + bias @ modes.change) < inf:
+            return None
+
+        shifts, drifts = _solved(factorisation, bias, np.zeros(layout.size))
+        shifts, drifts = shifts - modes.step, drifts - modes.change
+        by_eta = bias - weights * drifts - scores
+        by_root = (self.z * weights) @ spread + (self.z * by_eta) @ modes.effects[
+            layout.row_effects
+        ]
+        by_root += (self.z * scores) @ shifts[layout.row_effects]
+        rows = modes.eta, drifts, leverages
+        by_parameters = parameter_slopes(self._outcome, parameters, rows, None)
+        kept = modes.eta, *modes.rows, leverages
+        return Share(value, self.x @ by_eta, by_root @ turn.T, by_parameters, modes.effects, kept)
