@@ -136,9 +136,10 @@ class _FullModel:
 
 
 def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
-    """With the random part as it was offered, so that a slope that was missed still counts.
+    """It has every random term too, so that a slope that was missed still counts.
 
-    If that cannot be fitted, the random part is the chosen one.
+    A singular fit of few groups has errors that are far too small. It gives way to one with only
+    the chosen correlations; and if that cannot be fitted either, to the chosen random part.
     """
     models = outcome.searched.scorer.models
     design, space = models.design, models.space
@@ -151,15 +152,21 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
             'again with inference="split".'
         )
 
+    def with_every_fixed_term(support: int) -> Fit:
+        choice = Choice(models, support | sum(entry.bit for entry in space.fixed), Rounding.SHORT)
+        whole = with_implied_terms(choice.design(choice.formula(), design))
+        return fit_like(reported, FullRankModel.of(whole))
+
     with suppress(ModelError):
         fit = fit_like(reported, FullRankModel.of(design, models.source))
-        if fit.estimates.converged and not fit.estimates.unbounded:
+        if _is_proper(fit) and not (fit.estimates.singular and _has_few_groups(fit)):
             return fit
-    support = outcome.choice.support | sum(entry.bit for entry in space.fixed)
-    choice = Choice(models, support, Rounding.SHORT)
-    fit = fit_like(
-        reported, FullRankModel.of(with_implied_terms(choice.design(choice.formula(), design)))
-    )
+    chosen, random = outcome.choice.support, sum(entry.bit for entry in space.random)
+    with suppress(ModelError):
+        fit = with_every_fixed_term(models.allowed(space.close(chosen | random) | space.all_extras))
+        if _is_proper(fit):
+            return fit
+    fit = with_every_fixed_term(chosen)
     if not fit.estimates.converged:
         needed = "Selective intervals need the model with every fixed candidate, which"
         if separated := fit.estimates.separated:
@@ -169,6 +176,15 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
             )
         raise ModelError(f"{needed} does not converge. {_OTHER_WAYS}")
     return fit
+
+
+def _is_proper(fit: Fit) -> bool:
+    return fit.estimates.converged and not fit.estimates.unbounded
+
+
+def _has_few_groups(fit: Fit) -> bool:
+    """Whether a factor has fewer than the customary ten levels for each of its random effects."""
+    return any(len(fit.spec.levels[p.name]) < 10 * len(p.columns) for p in fit.spec.random)
 
 
 def _estimand(spec: Spec, column: Column) -> str:

@@ -257,3 +257,14 @@ def test_other_codings_of_a_factor(tmp_path):
     results.report(tmp_path / "report.html")
     table = mixedsel.from_formula("y ~ C(f, Sum) * strong + (1 | g)", data).selective()
     assert table.set_index("term").estimand["strong"].endswith("is averaged over its levels")
+
+
+def test_a_singular_fit_of_few_groups_gives_up_its_correlations():
+    data, slopes = DATA[DATA.g < 12], "strong + weak + null"
+    model = MixedModel.from_formula(f"{FIXED} + ({slopes} | g)", data)
+    assert model.fit().singular
+    centred = " + ".join(f"I({x} - {data[x].mean()})" for x in slopes.split(" + "))
+    independent = MixedModel.from_formula(f"{FIXED} + ({centred} || g)", data).fit()
+    table = model.select(keep="null").selective().set_index("term")
+    assert table.std_error["null"] == pytest.approx(independent.bse["null"], rel=1e-3)
+    assert table.std_error["null"] != pytest.approx(model.fit().bse["null"], rel=1e-2)
