@@ -16,6 +16,7 @@ import pandas as pd
 import mixedsel
 from benchmarks import designs, studies
 from benchmarks.common import OUTPUT, arguments, duration, header, model_of, row
+from benchmarks.maximal import MAXIMAL
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "reference" / "data"
@@ -37,6 +38,12 @@ def fitting(formula: str, data: Any, quadrature: int = 1, **options: Any) -> Wor
 def selecting(design: Callable[[int], studies.Study], seeds: int, **options: Any) -> Work:
     drawn = [design(seed) for seed in range(seeds)]
     return lambda: [mixedsel.from_formula(s.formula, s.data, **options).summary() for s in drawn]
+
+
+def maximal_selection(name: str) -> Work:
+    table, formula, family = MAXIMAL[name]
+    data = table()
+    return lambda: mixedsel.from_formula(formula, data, family=family).summary()
 
 
 def papers_selection() -> Work:
@@ -87,14 +94,16 @@ CASES: dict[str, Callable[[], Work]] = {
     "select_ar1": partial(selecting, partial(studies.ordinary, noise="ar1"), 2, **SERIAL),
     "select_binomial": partial(family_selection, "binomial"),
     "select_poisson": partial(family_selection, "poisson"),
+    **{f"select_{name}": partial(maximal_selection, name) for name in MAXIMAL},
 }
 
 
 def serve() -> None:
     """For each name on the standard input, print the seconds that one run of that case takes."""
     warnings.simplefilter("ignore")
-    prepared = {"cbpp": CASES["cbpp"]()}
-    prepared["cbpp"]()  # This loads the kernels.
+    prepared = {name: CASES[name]() for name in ("cbpp", "crossed", "verbagg")}
+    for work in prepared.values():  # This loads the kernels.
+        work()
     print(flush=True)
     for name in map(str.strip, sys.stdin):
         if name not in prepared:

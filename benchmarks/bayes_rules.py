@@ -143,7 +143,7 @@ def rescored(old: Scorer, study: Study) -> tuple[float, float]:
         if old.models.without_zeros(model.fit) == model.support:
             scorer._record(model.support, pool[-1])
     if (best := scorer.ranked()[0]).support != old.ranked()[0].support:
-        Search(scorer, lambda: None).descend(best)
+        Search(scorer).descend(best)
     entries = [entry for entry in old.space.entries if entry.term]
     real = [(study.random if e.side else study.fixed)[term_name(e.term)] for e in entries]
     real += [study.data.attrs.get("correlated", False)] * len(old.space.bars)

@@ -181,6 +181,19 @@ def channels(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(columns).assign(y=responses[0]), responses.add_prefix("y")
 
 
+def pupils_and_teachers(pupils: int, teachers: int, rows_each: int = 10) -> pd.DataFrame:
+    """Schools of 50 teachers lie along a line. One pupil in 20 moves to a school nearby."""
+    rng, schools = np.random.default_rng(0), teachers // 50
+    pupil, year = np.indices((pupils, rows_each)).reshape(2, -1)
+    moves = (rng.random(pupils) < 0.05) * rng.integers(-3, 4, pupils)
+    school = (pupil * schools // pupils + moves[pupil] * (2 * year >= rows_each)) % schools
+    teacher, x = 50 * school + rng.integers(50, size=len(pupil)), rng.standard_normal(len(pupil))
+    y = x + rng.standard_normal(pupils)[pupil] + 0.5 * rng.standard_normal(teachers)[teacher]
+    labels = {"a": rng.permutation(pupils)[pupil], "b": rng.permutation(teachers)[teacher]}
+    table = pd.DataFrame({"y": y + rng.standard_normal(len(y)), "x": x, **labels})
+    return table.sample(frac=1, random_state=0, ignore_index=True)
+
+
 def crossed(rows: int, first: int, second: int) -> pd.DataFrame:
     """Two factors whose levels meet at random."""
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ import pandas as pd
 import mixedsel
 from benchmarks import designs, peers
 from benchmarks.common import accuracy_of, arguments, duration, header, model_of, row, timed
+from benchmarks.maximal import MAXIMAL
 from mixedsel.core.compiled import serial_blas
 
 DATA = Path(__file__).parents[1] / "tests" / "reference" / "data"
@@ -183,7 +184,7 @@ def small_fit() -> None:
     sleep, formula = mixedsel.datasets.load("sleepstudy"), "Reaction ~ Days + (1 + Days | Subject)"
     if peers.available("glmm"):
         theirs = peers.glmm_fit(sleep, formula, "gaussian", 51)
-        against_call("sleepstudy", partial(fit_of, formula, sleep), "glmm", theirs, 1)
+        against_call("sleepstudy", partial(fit_of, formula, sleep), "glmm", theirs, 0.5)
 
 
 def many_responses() -> None:
@@ -209,23 +210,31 @@ def many_responses() -> None:
         report(f"2,000 bootstrap fits, {name}", ours, "a loop of glmm", total, "≥ 10×", check)
 
 
+def crossed() -> None:
+    if not peers.available("glmm"):
+        return
+    lectures, star = pd.read_csv(DATA / "insteval.csv.gz"), MAXIMAL["star"].table()
+    star = star[["math", "exp", "id", "tch", "sch"]].dropna()
+    for work, formula, data in (
+        ("InstEval", "y ~ service + (1 | s) + (1 | d)", lectures),
+        ("star", "math ~ exp + (1 | id) + (1 | tch) + (1 | sch)", star),
+    ):
+        theirs = peers.glmm_fit(data, formula, "gaussian")
+        against_call(work, partial(fit_of, formula, data), "glmm", theirs, 2)
+
+
 def large_crossed() -> None:
-    lectures, wide = pd.read_csv(DATA / "insteval.csv.gz"), designs.crossed(500_000, 20_000, 5_000)
-    if peers.available("glmm"):
-        formula = "y ~ service + (1 | s) + (1 | d)"
-        against_call(
-            "InstEval",
-            partial(fit_of, formula, lectures),
-            "glmm",
-            peers.glmm_fit(lectures, formula, "gaussian"),
-            2,
-        )
-    if peers.available("gpboost"):
-        fit = partial(fit_of, "y ~ x + (1 | a) + (1 | b)", wide, False)
-        (ours, results), theirs = timed(fit, 1), peers.gpboost_fit(wide, ["x"], ["a", "b"])
+    if not peers.available("gpboost"):
+        return
+    for work, data in {
+        "500,000 rows, 20,000 × 5,000 levels": designs.crossed(500_000, 20_000, 5_000),
+        "2,000,000 rows, 200,000 × 50,000 locally": designs.pupils_and_teachers(200_000, 50_000),
+    }.items():
+        fit = partial(fit_of, "y ~ x + (1 | a) + (1 | b)", data, False)
+        (ours, results), theirs = timed(fit, 1), peers.gpboost_fit(data, ["x"], ["a", "b"])
         gap, peak = theirs.llf - results.llf, peak_memory(fit) / 1e9
         check = f"its log-likelihood is off by {gap:+.1g}; our arrays peak at {peak:.1f} GB"
-        report("500,000 rows, 20,000 × 5,000 levels", ours, "gpboost", theirs.median, "≥ 1×", check)
+        report(work, ours, "gpboost", theirs.median, "≥ 1×", check)
 
 
 def peak_memory(work: Callable[[], Any]) -> int:
@@ -376,6 +385,7 @@ PARTS = {
         corrections,
         small_fit,
         many_responses,
+        crossed,
         large_crossed,
         tall_selection,
         wide_selection,

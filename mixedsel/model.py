@@ -20,7 +20,7 @@ from .checks import (
     refuse_unknown,
     term_names,
 )
-from .core.compiled import serial_blas
+from .core.compiled import computing, serial_blas
 from .core.relaxation import Penalty, ValueFunction, as_penalty, penalty_name
 from .criteria import Rules
 from .design import Contender, Design, usable
@@ -41,7 +41,6 @@ from .estimation import (
 )
 from .inference import many_table
 from .postselection import gaps_of
-from .progress import Progress
 from .results import MixedResults, RegularizedResults, SelectionResults
 from .selection import Selection, SelectionOptions, Selector, run_search, select_family, selected
 
@@ -136,7 +135,7 @@ class MixedModel(ModelData):
         """
         refuse_unknown(unknown, MixedModel, "fit")
         check_flags(reml=reml)
-        with serial_blas():
+        with computing("Fitting"):
             if self._design.spec.contenders:
                 contenders = self._contenders(tests, quadrature)
                 model, families = best_family(self._design, contenders, quadrature)
@@ -319,10 +318,10 @@ class MixedModel(ModelData):
         options = SelectionOptions(
             as_penalty(penalty), rules, criterion, solver, *grids, polish, resample_by, fdr
         )
-        with serial_blas(), Progress(progress, "Selecting", "steps") as bar:
+        with computing("Selecting", progress):
             split, rng = inference == "split", generator(random_state)
             if contenders:
-                found = select_family(self._design, contenders, options, split, rng, bar.advance)
+                found = select_family(self._design, contenders, options, split, rng)
                 selector, outcome, design, families = found
             else:
                 design, families = self._design, None
@@ -330,7 +329,7 @@ class MixedModel(ModelData):
                     design, rules, lambda: self._independent_columns
                 )
                 selector = Selector(whole, options, split, rng)
-                outcome = selected(selector, run_search(selector.contest, bar.advance))
+                outcome = selected(selector, run_search(selector.contest))
             self._warn_of_aliased(selector.whole.design)
             if collinear := selector.whole.collinear():
                 warn(report.collinear_note(collinear))
@@ -342,7 +341,8 @@ class MixedModel(ModelData):
             fit = fit_for(model, reml, tests, families)
         report.warn_of_problems(fit)
         selection = Selection.of(selector, outcome, design, n_jobs, collinear, families)
-        selection.warn_of_overdispersion()
+        with computing("Checking the family", progress and None):
+            selection.warn_of_overdispersion()
         if inference == "selective":
             with serial_blas():
                 selection = replace(selection, gaps=gaps_of(outcome, fit.estimates, progress))
@@ -447,7 +447,7 @@ class MixedModel(ModelData):
         strength = Strength.checked(chosen, lam, lam_re, k, k_re)
         settings = solver_options(solver, eta, tol, max_iter, step, mu, hessian, accelerate)
         kept = term_names("keep", keep), term_names("keep_re", keep_re)
-        with serial_blas():
+        with computing("Fitting"):
             problem = self._problem(Rules(*kept, select_intercepts, marginality=False), standardize)
             solution = problem.solve(chosen, strength, settings, gamma_max)
         if not solution.converged:

@@ -26,6 +26,7 @@ _CAUCHY = 1 / (_STEPS + 1 / _STEPS)
 _MIXTURE = (1 - _OUTLYING) * np.eye(len(_STEPS))[_SHARED] + _OUTLYING * _CAUCHY / _CAUCHY.sum()
 _FIXED_SCALES = (_SMALLEST_FIXED * _STEPS) ** 2
 _VARIANCE_SCALES = (_SMALLEST_VARIANCE * _STEPS) ** 2
+_REACH = 1e4  # In standard errors. Beyond it the scales run out, and a Cauchy's tail goes on.
 _LEAST_SIZE = 2.0  # Of a correlated variance, in standard errors.
 _FISHER_Z = pi**2 / 12  # The variance of atanh r, for a uniform r.
 
@@ -44,8 +45,10 @@ def signed_penalty(
     information: Array, estimates: Array, owners: Array, flat: Mapping[int, float]
 ) -> float:
     """The Occam factor of effects that may lie on either side of zero."""
-    effects = _with_stand_ins(information, estimates, owners, flat)
-    return occam_factor(*effects, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
+    beyond = np.maximum((owners >= 0) * estimates**2 * information.diagonal() / _REACH**2, 1.0)
+    effects = _with_stand_ins(information, estimates / np.sqrt(beyond), owners, flat)
+    tails = 2 * float(np.log(beyond).sum())
+    return tails + occam_factor(*effects, _FIXED_SCALES, _MIXTURE, _WEIGHTS, False)
 
 
 def _with_stand_ins(

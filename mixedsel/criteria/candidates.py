@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from math import inf, log
 from typing import Any, Self
@@ -225,9 +225,22 @@ class CandidateModels:
         found, state = self.engine.refit(shape, theta, needed)
         return CandidateFit(support, shape, found, 2 * found.value + self.shift, state)
 
+    def refined(self, fit: CandidateFit) -> CandidateFit:
+        """The fit at its very optimum, and so too that of its terms with no correlations."""
+        plain = self._independent.get(fit.support & ~self.space.correlations)
+        if plain is not None and plain.support != fit.support:
+            self.refined(plain)
+        found = self.engine.refined(fit.shape, fit.refit, fit.state)
+        if found is not fit.refit:
+            fit = replace(fit, refit=found, deviance=2 * found.value + self.shift)
+            if fit.support in self._independent:
+                self._independent[fit.support] = fit
+        return fit
+
     def thorough_fit(self, support: int, start: Array) -> CandidateFit:
         """The better of `fit` and of a fit from the several starts that a formula's gets."""
         fit = self.fit(support, start)
+        fit = self.refined(fit) if fit.refit.converged else fit
         theta = self.engine.better_start(fit.shape, fit.refit, fit.state)
         return fit if theta is None else self._fit_from(support, fit.shape, theta, inf)
 
@@ -321,8 +334,8 @@ class CandidateModels:
             deviance + self.occam_penalty(support, deviance, start) - 2 * self.prior(support)
             for deviance in (plain.deviance, plain.deviance - 1.0)
         )
-        if level < to_beat:
-            return inf
+        if level < to_beat or level == inf:
+            return inf if level < to_beat else -inf
         return (
             plain.deviance - (level - to_beat) / share if (share := level - lower) > 1e-9 else -inf
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from ..core import Array
 from ..core.compiled import compile_kernels, serial_blas
 from ..errors import DataError
+from ..progress import Progress, tick
 from ..tables import Table, is_missing, typed
 from .assembly import complete_rows
 from .noise import NoiseSource
@@ -96,6 +97,7 @@ class Partitions:
     def fold(self, work: Callable[[Kept], T | None], merge: Callable[[list[T]], T]) -> T | None:
         """The order of the merges is fixed, so no scheduler or lost worker changes the result."""
         from dask import delayed
+        from dask.callbacks import Callback
 
         compile_kernels()  # Once, so that the workers find them cached.
         wanted = {str(name).casefold() for name in (*self.reader.names, self.reader.noise.source)}
@@ -109,7 +111,8 @@ class Partitions:
                 delayed(_merge)(merge, *tasks[j : j + _FAN]) for j in range(0, len(tasks), _FAN)
             ]
         try:
-            return tasks[0].compute()
+            with Progress(None, "Reading the partitions"), Callback(posttask=lambda *_: tick()):
+                return tasks[0].compute()
         except Exception as error:
             if not type(error).__module__.startswith("pyarrow"):
                 raise

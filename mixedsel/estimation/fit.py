@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, stack
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..criteria import REPORTED
 from ..design import Design, Spec
 from ..design.formulas import term_name
@@ -182,13 +182,13 @@ class LiveFit:
     def sensitivity(self) -> Array:
         if not self.spec.has_scale:
             return np.zeros((0, *self.estimates.cov.shape))
-        with serial_blas():
+        with computing("Degrees of freedom"):
             return self.model.orthonormal.unstandardise(self.solution.sensitivity())
 
     @cached_property
     def effects(self) -> list[Effects]:
         solution = self.solution
-        with serial_blas():
+        with computing("Random effects"):
             found = solution.conditional_effects(), solution.beta, solution.profile.scale
             return [Effects(*parts) for parts in self.model.orthonormal.effects(*found)]
 
@@ -209,7 +209,7 @@ class LiveFit:
 
     @property
     def ml_llf(self) -> float:
-        with serial_blas():
+        with computing("Fitting by ML"):
             return -0.5 * self.model.deviance()
 
     @property
@@ -217,7 +217,7 @@ class LiveFit:
         return (*REPORTED, "cv") if self.model.place.held_out else REPORTED
 
     def criterion(self, name: str) -> float:
-        with serial_blas():
+        with computing("Criterion"):
             return float(self.model.criterion(name))
 
     @cached_property

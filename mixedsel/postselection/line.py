@@ -36,7 +36,7 @@ class Line:
     def _margin(self, place: float) -> float:
         if place == self.observed:
             return 1.0
-        searched = run_search(self._contest_at(place), lambda: None)
+        searched = run_search(self._contest_at(place))
         return 1.0 if searched.chosen.support & self._bit else -1.0
 
     def margin(self, place: float) -> float:
@@ -89,7 +89,7 @@ class RivalLine(Line):
     def finds_rival(self, place: float) -> bool:
         before = self._margin(place)
         scorer = self._contests[place].scorer
-        search = Search(scorer, lambda: None)
+        search = Search(scorer)
         for side in self._sides(scorer.ranked()):
             for model in side[:1]:
                 search.descend(model, self._bit)

@@ -158,7 +158,7 @@ def _full_fit(outcome: SelectedModel, reported: Estimates) -> Fit:
         return fit_like(reported, FullRankModel.of(whole))
 
     with suppress(ModelError):
-        fit = fit_like(reported, FullRankModel.of(design, models.source))
+        fit: Fit = fit_like(reported, FullRankModel.of(design, models.source))
         if _is_proper(fit) and not (fit.estimates.singular and _has_few_groups(fit)):
             return fit
     chosen, random = outcome.choice.support, sum(entry.bit for entry in space.random)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_alpha
-from ..core.compiled import serial_blas
+from ..core.compiled import computing, serial_blas
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
 from ..estimation import Fit
 from ..inference import TIDY, transformed
@@ -40,7 +40,7 @@ class AfterSelection(MixedResults):
         self._design(purpose)
         if selection.design is None or selection.options is None:
             raise ModelError(f"A penalty of your own is not saved, so select again for {purpose}.")
-        with serial_blas():
+        with computing("Selecting"):
             outcome = selection.outcome
         if str(outcome.model.design.spec.formula) != self.formula:
             raise ModelError(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..checks import check_flags
 from ..core import Array
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..errors import OptionError, check_choice
 from ..inference import (
     TIDY,
@@ -162,7 +162,7 @@ class WithTests(WithEstimates):
         """
         smaller = without_fixed(self._spec)
         if not self._spec.family.linear:
-            with serial_blas():
+            with computing("Testing"):
                 return ratio_tests(self._fit, self._design("drop1"), smaller)
         table = self.anova().loc[list(smaller)].rename_axis("term")
         return table.set_axis(["statistic", "df_num", "df", "p_value"], axis=1)
@@ -178,7 +178,7 @@ class WithTests(WithEstimates):
             The smaller model's `n_params`, `llf` and `aic`, by this fit's method, and the test's
             `statistic`, `df` and `p_value`.
         """
-        with serial_blas():
+        with computing("Testing"):
             return ratio_tests(self._fit, self._design("ranova"), without_random(self._spec))
 
     def tidy(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .. import capabilities
 from ..checks import check_count, check_flags, generator
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..errors import check_choice
 from ..inference import (
     Influence,
@@ -113,7 +113,7 @@ class WithResiduals(WithEstimates):
             The columns `observed`, `expected`, `ratio`, and `p_value` for an excess.
         """
         capabilities.check(self._spec.features | capabilities.given("check_residuals"))
-        with serial_blas():
+        with computing("Simulating"):
             model = self._fitted("check_residuals")
             count, rng = check_count("nsim", nsim, 1), generator(random_state)
             if not self._spec.family.takes_trials or model.design.trials.max() > 1:
@@ -146,7 +146,7 @@ class WithResiduals(WithEstimates):
             check_choice("level", level, names)
         if max_refits is not None:
             check_count("max_refits", max_refits)
-        with serial_blas():
+        with computing("Influence"):
             influence = Influence(self._fit, self._fitted("influence"))
             if level is None:
                 return influence.rows(max_refits)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_count, check_flags, generator
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..design import on_all_rows
 from ..design.formulas import INTERCEPT_NAME, term_name
 from ..display import Picture, Summary, after_selection, report, table_html
@@ -151,7 +151,7 @@ class SelectionResults(AfterSelection):
         tests = self._estimates.tests if tests is None else tests
         if same and (nodes, tests) == (self._estimates.quadrature, self._estimates.tests):
             return SelectionResults(self._fit, self._model_class, selection)
-        with serial_blas():
+        with computing("Fitting"):
             model = self._fitted("Fitting again")
             if regain:
                 assert selection.design is not None
@@ -346,6 +346,10 @@ class SelectionResults(AfterSelection):
         Summary
             It prints as text, and has `as_text`, `as_html` and `as_latex`.
         """
+        with computing("Summarising"):
+            return self._summary(alpha)
+
+    def _summary(self, alpha: float) -> Summary:
         offer = self._terms
         dropped = {
             "fixed effects": self._dropped_terms(),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..checks import check_alpha, check_count, check_flags, generator
 from ..core import Array
-from ..core.compiled import serial_blas
+from ..core.compiled import computing, serial_blas
 from ..core.likelihoods import effect_variances
 from ..design import NewRows
 from ..errors import ConvergenceWarning, check_choice, warn
@@ -66,7 +66,7 @@ class WithUncertainty(WithEstimates):
             draws = self.bootstrap(**bootstrap)[estimates.index]
             limits = draws.quantile([alpha / 2, 1 - alpha / 2]).T.to_numpy()
         else:
-            with serial_blas():
+            with computing("Profiling"):
                 model = self._fitted("A profile interval")
                 reml = self.reml and self._spec.noise.known
                 limits = [profile_interval(model, reml, c, alpha) for c in components(self._spec)]
@@ -161,8 +161,9 @@ class WithUncertainty(WithEstimates):
                 model.orthonormal.coordinates.random,
             )
             columns = [basis[span, span].T @ z for span, z in zip(spans, rows.random, strict=True)]
-            profile = model.solution(self.reml).profile
-            return profile.scale * effect_variances(profile.point, columns, rows.levels)
+            with computing("Prediction intervals"):
+                profile = model.solution(self.reml).profile
+                return profile.scale * effect_variances(profile.point, columns, rows.levels)
 
         return prediction_intervals(self._fit, rows, noise, alpha, joint, scale, is_average(random))
 

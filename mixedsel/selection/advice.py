@@ -48,15 +48,18 @@ def noise_advice(outcome: SelectedModel) -> list[str]:
     nobs = design.nobs
     design = design.some_groups(_MOST_ROWS, min(design.codes, key=lambda g: design.codes[g].max()))
 
-    def deviance(model: Choice, noise: NoiseTerms) -> float:
-        return _deviance(model.design(replace(model.formula(), noise=noise), design))
+    def deviance(model: Choice, noise: NoiseTerms, needed: float = np.inf) -> float:
+        return _deviance(model.design(replace(model.formula(), noise=noise), design), needed)
 
     chosen, notes = deviance(choice, NoiseTerms()), []
     for entry in slopes:
         smaller = replace(choice, support=space.canonical(space.without(choice.support, entry.bit)))
         price = scorer.penalty(choice.support) - scorer.penalty(smaller.support)
         alternatives = dict(_alternatives(design, entry.term))
-        without = {option: deviance(smaller, noise) for option, noise in alternatives.items()}
+        without = {
+            option: deviance(smaller, noise, chosen - _MARGIN)
+            for option, noise in alternatives.items()
+        }
         best = min(without, key=without.__getitem__)
         if not chosen - without[best] > _MARGIN:
             continue
@@ -78,8 +81,11 @@ def _alternatives(design: Design, term: Term) -> Iterator[tuple[str, NoiseTerms]
         yield f'correlation="ar1", time="{factor.text}"', NoiseTerms("ar1", factor)
 
 
-def _deviance(design: Design) -> float:
-    """The rough ML deviance, which is infinite if these rows rule the noise model out."""
+def _deviance(design: Design, needed: float) -> float:
+    """The rough ML deviance, which is infinite if these rows rule the noise model out.
+
+    The fit is given up if the deviance `needed` is out of reach.
+    """
     try:
         model = FittedModel(FullRankModel.of(design))
         if not design.spec.formula.noise:
@@ -88,5 +94,6 @@ def _deviance(design: Design) -> float:
         problem = NoiseProblem(model.engine.data, model.design.noise_model, covariance, False)
     except MixedSelError:
         return np.inf
-    theta = problem.covariance.parameters(np.eye(problem.covariance.q))
-    return 2 * descend(problem.best_start(theta), problem.rough_hessian(), 1e-2).point.value
+    theta, starts = covariance.parameters(np.eye(covariance.q)), problem.model.starts()
+    start = problem.at(starts[len(starts) // 3], theta)  # A moderate correlation.
+    return 2 * descend(start, problem.rough_hessian(), 1e-2, needed / 2).point.value

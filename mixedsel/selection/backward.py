@@ -4,7 +4,6 @@ With more effects than rows, ML sets variances and σ² to zero almost at random
 badly. A weak prior gives stable estimates of each term's share of the variance of y.
 """
 
-from collections.abc import Callable
 from math import ceil
 from typing import NamedTuple
 
@@ -82,9 +81,7 @@ class PosteriorMode:
         return WorkingEstimates(beta, variances, objective.scale(x))
 
 
-def eliminate(
-    scorer: Scorer, fit: PosteriorMode, together: bool, tick: Callable[[], object]
-) -> None:
+def eliminate(scorer: Scorer, fit: PosteriorMode, together: bool) -> None:
     """Drop the terms with the least share, a few at a time, and score each model on the way.
 
     If `together`, a term's fixed and random effects are ranked by their sum and leave as one.
@@ -97,7 +94,6 @@ def eliminate(
     masks = [sum(space.entries[j].bit for j in unit) for unit in units]
     stride = ceil(len(units) / _STEPS)
     while fit.support & space.full & ~space.kept:
-        tick()
         beta, variances, scale = estimates = fit.estimates(fit.x)
         scorer.proposed(
             fit.support,

@@ -57,8 +57,7 @@ class Challenges:
         scorer, space = self._scorer, self._space
         support = scorer.models.allowed(space.as_written)
         widest = max([space.n_columns(bar.terms) for bar in space.bars], default=0)
-        possible = widest <= _MOST_CORRELATED and space.within_caps(support)
-        if possible and scorer.could_beat(support, best.gamma, best.score + _NEAR):
+        if widest <= _MOST_CORRELATED and space.within_caps(support):
             scorer.score(support, best.gamma, best.score + _NEAR)
 
     def _restart_leaders(self) -> None:

@@ -6,7 +6,7 @@ that are left out look like it. The leader gets a whole search. The others then 
 that it chose, and any that wins there gets a whole search in its turn.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from math import inf, nan
@@ -77,22 +77,20 @@ def select_family(
     options: SelectionOptions,
     split: bool,
     rng: np.random.Generator,
-    tick: Callable[[], object],
 ) -> FamilyChoice:
     if options.rules.keep_zero:
         contenders = [contender for contender in contenders if contender.zero]
     # Each has its own copy of the generator, so all get the same halves and folds.
     entrants = [_Entrant(design, c, options, split, deepcopy(rng)) for c in contenders]
-    pilots = [_largest_model(entrant.contest, tick).score for entrant in entrants]
+    pilots = [_largest_model(entrant.contest).score for entrant in entrants]
     starts = [_HEAD_START * entrant.design.spec.family.linear for entrant in entrants]
     leader = entrants[int(np.argmin(np.subtract(pilots, starts)))]
     while leader.searched is None:
-        leader.searched = run_search(leader.contest, tick)
+        leader.searched = run_search(leader.contest)
         for entrant in (entrant for entrant in entrants if entrant.searched is None):
-            tick()
             model = scored_like(entrant.contest, leader.searched)
             if model.score < leader.scorer.lowest + _REACH:
-                Search(entrant.scorer, tick).improved(model)
+                Search(entrant.scorer).improved(model)
         leader = min(entrants, key=lambda entrant: round(entrant.scorer.lowest, 6))
     outcome = selected(leader.selector, leader.searched)
     winner = outcome.selecting
@@ -103,10 +101,9 @@ def select_family(
     return FamilyChoice(leader.selector, outcome, leader.design, table)
 
 
-def _largest_model(contest: Contest, tick: Callable[[], object]) -> ScoredModel:
+def _largest_model(contest: Contest) -> ScoredModel:
     """Every term, with independent effects; or as many as the rows allow."""
     scorer, space = contest.scorer, contest.space
-    tick()
     start, support = np.full(len(contest.models.random_owners), 0.1), space.full
     if contest.models.overparameterised or 2 * scorer.likelihood.n_fixed > scorer.likelihood.nobs:
         support = without_slopes(space, screen(scorer, ScoredModel(space.kept, start)))

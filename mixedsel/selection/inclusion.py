@@ -45,14 +45,16 @@ class Posterior:
         return exp(min(0.5 * (self._best - score), 300.0))
 
     def _score(self, support: int, parent: ScoredModel) -> float:
+        """For a model that proves to have no weight worth counting, this is a lower bound."""
         if support not in self._known:
-            model = self._known[support] = self._scorer.exactly(support, parent.gamma)
+            model = self._scorer.exactly(support, parent.gamma, parent.score + _FAR)
+            self._known[support] = model
             slow, usual = support & ~self._space.full, self._scorer.models.engine.refit_cost
             self._budget -= self._slow if slow else usual
             if model.score < inf:
                 heappush(self._waiting, (model.score, support))
                 self._found += self._weight(model.score)
-        return self._known[support].score
+        return min(self._known[support].score, self._known[support].abandoned)
 
     def _conditionals(self, model: ScoredModel, mass: float) -> Array:
         """Each term's probability, given the others. `mass` is the weight expanded so far."""
@@ -106,7 +108,6 @@ class Posterior:
         while self._waiting and (not mass or (self._budget > 0 and not enough())):
             if self._found - mass < _UNEXPLORED * mass:
                 break
-            self._search.tick()
             score, support = heappop(self._waiting)
             self._budget -= 2 + len(total) // 20
             total += self._weight(score) * self._conditionals(self._known[support], mass)

@@ -105,7 +105,7 @@ def _terms_in_doubt(rival: _Fitted, searched: SearchResult) -> bool:
     chosen = space.translated(searched.scorer.space, searched.ranked[0].support)
     if (chosen ^ rival.model.support) & space.full:
         return True
-    return Search(rival.scorer, lambda: None).nearest_change(rival.model) < _IN_DOUBT
+    return Search(rival.scorer).nearest_change(rival.model) < _IN_DOUBT
 
 
 def _remedies(design: Design) -> Iterator[Contender]:

@@ -4,7 +4,7 @@ The path runs in units of a typical standard error, one for the coefficients and
 variances. So η = 1 matches the likelihood's own curvature whatever the size of the data.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
@@ -85,16 +85,13 @@ class PenaltyPath:
         wanted = max(left[0] - ceil(len(sizes) / self._resolution.steps), left[-1])
         return None if left[0] <= wanted else float(ladder[np.argmax(left <= wanted)])
 
-    def steps(
-        self, eta: float, lams: Sequence[float] | None, tick: Callable[[], object]
-    ) -> Iterator[Step]:
+    def steps(self, eta: float, lams: Sequence[float] | None) -> Iterator[Step]:
         """The path's steps, from the pilot fit to the smallest model."""
         scorer, penalised, units = self._scorer, self._penalised, self._units
         settings = replace(self._settings, eta=eta, allow_floor=True)
         here, given = self._objective.at(self._pilot.x * units), iter(sorted(lams or ()))
         lam = next(given) if lams else (self._next_lam(here.x, 1e-4 * eta, eta) or 0.0) / 3
         for number in range(len(lams) if lams else 4 * self._resolution.steps):
-            tick()
             solution = solve(here, penalised.regularizer(lam, lam), settings, warm=number > 0)
             here, w = solution.last.at, solution.last.w
             present = zip(self._entries, np.bincount(penalised.owners, w != 0), strict=False)

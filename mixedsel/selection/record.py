@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..checks import generator
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..core.relaxation import penalty_name
 from ..criteria import REPORTED
 from ..design import Design, as_written, n_regained, recoding
@@ -135,7 +135,7 @@ class LiveTables:
     def steps(self) -> pd.DataFrame:
         scorer, steps = self._scorer, self._searched.steps
         names = list(dict.fromkeys([*REPORTED, scorer.name]))
-        with serial_blas():
+        with computing("Criteria"):
             refits = {step.refit.support: step.refit for step in steps}
             criteria = {
                 support: [nan] * len(names)
@@ -192,7 +192,7 @@ class LiveTables:
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
-        with serial_blas():
+        with computing("Candidates"):
             return candidate_table(self.outcome)
 
     @cached_property
@@ -207,7 +207,7 @@ class LiveTables:
 
     @cached_property
     def misfit(self) -> Misfit:
-        with serial_blas():
+        with computing("Checking the family"):
             return misfit_of(self._searched, self._options) if self._families is None else Misfit()
 
     @property
@@ -216,7 +216,7 @@ class LiveTables:
 
     @cached_property
     def advice(self) -> list[str]:
-        with serial_blas():
+        with computing("Checking the noise"):
             return [*unpolished_advice(self.outcome), *noise_advice(self.outcome)]
 
     @cached_property
@@ -310,7 +310,7 @@ class Selection:
         assert self.options is not None
         whole = FullRankModel.for_selection(self.design, self.options.rules)
         selector = Selector(whole, self.options, False, generator(0))
-        return selected(selector, run_search(selector.contest, lambda: None))
+        return selected(selector, run_search(selector.contest))
 
     def warn_of_overdispersion(self) -> None:
         """For other families the check waits until a summary asks for it."""

@@ -18,6 +18,7 @@ from ..criteria import (
 
 # For `bayes`, about what a term and any further parameter add, and the least that a term does.
 _TYPICAL_TERM, _TYPICAL_PARAMETER, _LEAST_TERM = 4.5, 2.5, 2.0
+_CLOSE = 1.0  # A rough fit whose score is this near the lowest is refined.
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,27 +111,16 @@ class Scorer:
                 return ScoredModel(support, start)
         return self.score(support | space.all_extras, start, to_beat)
 
-    def exactly(self, support: int, start: Array) -> ScoredModel:
+    def exactly(self, support: int, start: Array, to_beat: float = inf) -> ScoredModel:
         """The score of this very support. It joins the ranking unless a variance of it is zero."""
         known = self.visited.get(support)
         if known is not None and known.support == support and known.abandoned == inf:
             return known
         if support not in self._weighed:
-            model = self._weighed[support] = self.as_it_is(support, start)
+            model = self._weighed[support] = self.as_it_is(support, start, to_beat)
             if model.fit is not None and self.models.without_zeros(model.fit) == support:
                 self._record(support, model)
         return self._weighed[support]
-
-    def could_beat(self, support: int, start: Array, to_beat: float) -> bool:
-        """False if a rough fit shows that a model with correlations cannot score so low."""
-        if self.name != "bayes" or not support & self.space.correlations:
-            return True
-        if self._unbounded(support, self.models.shape(support & ~self.space.correlations)):
-            return False
-        needed = self.models.needed_deviance(support, start, to_beat)
-        if abs(needed) == inf:
-            return needed > 0
-        return self.models.fit(support, start, needed).deviance < needed
 
     def restart(self, model: ScoredModel) -> None:
         """Fit the model from other starts too, and keep any better optimum."""
@@ -148,6 +138,8 @@ class Scorer:
         if self._unbounded(support, shape):
             return ScoredModel(support, start)
         needed = to_beat - self._least_penalty(support, shape)
+        if self.name == "bayes" and support & space.correlations and to_beat < inf:
+            needed = min(needed, models.needed_deviance(support, start, to_beat))
         fit = models.fit(support, start, needed if needed == needed else inf, shape)
         found, gamma = fit.refit, models.gamma(fit)
         if models.engine.separates(shape, found.theta):
@@ -163,9 +155,10 @@ class Scorer:
             return ScoredModel(support, start)
         if smaller and (less := self.models.without_zeros(fit)) != support:
             return self.score(less, gamma)
-        return ScoredModel(
-            support, gamma, self.judge(fit) if space.within_caps(support) else inf, fit
-        )
+        score = self.judge(fit) if space.within_caps(support) else inf
+        if score < self.lowest + _CLOSE and (refined := models.refined(fit)) is not fit:
+            return ScoredModel(support, models.gamma(refined), self.judge(refined), refined)
+        return ScoredModel(support, gamma, score, fit)
 
     def judge(self, fit: CandidateFit) -> float:
         if self.name == "bayes":

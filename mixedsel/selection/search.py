@@ -1,6 +1,6 @@
 """The local search: from the best models so far, move terms while the criterion falls."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import product
 from math import inf
 
@@ -21,8 +21,8 @@ _ADDITIONS = 30  # Of the terms that are out, how many are considered at each st
 
 
 class Search:
-    def __init__(self, scorer: Scorer, tick: Callable[[], object]) -> None:
-        self.scorer, self._space, self.tick = scorer, scorer.space, tick
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self._space = scorer, scorer.space
         self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
         self._challenges, space = Challenges(scorer, self.descend), self._space
@@ -83,7 +83,6 @@ class Search:
         """Move while the criterion falls. The terms in `held` stay in, or stay out."""
         while current.support not in self._left:
             self._left.add(old := current.support)
-            self.tick()
             moves = [move for move in self._ranked_moves(current) if not (move[1] ^ old) & held]
             for forecast, support in moves[:_REFITS]:
                 if forecast > _SLACK:

@@ -1,6 +1,6 @@
 """A selection from start to end: propose, score, polish, and state the winner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import capabilities
 from ..core import Array
-from ..core.compiled import serial_blas
+from ..core.compiled import computing
 from ..core.relaxation import SolverOptions
 from ..criteria import CandidateModels, ComparisonSet, ModelSpace, folds_of
 from ..design import Design, Rounding
@@ -55,8 +55,8 @@ class SearchResult:
         """The probability of each of the space's entries, and then of each of its extras."""
         if self.weighed is not None:
             return self.weighed
-        with serial_blas():
-            return Posterior(Search(self.scorer, lambda: None)).probabilities()
+        with computing("Inclusion probabilities"):
+            return Posterior(Search(self.scorer)).probabilities()
 
     @cached_property
     def chosen(self) -> ScoredModel:
@@ -93,23 +93,23 @@ class Contest:
         return contest
 
 
-def run_search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
+def run_search(contest: Contest) -> SearchResult:
     scorer, models, space, options = contest.scorer, contest.models, contest.space, contest.options
     base = scorer.score(space.kept, np.ones(len(models.random_owners)))
     if models.engine.rough:  # The paths run on the working model of a good fit.
-        eliminate(scorer, PosteriorMode(scorer, screen(scorer, base), None, 40), False, tick)
+        eliminate(scorer, PosteriorMode(scorer, screen(scorer, base), None, 40), False)
         if (ranked := scorer.ranked()) and ranked[0].fit:
             models.likelihood = models.likelihood_of(ranked[0].fit)
     pilot = PosteriorMode(scorer, screen(scorer, base), None, 40)
-    steps, probabilities = _paths(scorer, pilot, options, tick), None
+    steps, probabilities = _paths(scorer, pilot, options), None
     if options.polish:
         if models.overparameterised:
             shared = any(len(family) > 1 for family in space.families.values())
             for together in (False, True)[: 1 + shared]:
-                eliminate(scorer, pilot, together, tick)
-        probabilities = _polish(scorer, tick)
+                eliminate(scorer, pilot, together)
+        probabilities = _polish(scorer)
     elif scorer.ranked():
-        Search(scorer, tick).try_extras(descend=False)
+        Search(scorer).try_extras(descend=False)
     if not (ranked := scorer.ranked()):
         raise ModelError(
             "No candidate model can be estimated: even the terms that must stay fit the response "
@@ -118,13 +118,13 @@ def run_search(contest: Contest, tick: Callable[[], object]) -> SearchResult:
     return SearchResult(contest, steps, ranked, probabilities)
 
 
-def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:
+def _polish(scorer: Scorer) -> Array | None:
     """The local search, and the walk that gives the probabilities.
 
     That walk sees more models than the search did. If one of them is better, both go on from it,
     so the choice and the probabilities always come from the same models.
     """
-    local = Search(scorer, tick)
+    local = Search(scorer)
     while scorer.ranked():
         local.run()
         beaten = partial(scorer.has_below, scorer.lowest - 1e-7)
@@ -134,18 +134,14 @@ def _polish(scorer: Scorer, tick: Callable[[], object]) -> Array | None:
     return None
 
 
-def _paths(
-    scorer: Scorer, pilot: PosteriorMode, options: SelectionOptions, tick: Callable[[], object]
-) -> list[Step]:
+def _paths(scorer: Scorer, pilot: PosteriorMode, options: SelectionOptions) -> list[Step]:
     # Where evaluations are expensive, the data are ample and the local search needs less help.
     resolution = COARSE if scorer.likelihood.small_form() is None else FINE
     limit = 200 if options.solver == "msr3-fast" else 2000
     settings = SolverOptions(options.solver, tol=_PATH_TOLERANCE, max_iter=limit)
     path = PenaltyPath(scorer, pilot, options.penalty, settings, resolution)
     return [
-        step
-        for eta in options.etas or resolution.etas
-        for step in path.steps(eta, options.lams, tick)
+        step for eta in options.etas or resolution.etas for step in path.steps(eta, options.lams)
     ]
 
 
@@ -276,7 +272,7 @@ def resampled_terms(
     half = design.take(rows_of(design, factor, partition(design, factor, 2, rng) == 0))
     try:
         full_rank = FullRankModel.for_selection(half, options.rules)
-        searched = run_search(Contest(full_rank, options, rng), lambda: None)
+        searched = run_search(Contest(full_rank, options, rng))
     except ModelError:
         return None
     space, support = searched.scorer.space, searched.chosen.support

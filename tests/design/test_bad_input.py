@@ -118,7 +118,7 @@ def test_a_problem_too_large_is_refused_with_its_size(formula, cause, monkeypatc
         "id": rows,
         "g": rows % 80,
         "a": rows // 5,
-        "b": rows % 9973,
+        "b": np.random.default_rng(0).integers(9973, size=len(rows)),
         "c": rows % 7,
     }
     with pytest.raises(mixedsel.TooLargeError, match=rf"about [\d.,]+ GB.*{cause}"):

@@ -81,3 +81,10 @@ def test_what_a_selection_cannot_do_it_says():
         warnings.simplefilter("always")
         results = mixedsel.from_formula("y ~ x1 + x2 + (1 | g/cell)", data)
     assert "x1" in results.selected_fixed or any("passed over" in str(w.message) for w in caught)
+
+
+def test_an_effect_of_millions_of_standard_errors_is_chosen():
+    rng = np.random.default_rng(0)
+    y = DATA.x1 + rng.standard_normal(30)[DATA.g] + 1e-7 * rng.standard_normal(len(DATA))
+    results = mixedsel.from_formula("y ~ x1 + x2 + (1 | g)", DATA.assign(y=y))
+    assert results.selected_fixed == ["Intercept", "x1"]

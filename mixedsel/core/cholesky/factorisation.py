@@ -42,12 +42,27 @@ class Factorisation:
         with threaded_blas(layout.widest >= _THREADED):
             return interruptibly(kernel, *arguments) if layout.work > _LONG else kernel(*arguments)
 
-    def solve(self, vectors: Array, effects: Array, rest: Array) -> None:
-        """`effects` become H⁻¹(`effects` + Zᵀ `vectors`), and `rest` goes from 0 to −Z times them.
+    def solve(self, vectors: Array, effects: Array) -> tuple[Array, Array]:
+        """x = H⁻¹(Zᵀ `vectors` + `effects`), which overwrites the latter; and Zx.
 
-        Each is a `lane_matrix` of the same width.
+        Each is a single vector or a `lane_matrix`.
         """
-        fronts.solve(*self._state, vectors, effects, rest)
+        rest = np.empty(vectors.shape)
+        given, solved, out = (own.reshape(len(own), -1) for own in (vectors, effects, rest))
+        fronts.solve(*self._state, given, solved, 0.0, out)
+        return effects, np.negative(rest, out=rest)
+
+    def whitened(self, vectors: Array) -> Array:
+        """A `lane_matrix` less its fit Zx, above the effects x, where W is the identity.
+
+        The result has the inner products of the vectors under (I + ZZᵀ)⁻¹, as sums of squares in
+        which nothing cancels.
+        """
+        count = len(vectors)
+        white = aligned(count + self.layout.size, vectors.shape[1])
+        white[count:] = 0.0
+        fronts.solve(*self._state, vectors, white[count:], 1.0, white[:count])
+        return white
 
     def spread(self) -> Array:
         """H⁻¹z for each row z, on that row's own effects. It has the shape of `z`."""

@@ -356,71 +356,84 @@ def spread_rows(
 
 
 @leaf
-def _forward(state: Any, vectors: Any, x: Any, c: int) -> None:
-    """Add Zᵀ `vectors` to `x`, and solve with the factor; all in the column c."""
-    z, weights, halves, white, panels, bounds, slots, fronts, entries = state
+def _through_levels(state: Any, vectors: Any, x: Any) -> None:
+    """Add Zᵀ `vectors` to `x`, and eliminate the largest factor's levels from that."""
+    z, weights, halves, white, bounds, slots = state
     q = white.shape[1]
     for level in range(len(halves)):
         top, bottom, at = bounds[level], bounds[level + 1], len(x) - (len(halves) - level) * q
-        for done in range(q):
-            a = q - 1 - done
-            total = halves[level, a, a] * x[at + a, c]
-            for b in range(a):
-                total += halves[level, a, b] * x[at + b, c]
+        for c in range(x.shape[1]):
+            for done in range(q):
+                a = q - 1 - done
+                total = halves[level, a, a] * x[at + a, c]
+                for b in range(a):
+                    total += halves[level, a, b] * x[at + b, c]
+                for i in range(top, bottom):
+                    total += white[i, a] * vectors[i, c]
+                x[at + a, c] = total
             for i in range(top, bottom):
-                total += white[i, a] * vectors[i, c]
-            x[at + a, c] = total
-        for i in range(top, bottom):
-            total = vectors[i, c]
-            for a in range(q):
-                total -= weights[i] * white[i, a] * x[at + a, c]
-            for k in range(slots.shape[1]):
-                x[slots[i, k], c] += z[i, q + k] * total
-    for front in range(len(fronts) - 1):
-        (pivots, size), first = _shape(fronts, front), fronts[front, ENTRY]
-        for j in range(pivots):
-            column = fronts[front, PANEL] + j * size
-            total = x[entries[first + j], c] = x[entries[first + j], c] * (1 / panels[column + j])
-            for i in range(j + 1, size):
-                x[entries[first + i], c] -= panels[column + i] * total
+                total = vectors[i, c]
+                for a in range(q):
+                    total -= weights[i] * white[i, a] * x[at + a, c]
+                for k in range(slots.shape[1]):
+                    x[slots[i, k], c] += z[i, q + k] * total
 
 
 @leaf
-def _backward(state: Any, x: Any, rest: Any, c: int) -> None:
-    """Solve with the factor's transpose, and write −Zx to `rest`, which must come as zeros."""
-    z, weights, halves, white, panels, bounds, slots, fronts, entries = state
-    q = white.shape[1]
+def _through_fronts(panels: Array, fronts: Array, entries: Array, x: Any) -> None:
+    """Solve for the remainder's effects: up the tree, and down again."""
+    for front in range(len(fronts) - 1):
+        (pivots, size), first = _shape(fronts, front), fronts[front, ENTRY]
+        for j in range(pivots):
+            column, own = fronts[front, PANEL] + j * size, entries[first + j]
+            for c in range(x.shape[1]):
+                total = x[own, c] = x[own, c] * (1 / panels[column + j])
+                for i in range(j + 1, size):
+                    x[entries[first + i], c] -= panels[column + i] * total
     for done in range(len(fronts) - 1):
         front = len(fronts) - 2 - done
         (pivots, size), first = _shape(fronts, front), fronts[front, ENTRY]
         for later in range(pivots):
             j = pivots - 1 - later
-            column, total = fronts[front, PANEL] + j * size, x[entries[first + j], c]
-            for i in range(j + 1, size):
-                total -= panels[column + i] * x[entries[first + i], c]
-            x[entries[first + j], c] = total * (1 / panels[column + j])
+            column, own = fronts[front, PANEL] + j * size, entries[first + j]
+            for c in range(x.shape[1]):
+                total = x[own, c]
+                for i in range(j + 1, size):
+                    total -= panels[column + i] * x[entries[first + i], c]
+                x[own, c] = total * (1 / panels[column + j])
+
+
+@leaf
+def _back_through_levels(state: Any, vectors: Any, x: Any, keep: float, rest: Any) -> None:
+    """Solve for the largest factor's effects, and write `keep` × `vectors` − Zx to `rest`."""
+    z, weights, halves, white, bounds, slots = state
+    q = white.shape[1]
     for level in range(len(halves)):
         top, bottom, at = bounds[level], bounds[level + 1], len(x) - (len(halves) - level) * q
-        for i in range(top, bottom):
-            total = rest[i, c]
-            for k in range(slots.shape[1]):
-                total -= z[i, q + k] * x[slots[i, k], c]
-            rest[i, c] = total
-        for a in range(q):
-            total = x[at + a, c]
+        for c in range(x.shape[1]):
             for i in range(top, bottom):
-                total += weights[i] * white[i, a] * rest[i, c]
-            x[at + a, c] = total
-        for a in range(q):
-            total = halves[level, a, a] * x[at + a, c]
-            for b in range(a + 1, q):
-                total += halves[level, b, a] * x[at + b, c]
-            x[at + a, c] = total
+                total = 0.0 * vectors[i, c]
+                for k in range(slots.shape[1]):
+                    total -= z[i, q + k] * x[slots[i, k], c]
+                rest[i, c] = total
+            for a in range(q):
+                total = x[at + a, c]
+                for i in range(top, bottom):
+                    total += weights[i] * white[i, a] * rest[i, c]
+                x[at + a, c] = total
+            for a in range(q):
+                total = halves[level, a, a] * x[at + a, c]
+                for b in range(a + 1, q):
+                    total += halves[level, b, a] * x[at + b, c]
+                x[at + a, c] = total
             for i in range(top, bottom):
-                rest[i, c] -= z[i, a] * total
+                total = rest[i, c] + keep * vectors[i, c]
+                for a in range(q):
+                    total -= z[i, a] * x[at + a, c]
+                rest[i, c] = total
 
 
-@kernel_on_demand(f"void({_STATE}, {_M}, {_M}, {_M})")
+@kernel_on_demand(f"void({_STATE}, {_M}, {_M}, f8, {_M})")
 def solve(
     z: Array,
     weights: Array,
@@ -434,16 +447,19 @@ def solve(
     children: Array,
     vectors: Array,
     x: Array,
+    keep: float,
     rest: Array,
 ) -> None:
-    """`x` becomes H⁻¹(x + Zᵀ `vectors`), and `rest` goes from zero to −Zx.
+    """`x` becomes H⁻¹(x + Zᵀ `vectors`), and `rest` becomes `keep` × `vectors` − Zx.
 
     The three have one column, or whole lanes of them.
     """
-    state = z, weights, halves, white, panels, bounds, slots, fronts, entries
+    state = z, weights, halves, white, bounds, slots
     if x.shape[1] == 1:
-        _forward(state, vectors, x, 0)
-        _backward(state, x, rest, 0)
-    for lane in range(as_lanes(x).shape[1]):
-        _forward(state, as_lanes(vectors), as_lanes(x), lane)
-        _backward(state, as_lanes(x), as_lanes(rest), lane)
+        _through_levels(state, vectors, x)
+        _through_fronts(panels, fronts, entries, x)
+        _back_through_levels(state, vectors, x, keep, rest)
+    else:
+        _through_levels(state, as_lanes(vectors), as_lanes(x))
+        _through_fronts(panels, fronts, entries, as_lanes(x))
+        _back_through_levels(state, as_lanes(vectors), as_lanes(x), keep, as_lanes(rest))

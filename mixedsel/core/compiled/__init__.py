@@ -14,7 +14,7 @@ from .linalg import (
     mend_noise_entry,
     schur_complement,
 )
-from .threads import interruptibly, serial_blas, spread, threaded_blas
+from .threads import computing, interruptibly, serial_blas, spread, threaded_blas
 from .workspace import aligned, give_back
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "as_lanes",
     "bounded_step",
     "compile_kernels",
+    "computing",
     "descent_step",
     "empty",
     "give_back",

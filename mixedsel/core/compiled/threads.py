@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from functools import cache
 from typing import Any, TypeVar
 
+from ...progress import Progress, tick
 from .workspace import keep_spares
 
 T = TypeVar("T")
@@ -94,5 +95,12 @@ def interruptibly(kernel: Callable[..., R], *arguments: Any) -> R:
     except RuntimeError:  # No thread can start once the main one has ended.
         run()
     while not wait([outcome], 0.2).done:  # On Windows an endless wait ignores Ctrl-C.
-        pass
+        tick(0)
     return outcome.result()
+
+
+@contextmanager
+def computing(label: str, progress: bool | None = None) -> Iterator[None]:
+    """Work that may be long: it runs under `serial_blas`, with a bar that has this label."""
+    with serial_blas(), Progress(progress, label):
+        yield

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ..families import Outcome
-from ..fitting import Covariance, Optimum, Profile, Refit, diagonal_covariance
+from ..fitting import Covariance, Optimum, Profile, Refit, diagonal_covariance, refit
 from ..laplace import (
     LaplaceOptimum,
     LaplacePoint,
@@ -26,6 +26,7 @@ from ..types import Array, Data, stack
 from .profiled import Bounds, Engine, Linearisation, Shape, Solution
 
 _REFIT_TOLERANCE, _REFIT_ROUNDS = 1e-4, 6
+_GUIDE_TOLERANCE = 1e-2  # Its optimum is only a start.
 _ZERO = 0.02  # A variance below this many of its standard errors has reached zero.
 # A row's weight can change e-fold with each unit of its linear predictor. So the curvature holds
 # over a standard error only if that moves no row by more than this.
@@ -130,7 +131,7 @@ class LaplaceEngine(Engine):
     ) -> None:
         super().__init__(likelihood, lambda: data)
         self._outcome, self._quadrature = outcome, quadrature
-        self._guide, self._start = Engine(likelihood, self._rows), outcome.start.copy()
+        self._guide, self._start = likelihood, outcome.start.copy()
         self._outcomes: dict[bytes, Outcome] = {}
         self._levels: dict[bytes, dict[int, list[Levels]]] = {}
         random = [z for grouping in data.groupings for z in grouping.columns]
@@ -150,7 +151,8 @@ class LaplaceEngine(Engine):
     def translated(self, change: Array) -> Self:
         engine = super().translated(change)
         engine._outcome = self._outcome.shifted(self.data, engine.data)
-        engine._guide, engine._start = self._guide.translated(change), self._start.copy()
+        engine._guide = Engine(self._guide, self._rows).translated(change).likelihood
+        engine._start = self._start.copy()
         engine._outcomes, engine._levels = {}, {}
         return engine
 
@@ -176,9 +178,10 @@ class LaplaceEngine(Engine):
         return np.append(np.arange(count), count + shape.extra)
 
     def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Array]:
-        linear = self._guide.refit(shape, theta, inf)[0]
+        columns = shape.fixed, shape.random
+        linear = refit(self._guide, *columns, shape.covariance, theta, inf, _GUIDE_TOLERANCE)
         if not linear.converged:
-            guide = self._guide.likelihood.restrict(shape.fixed, shape.random)
+            guide = self._guide.restrict(*columns)
             linear = Refit.of(Optimum(Profile(guide, shape.covariance, False, theta), True, 0, 0.0))
         start = start_from(self._problem(shape), linear, self._start[self._places(shape)])
         hopeless = partial(self.separates, shape)
@@ -201,12 +204,12 @@ class LaplaceEngine(Engine):
     def working_likelihood(self, shape: Shape, state: Array) -> Likelihood:
         """It becomes the guide."""
         point = self._problem(shape).at(state, rough=True)
-        self._guide = Engine(build_likelihood(point.working.applied(self.data)), self._rows)
+        self._guide = build_likelihood(point.working.applied(self.data))
         errors = np.maximum(point.parameter_information.diagonal(), 1e-300) ** -0.5
         triples = zip(point.problem.outcome.parameters, point.parameters, errors, strict=True)
         starts = [parameter.away_from_limit(*numbers) for parameter, *numbers in triples]
         self._start[self._places(shape)] = starts
-        return self._guide.likelihood
+        return self._guide
 
     def n_further(self, shape: Shape) -> int:
         return len(self._places(shape))

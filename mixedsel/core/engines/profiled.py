@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..fitting import (
+    REFIT_TOLERANCE,
     Coordinates,
     Covariance,
     Optimum,
@@ -25,6 +26,7 @@ from ..fitting import (
     local_optimum,
     maximise,
     refit,
+    scant,
     sensitivity,
 )
 from ..likelihoods import ConditionalEffects, Likelihood, build_likelihood
@@ -32,6 +34,7 @@ from ..types import Array, Data
 
 Bounds = list[tuple[float | None, float | None]]
 NONE = np.zeros(0)
+_ROUGH = 1e-3  # The gain in log-likelihood that a refit may leave to `refined`.
 
 
 @dataclass(frozen=True, slots=True)
@@ -222,11 +225,22 @@ class Engine:
     def refit(self, shape: Shape, theta: Array, needed: float) -> tuple[Refit, Any]:
         """A sub-model's nearest ML optimum, unless the value `needed` proves out of reach."""
         columns = shape.fixed, shape.random
-        return refit(self.likelihood, *columns, shape.covariance, theta, needed), None
+        return refit(self.likelihood, *columns, shape.covariance, theta, needed, _ROUGH), None
+
+    def refined(self, shape: Shape, found: Refit, state: Any) -> Refit:
+        """A refit that has converged, taken as near to its optimum as the engine's refits go."""
+        if state is not None or found.residual <= REFIT_TOLERANCE:
+            return found
+        closer = refit(
+            self.likelihood, shape.fixed, shape.random, shape.covariance, found.theta, inf
+        )
+        return closer if closer.converged else found
 
     def better_start(self, shape: Shape, found: Refit, state: Any) -> Array | None:
         """A θ that leads to a better optimum than a refit found, if several starts show one."""
         likelihood = self.working_likelihood(shape, state).restrict(shape.fixed, shape.random)
+        if found.converged and not scant(likelihood):
+            return None
         other = maximise(likelihood, shape.covariance, False)
         better = other.profile.value < found.value - 1e-7 or not found.converged
         return other.profile.theta if other.converged and better else None

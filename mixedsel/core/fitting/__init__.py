@@ -9,12 +9,13 @@ from .noise import NoisePoint, NoiseProblem, maximise_noise
 from .optimiser import NOISY_TOLERANCE, RUNAWAY, Optimum, identified, local_optimum, maximise, scant
 from .profile import Profile
 from .quasi_newton import Curvature, Descent, descend, settle
-from .refit import Refit, refit
+from .refit import REFIT_TOLERANCE, Refit, refit
 from .sandwich import robust_covariance
 from .satterthwaite import sensitivity
 
 __all__ = [
     "NOISY_TOLERANCE",
+    "REFIT_TOLERANCE",
     "RUNAWAY",
     "Coordinates",
     "Covariance",

@@ -97,8 +97,11 @@ class Covariance:
         """Turn moments for the entries of Γ into moments for θ."""
         if (s := self.sharing) is None:
             return moments
-        trace, quadratic, fisher, average, cross = moments
-        return Moments(s @ trace, s @ quadratic, s @ fisher @ s.T, s @ average @ s.T, s @ cross)
+        trace, quadratic, fisher, average, cross, between = moments
+        between = None if between is None else s @ between @ s.T
+        return Moments(
+            s @ trace, s @ quadratic, s @ fisher @ s.T, s @ average @ s.T, s @ cross, between
+        )
 
     @cached_property
     def halves(self) -> Array:

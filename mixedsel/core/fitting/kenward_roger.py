@@ -33,7 +33,7 @@ def kenward_roger(profile: Profile) -> tuple[Array, Array]:
     """The covariance over σ², and its slopes as in `satterthwaite.sensitivity`."""
     cov, covariance, likelihood = profile.unscaled_cov(), profile.covariance, profile.likelihood
     p, size, losses = len(cov), covariance.size, profile.fixed_effect_terms(cov)[0]
-    trace, _, fisher, _, _ = profile.moments(True)
+    trace, _, fisher, *_ = profile.moments(True)
     if not likelihood.exact_fisher and size:
         fisher = covariance.fisher_by_differences(
             profile.theta,

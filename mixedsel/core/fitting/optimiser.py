@@ -17,7 +17,7 @@ NOISY_TOLERANCE = 1e-7  # The same, where rounding hides every gain from the lin
 RUNAWAY = 1e15  # A ratio of Γ to σ² at which σ² is lost in rounding.
 SUFFICIENT, SHRINK, SHORTEST = 0.1, 0.4, 1e-9  # The line search's share of gain, factor and end.
 _COSTLY = 1e7  # Bytes for one evaluation, from which a careful start pays.
-_PATIENCE = 10  # Steps with the average information before the exact Hessian is paid for.
+_PATIENCE = 10  # Steps with an estimated Hessian before the exact one is paid for.
 
 
 class Optimum(NamedTuple):

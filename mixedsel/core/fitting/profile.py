@@ -5,6 +5,7 @@ from math import inf, log, pi
 
 import numpy as np
 
+from ...progress import tick
 from ..compiled import append_noise, least_squares, schur_complement
 from ..likelihoods import (
     ConditionalEffects,
@@ -40,6 +41,7 @@ class Profile:
     def __init__(
         self, likelihood: Likelihood, covariance: Covariance, reml: bool, theta: Array
     ) -> None:
+        tick()
         self.likelihood, self.covariance = likelihood, covariance
         self.reml, self.theta = reml, theta
         self._moments: Moments | None = None
@@ -160,19 +162,10 @@ class Profile:
         return losses, overlap
 
     def derivatives(self) -> Derivatives:
-        trace, quadratic, fisher, average, cross = moments = self.moments(self.reml)
-        average = schur_complement(average, cross, self._root)
-        if not self.likelihood.known:
-            moments, exact = moments._replace(average=average), self.likelihood.exact_fisher
-            trace, quadratic, fisher, average = with_noise(
-                moments, self.theta, self.df, self.rss, exact
-            )
-            quadratic /= self.scale
-            average /= self.scale
-        fisher = 0.5 * fisher
-        # Without the exact traces, the average information stands in for the Hessian.
-        hessian = average - fisher if self.likelihood.exact_fisher else 0.5 * average
-        return Derivatives(0.5 * (trace - quadratic), fisher, hessian)
+        """Where the Fisher sums are not exact, the Hessian has an estimate of them."""
+        moments = self.moments(self.reml)
+        between = moments.between
+        return self._derivatives(None if between is None else moments.fisher + between / self.scale)
 
     def exact_derivatives(self) -> Derivatives:
         """`derivatives`, with the Hessian from differences of the gradient where need be."""
@@ -184,7 +177,25 @@ class Profile:
             return self.moved(theta).moments(self.reml).trace
 
         trace = self.moments(self.reml).trace
-        fisher = self.covariance.fisher_by_differences(self.theta, here.fisher, trace, trace_at)
+        return self._derivatives(
+            self.covariance.fisher_by_differences(self.theta, here.fisher, trace, trace_at)
+        )
+
+    def _derivatives(self, whole_fisher: Array | None) -> Derivatives:
+        """`whole_fisher` is for the Hessian, if the moments' own Fisher sums are not exact."""
+        trace, quadratic, fisher, average, cross, _ = moments = self.moments(self.reml)
+        average = schur_complement(average, cross, self._root)
         if not self.likelihood.known:
-            fisher = append_noise(self.theta, self.df, trace, fisher)[1]
-        return Derivatives(here.gradient, here.fisher, 2.0 * here.hessian - 0.5 * fisher)
+            if whole_fisher is not None:
+                whole_fisher = append_noise(self.theta, self.df, trace, whole_fisher)[1]
+            trace, quadratic, fisher, average = with_noise(
+                moments._replace(average=average),
+                self.theta,
+                self.df,
+                self.rss,
+                whole_fisher is None,
+            )
+            quadratic /= self.scale
+            average /= self.scale
+        hessian = average - 0.5 * (fisher if whole_fisher is None else whole_fisher)
+        return Derivatives(0.5 * (trace - quadratic), 0.5 * fisher, hessian)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...progress import tick
 from ..compiled import compile_kernels, empty, integers, kernel, kernels, linalg, zeros
 from ..likelihoods import Likelihood
 from ..types import Array
@@ -25,7 +26,7 @@ from .optimiser import (
 )
 from .profile import Profile
 
-_TOLERANCE = 1e-8
+REFIT_TOLERANCE = 1e-8
 _MAX_ITER = 60
 _MAX_TRIALS = 2 * _MAX_ITER
 
@@ -60,18 +61,24 @@ def refit(
     covariance: Covariance,
     theta: Array,
     needed: float,
+    tolerance: float = REFIT_TOLERANCE,
 ) -> Refit:
-    """Fit the sub-model with these columns, unless the value `needed` proves out of reach."""
+    """Fit the sub-model with these columns, unless the value `needed` proves out of reach.
+
+    A small problem is always fitted to the default `tolerance`.
+    """
     plain = covariance.diagonal and covariance.sharing is None
-    if (small := likelihood.small_form() if plain else None) is None:
+    if (small := likelihood.small_form()) is None or not plain:
+        tolerance = tolerance if small is None else REFIT_TOLERANCE
         start = Profile(likelihood.restrict(fixed, random), covariance, False, theta)
-        return Refit.of(local_optimum(start, _TOLERANCE, _MAX_ITER, needed))
+        return Refit.of(local_optimum(start, tolerance, _MAX_ITER, needed))
     compile_kernels()
+    tick()
     constant = 0.5 * (likelihood.log_det_noise + likelihood.nobs * log(2 * pi))
     theta, value, residual, *details = _local_optimum(
         *small, fixed, random, theta, likelihood.nobs, likelihood.known, needed - constant
     )
-    return Refit(theta, value + constant, residual <= _TOLERANCE, residual, *details)
+    return Refit(theta, value + constant, residual <= REFIT_TOLERANCE, residual, *details)
 
 
 @kernel(
@@ -151,7 +158,7 @@ def _local_optimum(
                 gradient, matrix, limits, 1e-12 * 1e3 ** max(beyond, 0)
             )
             attempt += 1
-        if not gain > _TOLERANCE or value - 4.0 * gain - 1.0 > needed:
+        if not gain > REFIT_TOLERANCE or value - 4.0 * gain - 1.0 > needed:
             break
     for i in range(p + 1):
         for j in range(p + 1):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...progress import tick
 from ..compiled import spread
 from ..families import Outcome
 from ..fitting import Covariance, Optimum, Profile, Refit
@@ -85,6 +86,7 @@ class LaplaceProblem:
         rough: bool = False,
     ) -> Evaluation:
         """The likelihood at Γ = `root` `root`ᵀ, for any root that keeps the factors apart."""
+        tick()
         tolerance = _ROUGH_MODES if rough else _EXACT_MODES
 
         def work(number: int) -> Share | None:

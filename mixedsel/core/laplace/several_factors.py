@@ -29,13 +29,6 @@ class _Modes(NamedTuple):
     change: Array
 
 
-def _solved(factorisation: Factorisation, rows: Array, effects: Array) -> tuple[Array, Array]:
-    """H⁻¹(Zᵀ `rows` + `effects`), which overwrites those; and Z times it."""
-    rest = np.zeros(len(rows))
-    factorisation.solve(rows.reshape(-1, 1), effects.reshape(-1, 1), rest.reshape(-1, 1))
-    return effects, -rest
-
-
 class MultiFactorPiece:
     """All of the rows, in the order of their layout."""
 
@@ -79,7 +72,7 @@ class MultiFactorPiece:
                 if not factorisation.exists:  # Positive weights still lead down.
                     factorisation = Factorisation(layout, z, used := np.maximum(weights, 0.0))
             if factorisation is not None and factorisation.exists:
-                step, change = _solved(factorisation, scores, -effects)
+                step, change = factorisation.solve(scores, -effects)
                 if not (gain := step @ step + used @ change**2) < inf:
                     return None
                 settled = gain < tolerance or (before**2 < tolerance and share == 1.0)
@@ -125,7 +118,7 @@ class MultiFactorPiece:
         if not abs(value := modes.value + 0.5 * log_det + bias @ modes.change) < inf:
             return None
 
-        shifts, drifts = _solved(factorisation, bias, np.zeros(layout.size))
+        shifts, drifts = factorisation.solve(bias, np.zeros(layout.size))
         shifts, drifts = shifts - modes.step, drifts - modes.change
         by_eta = bias - weights * drifts - scores
         by_root = (self.z * weights) @ spread + (self.z * by_eta) @ modes.effects[

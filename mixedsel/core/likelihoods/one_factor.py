@@ -178,15 +178,15 @@ class GroupedPoint:
         residual, directions = aligned(1, white.shape[1]), aligned(count, white.shape[1])
         directions[:, self._packing.length :] = 0.0
 
-        def sums(part: _Part) -> Moments:
+        def sums(part: _Part) -> tuple[Array, ...]:
             starts, span = part
             residuals = np.matmul(contrast, white[q:, span], out=residual[0, span])
             traces = kernels.variance_moments(white, residual, starts, q, pairs, directions)
             in_part = directions[:, span]
             products = in_part @ residuals, in_part @ in_part.T, in_part @ white[q:-1, span].T
-            return Moments(traces[count], products[0], traces[:count], *products[1:])
+            return traces[count], products[0], traces[:count], *products[1:]
 
-        moments = Moments._make(self._total(sums))
+        moments = Moments(*self._total(sums))
         give_back(directions)
         return moments
 
@@ -219,7 +219,7 @@ class SmallPoint(GroupedPoint):
 
     def moments(self, contrast: Array, pairs: Array) -> Moments:
         starts = self._packing.starts
-        return Moments._make(kernels.small_moments(self._white, starts, self._q, contrast, pairs))
+        return Moments(*kernels.small_moments(self._white, starts, self._q, contrast, pairs))
 
 
 class _Part(NamedTuple):

@@ -21,6 +21,9 @@ class Moments(NamedTuple):
     fisher: Array  # tr(Ω⁻¹VₖΩ⁻¹Vₗ)
     average: Array  # rᵀΩ⁻¹VₖΩ⁻¹VₗΩ⁻¹r
     cross: Array  # rᵀΩ⁻¹VₖΩ⁻¹X
+    # What `average` has from pairs of different levels. Over σ², it is an unbiased estimate of what
+    # `fisher` leaves out; see `Likelihood.exact_fisher`.
+    between: Array | None = None
 
 
 def paired_traces(left: Array, right: Array, a: Array, b: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...progress import tick
 from ..compiled import compile_kernels, empty, kernel, kernels, linalg, zeros
 from ..fitting import Covariance
 from ..likelihoods import SMALL, Likelihood, with_noise
@@ -41,6 +42,7 @@ class Objective:
         return float(residual @ residual) / n
 
     def at(self, x: Array) -> "Evaluation":
+        tick()
         return (_SmallEvaluation if self.small else Evaluation)(self, x)
 
     def pack(self, beta: Array, gamma: Array, scale: float) -> Array:
@@ -106,7 +108,7 @@ class Evaluation:
         likelihood, covariance = objective.likelihood, objective.covariance
         gram = self._point.gram()
         moments = covariance.pool(self._point.moments(self._contrast, covariance.pairs))
-        trace, quadratic, fisher, average, cross = moments
+        trace, quadratic, fisher, average, cross, _ = moments
         if exact:
             fisher = covariance.fisher_by_differences(theta, 0.5 * fisher, trace, self._trace_at)
         if not likelihood.known:
