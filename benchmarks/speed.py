@@ -108,7 +108,7 @@ def fit_of(formula: str, data: pd.DataFrame, reml: bool = True, **options: Any) 
 
 
 def against_call(work: str, fit: Callable[[], Any], peer: str, theirs: Any, target: float) -> None:
-    ours, results = timed(fit)
+    ours, results = timed(fit, max(len(theirs.seconds), 5))
     if (gap := results.llf - theirs.llf) < -1e-4 or not results.converged:
         raise SystemExit(f"{work}: our log-likelihood is {-gap:.2g} below {peer}'s.")
     report(work, ours, peer, theirs.median, f"≥ {target}×", f"log-likelihood {gap:+.0e}")

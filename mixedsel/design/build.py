@@ -91,12 +91,12 @@ def build_design(
     namespace: Mapping[str, Any],
 ) -> Design:
     """Evaluate and check every factor on the complete rows."""
-    if not len(Table(data)):
-        raise DataError("The table is empty: it has no rows to fit.")
 
     def drafted(**changes: Any) -> Draft:
+        if not len(table := Table(data)):
+            raise DataError("The table is empty: it has no rows to fit.")
         changed = options._replace(**changes)
-        return draft_for(Table(data), formula, groups, re_formula, vc_formula, changed, namespace)
+        return draft_for(table, formula, groups, re_formula, vc_formula, changed, namespace)
 
     draft = _with_contenders(drafted, formula, options) if is_choice(options.family) else drafted()
     noise = draft.spec.formula.noise

@@ -39,9 +39,10 @@ def kind_of(value: Any) -> str:
 
 
 def is_missing(values: pd.Series) -> Array:
+    if isinstance(dtype := values.dtype, np.dtype) and dtype.kind in "fiub":
+        return np.isnan(values.values)
     if kind_of(values) == "f":  # A nullable column can hold NaN beside its own NA.
-        plain = isinstance(values.dtype, np.dtype)
-        return np.isnan(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan))
+        return np.isnan(values.to_numpy(float, na_value=np.nan))
     return values.isna().to_numpy()
 
 

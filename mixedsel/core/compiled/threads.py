@@ -44,8 +44,9 @@ def serial_blas() -> Iterator[None]:
     with _lock:
         # Not `limit`, which describes the libraries anew and so costs as much as a small step.
         libraries = [] if _holders else _blas().lib_controllers
-        _holders.append([(library, library.get_num_threads()) for library in libraries])
-        for controller in libraries:
+        counts = [(library, library.get_num_threads()) for library in libraries]
+        _holders.append([(library, count) for library, count in counts if count > 1])
+        for controller, _ in _holders[-1]:
             controller.set_num_threads(1)
     try:
         yield

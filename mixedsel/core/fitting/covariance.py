@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ...errors import ModelError
 from ..compiled import descent_step
@@ -155,7 +156,8 @@ class Covariance:
         if self.diagonal:
             return bool(theta.all())
         gamma = self.matrix(theta)
-        return not any(_null(np.linalg.eigvalsh(gamma[b, b])).any() for b in self.blocks)
+        spectra = (lapack.dsyev(gamma[b, b], compute_v=False)[0] for b in self.blocks)
+        return not any(_null(values)[0] for values in spectra)
 
 
 @lru_cache(maxsize=4096)
@@ -165,7 +167,8 @@ def diagonal_covariance(widths: tuple[int, ...]) -> Covariance:
 
 
 def _null(eigenvalues: Array) -> Array:
-    return eigenvalues <= 1e-14 * max(eigenvalues.max(), 1.0)
+    """Which of these count as zero. They must ascend."""
+    return eigenvalues <= 1e-14 * max(eigenvalues[-1], 1.0)
 
 
 class Chart:

@@ -164,8 +164,9 @@ class Profile:
     def derivatives(self) -> Derivatives:
         """Where the Fisher sums are not exact, the Hessian has an estimate of them."""
         moments = self.moments(self.reml)
-        between = moments.between
-        return self._derivatives(None if between is None else moments.fisher + between / self.scale)
+        if moments.between is None:
+            return self._derivatives(moments, None)
+        return self._derivatives(moments, moments.fisher + moments.between / self.scale)
 
     def exact_derivatives(self) -> Derivatives:
         """`derivatives`, with the Hessian from differences of the gradient where need be."""
@@ -176,14 +177,15 @@ class Profile:
         def trace_at(theta: Array) -> Array:
             return self.moved(theta).moments(self.reml).trace
 
-        trace = self.moments(self.reml).trace
-        return self._derivatives(
-            self.covariance.fisher_by_differences(self.theta, here.fisher, trace, trace_at)
+        moments = self.moments(self.reml)
+        whole = self.covariance.fisher_by_differences(
+            self.theta, here.fisher, moments.trace, trace_at
         )
+        return self._derivatives(moments, whole)
 
-    def _derivatives(self, whole_fisher: Array | None) -> Derivatives:
+    def _derivatives(self, moments: Moments, whole_fisher: Array | None) -> Derivatives:
         """`whole_fisher` is for the Hessian, if the moments' own Fisher sums are not exact."""
-        trace, quadratic, fisher, average, cross, _ = moments = self.moments(self.reml)
+        trace, quadratic, fisher, average, cross, _ = moments
         average = schur_complement(average, cross, self._root)
         if not self.likelihood.known:
             if whole_fisher is not None:

@@ -59,9 +59,10 @@ def redundant(columns: Array, intercept: bool, nobs: int) -> tuple[list[int], bo
     empty, constant and repeated columns count as redundant.
     """
     root = triangular_root(columns) if columns.shape[1] > len(columns) else columns
-    _, floor = _centred(root, intercept)
-    if root is not columns and len(root) < nobs and (np.abs(root.diagonal()) > floor).all():
+    ample = root is not columns and len(root) < nobs
+    if ample and (np.abs(root.diagonal()) > _COLLINEAR * lengths(root)).all():
         return [], False
+    _, floor = _centred(root, intercept)
     basis, rank, dropped = np.empty((min(root.shape), root.shape[1])), 0, []
     for j, vector in enumerate(root):
         for _ in range(2):
