@@ -1,14 +1,18 @@
 # Writes the CSV files of this folder. From the repository root: Rscript datasets/export.R
 
-packaged <- function(name, package) {
+packaged <- function(name, package, convert = as.data.frame) {
   found <- new.env()
   data(list = name, package = package, envir = found)
-  as.data.frame(found[[name]])
+  convert(found[[name]])
 }
 
 bcg <- metafor::escalc(
   measure = "RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, data = packaged("dat.bcg", "metadat")
 )
+
+lim <- packaged("dat.lim2014", "metadat", identity)
+offspring <- as.data.frame(metafor::escalc("ZCOR", ri = ri, ni = ni, data = lim$o_o_unadj))
+tree <- ape::vcv(ape::compute.brlen(lim$o_o_unadj_tree), corr = TRUE)
 
 tables <- list(
   sleepstudy = packaged("sleepstudy", "lme4"),
@@ -25,7 +29,10 @@ tables <- list(
   contraception = packaged("Contraception", "mlmRev"),
   grouseticks = packaged("grouseticks", "lme4"),
   arabidopsis = packaged("Arabidopsis", "lme4"),
-  wine = packaged("wine", "ordinal")
+  wine = packaged("wine", "ordinal"),
+  wheat2 = packaged("Wheat2", "nlme"),
+  offspring = offspring[c("article", "species", "amniotes", "environment", "yi", "vi")],
+  offspring_tree = data.frame(species = rownames(tree), round(tree, 8), check.names = FALSE)
 )
 
 for (name in names(tables)) {

@@ -37,6 +37,11 @@ class ModelData:
         zero_formula: str | None = None,
         zero: str | None = None,
         priors: Any = None,
+        coordinates: Any = None,
+        nugget: bool = False,
+        order: tuple[int, int] | None = None,
+        within: Any = None,
+        level_cov: Any = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, type(self), "__init__")
@@ -77,6 +82,11 @@ class ModelData:
         zero_formula: str | None = None,
         zero: str | None = None,
         priors: Any = None,
+        coordinates: Any = None,
+        nugget: bool = False,
+        order: tuple[int, int] | None = None,
+        within: Any = None,
+        level_cov: Any = None,
         context: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> Self:
@@ -110,9 +120,11 @@ class ModelData:
             glmmTMB; for binomial proportions they are the trials.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows that lack a value in a column that the model uses.
-        correlation : {"ar1", "unstructured"}, optional
-            How the noise is correlated within each level of the innermost grouping factor: as ρ^|s
-            − t| between the times s and t, or freely between visits.
+        correlation : {"ar1", "arma", "unstructured", "exponential", "gaussian"}, optional
+            How the noise of a group's rows is correlated. The first three take a `time`: ρ^|s − t|
+            between the times s and t, an ARMA process, or any correlations between visits. The last
+            two fall with the distance between `coordinates`. With no grouping factor, all rows are
+            one series or field.
         time : str or array-like, optional
             Each row's time or visit, for `correlation`.
         noise_formula : str, optional
@@ -141,6 +153,18 @@ class ModelData:
         priors : dict or "weak", optional
             Normal priors on coefficients, as `{"x": (mean, sd)}`. `"weak"` gives all of them a
             prior that is scaled to the columns, which keeps the estimates finite under separation.
+        coordinates : str, list of str or array-like, optional
+            The columns that give each row's place, or a matrix with a column for each axis.
+        nugget : bool, default False
+            Whether a spatial correlation leaves a share of the noise independent.
+        order : pair of int, optional
+            The numbers (p, q) of autoregressive and moving-average terms, for `"arma"`.
+        within : str or array-like, optional
+            The factor within whose levels the noise is correlated; by default the innermost
+            grouping factor. Others may be crossed with it, or lie inside it.
+        level_cov : dict, optional
+            For a grouping factor, a square table with the known covariance among its levels, such
+            as a phylogeny or a kinship matrix. Its rows and columns are matched by label.
         context : dict, optional
             Functions and constants for the formula; by default those visible to the caller.
 

@@ -26,6 +26,8 @@ FEATURES: Features = {
     "noise_formula": "noise_formula",
     "several": "several grouping factors",
     "crossed": "crossed grouping factors",
+    "split": "a grouping factor that changes inside the levels of within",
+    "level_cov": "level_cov",
     "many_effects": "more than three random effects for each group",
     "dask": "a Dask DataFrame",
     "quadrature": "quadrature",
@@ -39,6 +41,7 @@ FEATURES: Features = {
     "fit_regularized": "fit_regularized",
     "value_function": "value_function",
     "check_residuals": "check_residuals",
+    "influence": "influence",
 }
 
 
@@ -87,10 +90,14 @@ CONFLICTS = [
         for known in _KNOWN
     ),
     Conflict("obs_cov", ("several",), "It needs a single grouping column; use obs_var instead."),
-    Conflict("correlation", ("crossed",), "Make the one with few levels a fixed effect."),
+    Conflict("level_cov", ("obs_cov",), "Give the known variances as obs_var."),
+    Conflict("level_cov", ("quadrature",), "It takes only quadrature=1, Laplace's approximation."),
+    Conflict("level_cov", ("cr2",), _INDEPENDENT),
+    Conflict("level_cov", ("cv",), "Related levels cannot be held out; use another criterion."),
+    Conflict("influence", ("split",), "Refit without the rows that are in doubt.", ModelError),
     Conflict("dask", ("family", *_NOISE_MODELS, "several", "obs_cov", "jones_bic"), _IN_ONE_PLACE),
-    Conflict("dask", ("lognormal", "auto", "priors"), _IN_ONE_PLACE),
-    Conflict("dask", ("cr2", "cv", "fit_many"), _IN_ONE_PLACE, ModelError),
+    Conflict("dask", ("lognormal", "auto", "priors", "level_cov"), _IN_ONE_PLACE),
+    Conflict("dask", ("cr2", "cv", "fit_many", "influence"), _IN_ONE_PLACE, ModelError),
     Conflict(
         "quadrature",
         ("several", "many_effects"),
@@ -104,7 +111,7 @@ CONFLICTS = [
     Conflict("kenward-roger", ("ml",), "That test is defined for REML; pass reml=True."),
     Conflict("cr2", ("crossed",), _INDEPENDENT),
     *(
-        Conflict("kenward-roger", ("crossed",), _INDEPENDENT, beside=(model,))
+        Conflict("kenward-roger", ("crossed", "level_cov"), _INDEPENDENT, beside=(model,))
         for model in _NOISE_MODELS
     ),
     Conflict("cv", _NOISE_MODELS, "Use another criterion."),

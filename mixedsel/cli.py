@@ -23,10 +23,12 @@ _FLAGS: dict[str, Any] = {
     "random=False": "--no-random",
     "include_data=True": "--include-data",
     "reml=False": "--ml",
+    "nugget=True": "--nugget",
     r'fit\(rows="all"\)': "--rows all",
     "convert it with pandas.to_numeric": "write them as plain numbers",
     r"\b(sep|decimal|encoding|sheet|header_row|groups|re_formula|re_cov|missing|keep|new_groups"
     r"|resample_by|correlation|time|noise_formula|zero_formula|zero|priors|keep_zero"
+    r"|coordinates|order|within|level_cov"
     r"|family|trials|offset|exposure|quadrature|tests)=": lambda match: (
         f"--{match[1].replace('_', '-')} "
     ),
@@ -73,6 +75,13 @@ def _priors(given: Sequence[str]) -> str | dict[str, tuple[float, ...]]:
         ) from None
 
 
+def _level_cov(given: str) -> tuple[str, Any]:
+    factor, _, path = given.partition("=")
+    if not (factor and path):
+        raise OptionError("--level-cov takes a grouping factor and a file, as species=tree.csv.")
+    return factor, mixedsel.read_table(path)
+
+
 def _add_reading(parser: argparse.ArgumentParser, folders: bool) -> None:
     kinds = "a CSV, TSV, xlsx or Parquet file" + ", or a folder of Parquet" * folders
     parser.add_argument("file", metavar="FILE", help=kinds)
@@ -114,8 +123,20 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         ("--exposure", "its log is an offset"),
     ):
         group.add_argument(flag, type=_number_or_name, metavar="COLUMN", help=meaning)
-    group.add_argument("--correlation", help="of a subject's noise: ar1 or unstructured")
-    group.add_argument("--time", metavar="COLUMN", help="the times or visits, for --correlation")
+    group.add_argument(
+        "--correlation", help="of the noise: ar1, arma, unstructured, exponential or gaussian"
+    )
+    group.add_argument("--time", metavar="COLUMN", help="the times or visits, for the first three")
+    group.add_argument("--order", nargs=2, type=int, metavar=("P", "Q"), help="for arma")
+    group.add_argument("--coordinates", nargs="+", metavar="COLUMN", help="for the last two")
+    group.add_argument("--nugget", action="store_true", help="leave a share of it independent")
+    group.add_argument("--within", metavar="COLUMN", help="the factor whose rows are correlated")
+    group.add_argument(
+        "--level-cov",
+        action="append",
+        metavar="FACTOR=FILE",
+        help="a square table with the covariance among a grouping factor's levels",
+    )
     group.add_argument("--noise-formula", metavar="FORMULA", help='the log variance, as "~sex"')
     group.add_argument("--missing", help="drop (default) or raise")
     group.add_argument("--ml", dest="reml", action="store_false", help="report ML, not REML")
@@ -317,6 +338,8 @@ def _fit(options: dict[str, Any]) -> str:
     given["context"] = {}
     if "priors" in given:
         given["priors"] = _priors(given["priors"])
+    if "level_cov" in given:
+        given["level_cov"] = dict(map(_level_cov, given["level_cov"]))
     if "keep_zero" in given:
         given["keep_zero"] = given["keep_zero"] or True
     results: Any

@@ -18,10 +18,13 @@ _NAMES = (
     "grouseticks",
     "konstantopoulos",
     "milk",
+    "offspring",
+    "offspring_tree",
     "orthodont",
     "pastes",
     "penicillin",
     "sleepstudy",
+    "wheat2",
     "wine",
     "writing",
 )
@@ -66,6 +69,9 @@ def load(name: str) -> pd.DataFrame:
         - ``"grouseticks"``: counts of ticks on 403 chicks, in broods within places.
         - ``"arabidopsis"``: the fruits of 625 plants, with many zeros.
         - ``"wine"``: the bitterness of 8 wines, as 9 judges graded it.
+        - ``"wheat2"``: the yields of 56 varieties, with the positions of their plots.
+        - ``"offspring"``: a meta-analysis of 120 species.
+        - ``"offspring_tree"``: the phylogenetic correlations among those species.
 
     Returns
     -------

@@ -36,6 +36,9 @@ _MODEL_PARAMETERS = (
     "zero_formula",
     "zero",
     "priors",
+    "nugget",
+    "order",
+    "level_cov",
 )
 
 
@@ -73,6 +76,9 @@ class _Selector(SelectorMixin, BaseEstimator):
         zero: str | None = None,
         keep_zero: Any = False,
         priors: Any = None,
+        nugget: bool = False,
+        order: tuple[int, int] | None = None,
+        level_cov: Any = None,
     ) -> None:
         self.penalty, self.criterion, self.random = penalty, criterion, random
         self.fit_intercept, self.re_cov, self.polish = fit_intercept, re_cov, polish
@@ -82,7 +88,7 @@ class _Selector(SelectorMixin, BaseEstimator):
         self.correlation, self.noise_formula = correlation, noise_formula
         self.keep_noise, self.family, self.link = keep_noise, family, link
         self.zero_formula, self.zero, self.keep_zero = zero_formula, zero, keep_zero
-        self.priors = priors
+        self.priors, self.nugget, self.order, self.level_cov = priors, nugget, order, level_cov
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later parameters, which get their defaults."""
@@ -120,6 +126,7 @@ class _Selector(SelectorMixin, BaseEstimator):
         trials: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        coordinates: Any = None,
     ) -> Self:
         """Select the terms, and fit the chosen model.
 
@@ -143,6 +150,8 @@ class _Selector(SelectorMixin, BaseEstimator):
             Each row's offset, which is added to the linear predictor.
         exposure : array-like, optional
             Each row's exposure, whose logarithm is added to it.
+        coordinates : array-like of shape (n_rows, n_axes), optional
+            Each row's place, for a spatial `correlation`.
 
         Returns
         -------
@@ -171,6 +180,10 @@ class _Selector(SelectorMixin, BaseEstimator):
             weights=_values(sample_weight),
             correlation=self.correlation,
             time=_values(time),
+            coordinates=_values(coordinates),
+            nugget=self.nugget,
+            order=self.order,
+            level_cov=self.level_cov,
             noise_formula=self.noise_formula,
             family=self._family(),
             link=self.link,
@@ -227,9 +240,9 @@ class MixedSelector(RegressorMixin, _Selector):
     keep, keep_re : list, optional
         Column names or positions that always stay, as fixed and as random effects.
     re_cov, correlation, noise_formula, family, link : str, optional
-        As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
-    zero_formula, zero, priors : various, optional
-        As in `MixedModel.from_formula`.
+        As in `MixedModel.from_formula`; times, coordinates, trials and the like go to `fit`.
+    zero_formula, zero, priors, nugget, order, level_cov : various, optional
+        As in `MixedModel.from_formula`; `level_cov` is the table itself.
     penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
         As in `MixedModel.select`.
     reml, random_state, fdr, keep_noise, keep_zero : various, optional
@@ -336,9 +349,9 @@ class MixedClassifier(ClassifierMixin, _Selector):
     keep, keep_re : list, optional
         Column names or positions that always stay, as fixed and as random effects.
     re_cov, correlation, noise_formula, family, link : str, optional
-        As in `MixedModel.from_formula`; times, trials, offsets and exposures go to `fit`.
-    zero_formula, zero, priors : various, optional
-        As in `MixedModel.from_formula`.
+        As in `MixedModel.from_formula`; times, coordinates, trials and the like go to `fit`.
+    zero_formula, zero, priors, nugget, order, level_cov : various, optional
+        As in `MixedModel.from_formula`; `level_cov` is the table itself.
     penalty, criterion, polish, random_needs_fixed, max_fixed, max_random : various, optional
         As in `MixedModel.select`.
     reml, random_state, fdr, keep_noise, keep_zero : various, optional

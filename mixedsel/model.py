@@ -66,6 +66,8 @@ class MixedModel(ModelData):
         As in `from_formula`.
     obs_var, obs_se, obs_cov, weights, time, trials, offset, exposure : array-like, optional
         As in `from_formula`.
+    coordinates, nugget, order, within, level_cov : various, optional
+        As in `from_formula`.
     """
 
     @cached_property
@@ -262,7 +264,7 @@ class MixedModel(ModelData):
             In place of the model with the lowest criterion, report the largest one whose expected
             share of false terms is at most this.
         keep_noise : bool, default False
-            Whether the correlation and the terms of `noise_formula` all stay.
+            Whether the correlation, its nugget and the terms of `noise_formula` all stay.
         quadrature : int, default 1
             The number of quadrature points for the reported fit. Models are compared by Laplace's
             approximation.

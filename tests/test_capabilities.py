@@ -17,7 +17,8 @@ DATA["count"] = RNG.poisson(np.exp(0.5 * DATA.x + RNG.standard_normal(30)[DATA.g
 DATA["size"] = DATA["count"] + DATA.v
 DATA["yes"] = 1 * (DATA["count"] > 0)
 
-CALLS = "fit_many", "fit_regularized", "value_function", "check_residuals"
+CALLS = "fit_many", "fit_regularized", "value_function", "check_residuals", "influence"
+KINSHIP = pd.DataFrame(0.6 ** abs(np.subtract.outer(range(30), range(30))))
 # How to ask for each feature, and what it then needs or implies.
 EXAMPLES = {
     "family": {"family": "poisson"},
@@ -29,10 +30,12 @@ EXAMPLES = {
     "weights": {"weights": "v"},
     "known": {"obs_var": "v"},
     "obs_cov": {"obs_cov": dict.fromkeys(range(30), np.eye(4) + 0.1)},
-    "correlation": {"correlation": "ar1", "time": "t"},
+    "correlation": {"correlation": "ar1", "time": "t", "within": "g"},
+    "level_cov": {"level_cov": {"g": KINSHIP}},
     "noise_formula": {"noise_formula": "~x"},
     "several": {"nested": " + (1 | top)"},
     "crossed": {"crossing": " + (1 | h)", "implies": ["several"]},
+    "split": {"crossing": " + (1 | h)", "implies": ["several", "crossed", "correlation"]},
     "many_effects": {"slopes": " + (0 + x + v + t || g)"},
     "dask": {"dask": True},
     "quadrature": {"quadrature": 3},
@@ -62,6 +65,8 @@ def attempt(features):
         return model.fit_many(DATA[[response]]).std_error[0]
     if call == "fit_regularized":
         return model.fit_regularized("l1", 0.1).objective
+    if call == "influence":
+        return results.influence(max_refits=1).leverage.sum()
     if call == "value_function":
         return model.value_function(1.0).value(np.ones(2 + sum(map(len, results.varcorr.values()))))
     return results.check_residuals(5).ratio.iloc[0] if call else results.bse.iloc[0]

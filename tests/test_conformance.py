@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import mixedsel
 from mixedsel import MixedModel
-from mixedsel.core.correlations import CORRELATIONS, Times
+from mixedsel.core.correlations import CORRELATIONS, Places, Settings
 from mixedsel.core.families import FAMILIES, ZERO_PARTS, Differenced, Outcome, WithZeros
 from mixedsel.core.families.parameters import Vanishing
 
@@ -154,10 +154,20 @@ def test_a_whole_analysis_with_each_family(family, tmp_path):
     assert crossed.llf >= results.fit(reml=False).llf - 1e-6
 
 
+def options_for(name):
+    values = {"time": "t", "coordinates": ["t"], "order": (2, 1), "nugget": True}
+    return {option: values[option] for option in CORRELATIONS[name].options}
+
+
+def settings_for(name):
+    return Settings(options_for(name).get("order"), "nugget" in options_for(name))
+
+
 def correlation_for(name):
     kind, data = CORRELATIONS[name], layout()
-    times = Times("t", data.t.to_numpy(int if kind.by_visit else float), list("abcdef"))
-    correlation = kind.of(data.g.to_numpy(), times if kind.by_visit else times._replace(visits=[]))
+    times = data.t.to_numpy(int if kind.by_visit else float)
+    places = Places(["t"], times[None], list("abcdef") * kind.by_visit)
+    correlation = kind.of(data.g.to_numpy(), places, settings_for(name))
     return correlation, correlation.starts()[len(correlation.starts()) // 2]
 
 
@@ -170,7 +180,10 @@ def test_whitening_against_the_dense_matrix(name):
     assert not matrix[:6, 6:].any()
     assert_allclose(root.whiten(root.colour(vectors)), vectors, atol=1e-10)
     assert root.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
-    assert_allclose(correlation.at(0 * parameters).whiten(vectors), vectors, atol=1e-10)
+    if correlation.regular:
+        assert_allclose(correlation.at(0 * parameters).whiten(vectors), vectors, atol=1e-10)
+    if not correlation.by_visit:
+        assert_allclose(correlation.at_distances(parameters, np.arange(1.0, 6.0)), matrix[0, 1:6])
 
     def objective(at):
         return 0.5 * (correlation.at(at).log_det + np.sum(correlation.at(at).whiten(vectors) ** 2))
@@ -180,7 +193,8 @@ def test_whitening_against_the_dense_matrix(name):
     expected = [slope(lambda h, unit=unit: objective(parameters + h * unit)) for unit in units]
     assert_allclose(gradient, expected, 1e-6, 1e-6)
     assert_allclose(shares, np.sum(vectors.T * np.linalg.solve(matrix, vectors.T), axis=1))
-    assert len(correlation.values(parameters)) == len(correlation.parameter_names(list("abcdef")))
+    names = correlation.parameter_names(list("abcdef"), settings_for(name))
+    assert len(correlation.values(parameters)) == len(names)
 
 
 @correlations
@@ -188,7 +202,14 @@ def test_a_whole_analysis_with_each_correlation(name, tmp_path):
     correlation, parameters = correlation_for(name)
     noise = correlation.at(parameters).colour(np.random.default_rng(5).standard_normal((1, 480)))
     data = layout().assign(y=layout().eta + noise[0])
-    results = check_whole_analysis(data, tmp_path, correlation=name, time="t", keep_noise=True)
-    assert results.selected_noise == [name]
-    estimates = results.noise_params[: correlation.size]
-    assert_allclose(estimates, correlation.values(parameters), atol=0.35)
+    results = check_whole_analysis(
+        data, tmp_path, correlation=name, **options_for(name), keep_noise=True
+    )
+    assert results.selected_noise[0] == name
+    if correlation.regular:
+        estimates = results.noise_params[: correlation.size]
+        assert_allclose(estimates, correlation.values(parameters), atol=0.35)
+    else:  # Six times tell its parameters apart poorly, but not the variogram that they give.
+        table = results.variogram()
+        expected = 1 - correlation.at_distances(parameters, table.distance.to_numpy())
+        assert_allclose(results.scale * table.fitted, expected, rtol=0.25)

@@ -13,6 +13,9 @@ FOLDER = Path(__file__).parents[1] / "datasets"
 SHAPES = {
     "arabidopsis": (625, 8),
     "bcg": (13, 11),
+    "offspring": (170, 6),
+    "offspring_tree": (120, 121),
+    "wheat2": (224, 5),
     "wine": (72, 6),
     "cake": (270, 5),
     "cbpp": (56, 4),
@@ -44,7 +47,9 @@ def test_shape_and_completeness(name):
 def test_every_column_is_documented(name):
     readme = (FOLDER / "README.md").read_text(encoding="utf-8")
     section = readme.split(f"\n## {name}\n")[1].split("\n## ")[0]
-    assert [column for column in datasets.load(name) if f"`{column}`" not in section] == []
+    table = datasets.load(name)
+    columns = table.columns.difference(table.iloc[:, 0].astype(str))  # A matrix names its rows.
+    assert [column for column in columns if f"`{column}`" not in section] == []
 
 
 def test_bcg_effects_are_log_risk_ratios():

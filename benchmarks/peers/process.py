@@ -24,7 +24,7 @@ REQUIREMENTS = {
     "glmm": ["glmm==0.6.2", "pandas"],
     "gpboost": ["gpboost>=1.6,<2", "pandas"],
 }
-R_PACKAGES = ("lme4", "nlme", "glmmTMB", "ordinal")
+R_PACKAGES = ("lme4", "nlme", "glmmTMB", "ordinal", "metafor")
 PEERS = (*REQUIREMENTS, "statsmodels", *R_PACKAGES)
 
 

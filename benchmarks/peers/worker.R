@@ -6,6 +6,7 @@ suppressPackageStartupMessages(library(lmerTest))
 C <- function(x) factor(x)
 
 WARM_UPS <- list(
+  metafor = "rma.mv(1:4, rep(1, 4), random = ~ 1 | g, data = data.frame(g = c(1, 1, 2, 2)))",
   ordinal = "clmm(rating ~ temp + (1 | judge), wine)",
   nlme = "lme(distance ~ age, nlme::Orthodont, ~ 1 | Subject)",
   glmmTMB = "if (!exists('warm')) warm <<- glmmTMB(size ~ (1 | herd), lme4::cbpp, poisson)"

@@ -1,7 +1,7 @@
 """Arrays in, arrays out, and no pandas. This level holds only the plain data."""
 
 from .noise_model import NoiseModel
-from .types import Array, Data, Grouping, Noise, parents, renumber, stack
+from .types import Array, Data, Grouping, Noise, Relation, parents, renumber, stack
 
 __all__ = [
     "Array",
@@ -9,6 +9,7 @@ __all__ = [
     "Grouping",
     "Noise",
     "NoiseModel",
+    "Relation",
     "parents",
     "renumber",
     "stack",

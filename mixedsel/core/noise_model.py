@@ -31,9 +31,11 @@ class NoiseModel:
         return self.n_correlations + len(self.columns)
 
     def restrict(self, places: Array) -> Self:
-        """The model with only these entries of φ: all of the correlation's among them, or none."""
+        """The model with only these entries of φ. The correlation can lose only its nugget."""
         of_variance = places[places >= self.n_correlations] - self.n_correlations
-        correlation = self.correlation if len(of_variance) < len(places) else None
+        count, correlation = len(places) - len(of_variance), self.correlation
+        if correlation is not None and count < correlation.size:
+            correlation = correlation.without_nugget() if count else None
         return type(self)(
             correlation,
             self.columns[of_variance],
@@ -68,8 +70,12 @@ class NoiseModel:
         starts = [np.zeros(0)] if self.correlation is None else self.correlation.starts()
         return [np.append(start, np.zeros(len(self.columns))) for start in starts]
 
-    def at_bound(self, phi: Array) -> bool:
-        return self.correlation is not None and self.correlation.at_bound(phi)
+    def at_bound(self, phi: Array) -> Array:
+        """See `Correlation.at_bound`."""
+        flags, first = np.zeros(len(phi), dtype=bool), self.n_correlations
+        if self.correlation is not None:
+            flags[:first] = self.correlation.at_bound(phi[:first])
+        return flags
 
     def values(self, phi: Array) -> Array:
         """The correlations, and the coefficients in the data's units."""

@@ -2,22 +2,73 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import eigh
+
+from ..limits import check_memory
 
 Array = NDArray[Any]
 
 
+class Relation(NamedTuple):
+    """A known covariance A among a factor's levels, whose effects then have the covariance Γ ⊗ A.
+
+    They are `root` times independent *components*, of which there are as many as levels in the
+    data. Those levels come first. Any further ones also have `leftover` variance, which no row
+    informs.
+    """
+
+    root: Array
+    leftover: Array
+
+    @classmethod
+    def of(cls, matrix: Array, count: int) -> Self:
+        """The first `count` levels are in the data. Principal components are nearly orthogonal."""
+        values, axes = eigh(matrix[:count, :count], driver="evd")
+        lengths = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))
+        others = matrix[count:, :count] @ axes / np.where(lengths > 0, lengths, np.inf)
+        root = np.vstack([axes * lengths, others])
+        return cls(root, np.maximum(matrix.diagonal() - np.einsum("ij,ij->i", root, root), 0.0))
+
+    def variances(self) -> Array:
+        return np.einsum("ij,ij->i", self.root, self.root) + self.leftover
+
+
 @dataclass(frozen=True)
 class Grouping:
-    """A grouping factor: each row's level, and the columns of Z that vary by level."""
+    """A grouping factor: each row's level, and the columns of Z that vary by level.
+
+    If the factor `splits_subjects`, its level changes among rows whose noise is correlated.
+    Whitening then spreads each row over many levels, so whitened data have its part of Z in `dense`
+    too.
+    """
 
     codes: Array
     n_levels: int
     columns: Sequence[Array]
+    relation: Relation | None = None
+    splits_subjects: bool = False
+    dense: Array | None = None
+
+    def row_variances(self) -> Array | float:
+        """The diagonal of A for each row's level."""
+        return 1.0 if self.relation is None else self.relation.variances()[self.codes]
+
+    def expanded(self) -> Array:
+        """Its part of Z for independent levels or components, as columns × rows × levels."""
+        (q, n), m = (len(self.columns), len(self.codes)), self.n_levels
+        check_memory(
+            8.0 * 7 * q * n * m + 8.0 * 3 * (q * m) ** 2,
+            f"A grouping factor of {m:,} levels needs dense matrices, because it has a level_cov "
+            "or changes among rows whose noise is correlated. Use fewer levels or slopes.",
+        )
+        if self.relation is None:
+            return stack(self.columns, n)[:, :, None] * (self.codes[:, None] == np.arange(m))
+        return stack(self.columns, n)[:, :, None] * self.relation.root[self.codes]
 
     def take(self, rows: Array) -> Self:
         codes, present = renumber(self.codes[rows])
@@ -25,11 +76,14 @@ class Grouping:
         return replace(self, codes=codes, n_levels=len(present), columns=columns)
 
     def matrix(self) -> Any:
-        """Its part of Z, sparse, with each level's columns together."""
+        """Its part of Z, sparse, with the columns of each level, or component, together."""
         q, n = len(self.columns), len(self.codes)
         indices = (self.codes.astype(np.int64)[:, None] * q + np.arange(q)).ravel()
         parts = stack(self.columns, n).T.ravel(), indices, np.arange(n + 1) * q
-        return sparse.csr_array(parts, shape=(n, self.n_levels * q))
+        matrix = sparse.csr_array(parts, shape=(n, self.n_levels * q))
+        if self.relation is None:
+            return matrix
+        return matrix @ sparse.kron(self.relation.root[: self.n_levels], np.eye(q), "csr")
 
 
 @dataclass(frozen=True)
@@ -59,7 +113,7 @@ class Noise:
 
 
 class Whitener(Protocol):
-    """A correlation matrix LLᵀ of the noise, which links only rows that share all their levels.
+    """A correlation matrix LLᵀ of the noise, which links only the rows of one subject.
 
     Its methods take and give a matrix with one vector in each row.
     """
@@ -126,7 +180,19 @@ class Data:
     def whitened(self) -> Self:
         """Rows with independent noise of one variance."""
         data = self.holding(self.whiten(self.matrix()), self.widths)
-        return replace(data, noise=Noise(self.noise.known), correlation=None)
+        groupings = list(data.groupings)
+        for f, grouping in enumerate(self.groupings):
+            if self.correlation is not None and grouping.splits_subjects and grouping.columns:
+                dense = np.array([self.whiten(own.T).T for own in grouping.expanded()])
+                groupings[f] = replace(groupings[f], dense=dense)
+        return replace(data, groupings=groupings, noise=Noise(self.noise.known), correlation=None)
+
+    @property
+    def has_independent_levels(self) -> bool:
+        """Whether at most one factor has effects, and its levels share nothing."""
+        active, correlated = [g for g in self.groupings if g.columns], self.correlation is not None
+        linked = any(g.relation is not None or (g.splits_subjects and correlated) for g in active)
+        return len(active) < 2 and not linked
 
     def outermost(self) -> int | None:
         """The factor whose levels hold those of all the others, unless some are crossed."""

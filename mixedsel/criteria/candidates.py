@@ -126,6 +126,7 @@ class CandidateModels:
             keys is None
             or design.noise.blocks
             or spec.formula.noise.correlation
+            or bar.group in spec.related
             or set(keys) in [set(b.keys) for b in spec.formula.bars]
         ):
             return False

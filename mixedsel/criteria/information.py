@@ -40,7 +40,8 @@ def effective_size(data: Data, gamma: Array) -> float:
         varying = [j for j in range(len(grouping.columns)) if gamma[start + j, start + j] > 0]
         columns, places = [grouping.columns[j] for j in varying], [start + j for j in varying]
         z = stack(columns, data.nobs)
-        variances = variances + np.einsum("an,an->n", gamma[np.ix_(places, places)] @ z, z)
+        own = np.einsum("an,an->n", gamma[np.ix_(places, places)] @ z, z)
+        variances = variances + own * grouping.row_variances()
         groupings.append(replace(grouping, columns=columns))
         used += places
         start += len(grouping.columns)

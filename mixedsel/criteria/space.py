@@ -16,7 +16,7 @@ import numpy as np
 
 from ..core import Array
 from ..design import Spec, coded_against, common_part, factors_of, restating
-from ..design.formulas import Term, divisors, find_terms, monomial, named_bars, term_name
+from ..design.formulas import NUGGET, Term, divisors, find_terms, monomial, named_bars, term_name
 from ..errors import OptionError, did_you_mean
 
 
@@ -95,6 +95,7 @@ class ModelSpace:
 
         self.needs = self._requirements()
         intercepts = sum(entry.bit for entry in self.entries if not entry.term)
+        intercepts &= ~self._related_intercepts()
         intercepts |= self._fixed_groups() if rules.keep_fixed_groups else 0
         self._uncounted = 0 if rules.select_intercepts else intercepts
         if spec.family.has_thresholds:  # They hold the intercept.
@@ -130,6 +131,16 @@ class ModelSpace:
         place = self._place.get(frozenset(term))
         return 0 if place is None else 1 << (side * self._stride + place)
 
+    def _related_intercepts(self) -> int:
+        """A `level_cov` is a candidate, and so is the independent effect of the same levels."""
+        levels = self.spec.levels
+        counts = {len(levels[name]) for name in self.spec.related}
+        return sum(
+            entry.bit
+            for entry in self.random
+            if not entry.term and len(levels[self.spec.random[entry.side - 1].name]) in counts
+        )
+
     def _fixed_groups(self) -> int:
         """The fixed terms that are a grouping factor itself, and so stand for its intercepts.
 
@@ -160,12 +171,15 @@ class ModelSpace:
         """It also adds to `needs` what their interactions do."""
         spec, noise = self.spec, self.spec.formula.noise
         names = noise.names()
-        owners = [noise.correlation] * (len(spec.noise_names()) - len(spec.noise_columns))
+        first = spec.noise_names()[: len(spec.noise_names()) - len(spec.noise_columns)]
+        owners = [NUGGET if name == NUGGET else noise.correlation for name in first]
         owners += [
             term_name(c.term) if c.term in noise.terms else noise.correlation
             for c in spec.noise_columns
         ]
         bit_of = {name: bit << number for number, name in enumerate(names)}
+        if noise.settings.nugget:
+            self.needs[bit_of[NUGGET]] = bit
         for term, others in coded_against(noise.variance_terms(), spec.variables).items():
             lower = [t for t in noise.terms if self.rules.marginality and set(t) < set(term)]
             wanted = {

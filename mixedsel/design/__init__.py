@@ -17,9 +17,11 @@ from .independent import (
     restating,
 )
 from .noise import NoiseSource
+from .noise_terms import axes_of, checked_settings
 from .partitioned import PartitionedDesign, build_partitioned
 from .partitions import by_partition
 from .priors import checked_priors, prior_of
+from .related import LevelMatrix, RelatedLevels
 from .response import (
     check_exposure,
     family_of,
@@ -38,15 +40,18 @@ __all__ = [
     "Contender",
     "Design",
     "IndependentForms",
+    "LevelMatrix",
     "ModelOptions",
     "NewRows",
     "NoiseSource",
     "PartitionedDesign",
+    "RelatedLevels",
     "Rounding",
     "Source",
     "Spec",
     "Variable",
     "as_written",
+    "axes_of",
     "booleans_as_factors",
     "build_design",
     "build_partitioned",
@@ -57,6 +62,7 @@ __all__ = [
     "check_exposure",
     "checked_priors",
     "checked_response",
+    "checked_settings",
     "coded_against",
     "common_part",
     "factors_of",

@@ -35,7 +35,8 @@ def on_all_rows(spec: Spec, whole: Design) -> Design:
     series = {name: source.series(name) for name in names}
     expressions = {spec.formula.response: response, **expressions}
     spec = replace(spec, outcomes=())
-    return assemble(spec, expressions, series, source.obs_cov, "drop", lambda *_: spec.formula)
+    design = assemble(spec, expressions, series, source.obs_cov, "drop", lambda *_: spec.formula)
+    return replace(design, level_cov={name: whole.level_cov[name] for name in spec.related})
 
 
 def _columns_of(spec: Spec, source: Source) -> list[str]:

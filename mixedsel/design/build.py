@@ -26,7 +26,7 @@ from .formulas import (
     with_zero_terms,
 )
 from .noise import NoiseSource
-from .noise_terms import check_noise_options, check_times
+from .noise_terms import axes_of, check_places, checked_settings
 from .priors import check_prior_names, checked_priors
 from .response import (
     check_exposure,
@@ -61,6 +61,11 @@ class ModelOptions(NamedTuple):
     zero_formula: str | None
     zero: str | None
     priors: Any
+    coordinates: Any
+    nugget: Any
+    order: Any
+    within: Any
+    level_cov: Any
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ModelOptions":
@@ -68,6 +73,10 @@ class ModelOptions(NamedTuple):
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def asked(self) -> dict[str, bool]:
+        """The features that show before any column is read."""
+        return dict.fromkeys(self.given("correlation", "level_cov"), True)
 
 
 class Draft(NamedTuple):
@@ -100,9 +109,14 @@ def build_design(
 
     draft = _with_contenders(drafted, formula, options) if is_choice(options.family) else drafted()
     noise = draft.spec.formula.noise
-    if noise.time:
-        check_times(draft.expressions[noise.time].columns[0], draft.series)
+    places = [draft.expressions[factor].columns[0] for factor in noise.places]
+    for name in places:
+        check_places(
+            "time" if options.coordinates is None else "coordinate", name, places, draft.series
+        )
     design = assemble(*draft)
+    if options.level_cov is not None:
+        design = design.with_level_cov(options.level_cov)
     check_prior_names(design.spec)
     # Their refusals belong here, not in the first fit.
     _ = noise and design.noise_model, design.spec.formula.zero and design.zero_design
@@ -143,28 +157,24 @@ def draft_for(
     family = Contender(distribution, zero).family
     weights = None if family.linear else _column_for(table, noise.pop("weights", None), "weights")
     source, noise_value = NoiseSource.choose(family, **noise)
-    check_noise_options(options.correlation, options.time)
+    correlation = _correlation_terms(table, options)
     noise_series = source.series(table, noise_value)
-    group, time = _column_for(table, groups, "groups"), _column_for(table, options.time, "time")
+    group = _column_for(table, groups, "groups")
     offsets = {
         o: _column_for(table, value, o) for o, value in options.given("offset", "exposure").items()
     }
     if "exposure" in offsets:
         check_exposure(table.column(offsets["exposure"]))
-    if (
-        NoiseTerms(options.correlation).by_visit
-        and re_formula is None
-        and "|" not in str(formula)
-        and group
-    ):
+    unstated = re_formula is None and "|" not in str(formula)
+    if correlation.by_visit and unstated and group:
         re_formula = "0"  # The covariance holds all that a random intercept could.
-
-    studies = source.option in ("obs_var", "obs_se") and group is None and "|" not in str(formula)
-    if studies := studies and re_formula is None and not vc_formula:
+    unstated = unstated and group is None and not vc_formula
+    if studies := unstated and source.option in ("obs_var", "obs_se"):
         unique = table.index.is_unique and table.index.nlevels == 1 and not table.index.hasnans
-        labels = pd.Series(table.index if unique else range(len(table)), table.index)
-        group = next(spare for more in count() if (spare := "Study" + "_" * more) not in table)
-        table.supply(group, labels)
+        group = _new_column(table, "Study", table.index if unique else range(len(table)))
+    elif unstated and correlation:
+        group, re_formula = correlation.within or _new_column(table, "Series", 0), "0"
+    ungrouped = unstated and not studies and bool(correlation) and not correlation.within
 
     def resolve(factor: Factor) -> Expression:
         first, *others = (
@@ -182,7 +192,12 @@ def draft_for(
 
     def unused(left: Sequence[Factor], grouping: set[str]) -> list[str]:
         names = [*(name for f in left for name in resolve(f).columns), *grouping, source.source]
-        names += [getattr(noise_value, "name", None), *offsets.values(), weights]
+        names += [
+            getattr(noise_value, "name", None),
+            *offsets.values(),
+            weights,
+            correlation.within,
+        ]
         taken = {
             spelling
             for name in names
@@ -203,12 +218,8 @@ def draft_for(
 
     correlated = options.re_cov == "full"
     parsed = parse(formula, unused, group, re_formula, vc_formula, correlated, labels_of)
-    parsed = with_noise_terms(
-        with_offsets(replace(parsed, studies=studies), offsets),
-        options.correlation,
-        time,
-        options.noise_formula,
-    )
+    parsed = with_offsets(replace(parsed, studies=studies, ungrouped=ungrouped), offsets)
+    parsed = with_noise_terms(parsed, correlation, options.noise_formula)
     parsed = with_zero_terms(parsed, zero, options.zero_formula)
     parsed = replace(parsed, weights=weights and Factor(weights))
     expressions = {factor: resolve(factor) for factor in [parsed.response, *parsed.factors()]}
@@ -248,6 +259,24 @@ def draft_for(
         return _with_components(parsed, list(vc_formula), variables, group, cells[group])
 
     return Draft(spec, expressions, series, obs_cov, options.missing, with_components)
+
+
+def _correlation_terms(table: Table, options: ModelOptions) -> NoiseTerms:
+    given = options.given("time", "coordinates", "order", "nugget", "within")
+    settings = checked_settings(options.correlation, given)
+    names = [_column_for(table, given["time"], "time")] if "time" in given else []
+    if "coordinates" in given:
+        names = [_column_for(table, axis, "coordinates") for axis in axes_of(given["coordinates"])]
+    if options.correlation and (not names or len(set(names)) < len(names)):
+        raise OptionError("coordinates must name one or more different columns, as ['x', 'y'].")
+    within = _column_for(table, options.within, "within")
+    return NoiseTerms(options.correlation, tuple(map(Factor, names)), (), settings, within)
+
+
+def _new_column(table: Table, stem: str, values: Any) -> str:
+    name = next(spare for more in count() if (spare := stem + "_" * more) not in table)
+    table.supply(name, pd.Series(values, table.index))
+    return name
 
 
 def _column_for(table: Table, given: Any, option: str) -> Any:

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .. import capabilities
-from ..core import Array, Data, Grouping, Noise, NoiseModel, renumber
+from ..core import Array, Data, Grouping, Noise, NoiseModel, Relation, parents, renumber
 from ..core.engines import Engine, LaplaceEngine, NoiseEngine
 from ..core.families import Outcome
 from ..core.fitting import Coordinates
 from ..core.likelihoods import Likelihood, build_likelihood
-from ..errors import DataError
+from ..errors import DataError, OptionError
 from ..limits import check_memory
 from ..tables import Table, factorize
 from .encoding import Column, materialise
 from .formulas import Bar, Factor, term_name
 from .noise_terms import noise_model_of
+from .related import LevelMatrix, RelatedLevels, read_matrix, tables_by_factor
 from .source import Source
 from .spec import Contender, Spec
 from .zero_terms import ZeroDesign
@@ -40,6 +41,7 @@ class Design:
     n_zero_weight: int = 0  # Of those dropped.
     source: Source | None = None
     inputs: Mapping[str, Any] = field(default_factory=dict)  # Columns that fixed terms transform.
+    level_cov: Mapping[str, LevelMatrix] = field(default_factory=dict)  # For `spec.related`.
 
     in_memory: ClassVar[bool] = True  # False for the `PartitionedDesign` that may stand in for it.
 
@@ -47,7 +49,19 @@ class Design:
     def features(self) -> capabilities.Features:
         """What the model asks for, among those of `capabilities`."""
         crossed = len(self.codes) > 1 and self.data.outermost() is None
-        return self.spec.features | (capabilities.crossed(self.codes) if crossed else {})
+        features = self.spec.features | capabilities.given(split=any(map(self._splits, self.codes)))
+        return features | (capabilities.crossed(self.codes) if crossed else {})
+
+    def _splits(self, group: str) -> bool:
+        """Whether a grouping factor changes among rows whose noise is correlated."""
+        within = self.spec.formula.noise.within
+        return within is not None and parents(self.codes[within], self.codes[group]) is None
+
+    def _relation(self, group: str) -> Relation | None:
+        if (related := self.spec.related.get(group)) is None:
+            return None
+        levels = self.spec.levels[group]
+        return self.level_cov[group].relation(related.order(group, levels), len(levels))
 
     def engine(
         self, likelihood: Likelihood, coordinates: Coordinates, quadrature: int = 1
@@ -98,7 +112,13 @@ class Design:
             return [materialise(column, spec.variables, self.values, nobs) for column in columns]
 
         groupings = [
-            Grouping(self.codes[part.name], len(spec.levels[part.name]), arrays(part.columns))
+            Grouping(
+                self.codes[part.name],
+                len(spec.levels[part.name]),
+                arrays(part.columns),
+                self._relation(part.name),
+                self._splits(part.name),
+            )
             for part in spec.random
         ]
         if not spec.family.linear:
@@ -142,15 +162,16 @@ class Design:
         noise, spec = self.spec.formula.noise, self.spec
         if not noise.by_visit or noise.terms or self.noise.variances is not None:
             return []
-        assert noise.time is not None
-        visits = self.values[noise.time]
+        visits = self.values[noise.places[0]]
         sample = np.zeros(visits.max() + 1, dtype=np.int64)
         sample[visits] = np.arange(len(visits))
         return [
             j
             for part, grouping in zip(spec.random, self.data.groupings, strict=True)
             for j, column in enumerate(grouping.columns, part.span.start)
-            if part.name == spec.subject and np.allclose(column, column[sample[visits]], 1e-12, 0)
+            if part.name == spec.subject
+            and part.name not in spec.related
+            and np.allclose(column, column[sample[visits]], 1e-12, 0)
         ]
 
     def bare(self) -> Self:
@@ -161,7 +182,23 @@ class Design:
         """A sub-model on the same rows."""
         values = {factor: self.values[factor] for factor in spec.variables}
         codes = {name: self.codes[name] for name in spec.levels}
-        return replace(self, spec=spec, values=values, codes=codes, source=None)
+        level_cov = {name: self.level_cov[name] for name in spec.related}
+        parts: Any = {"values": values, "codes": codes, "level_cov": level_cov}
+        return replace(self, spec=spec, **parts, source=None)
+
+    def with_level_cov(self, given: Any) -> Self:
+        """The model with this value of the option."""
+        related, matrices, spec = {}, {}, self.spec
+        for name, table in tables_by_factor(given, spec.levels).items():
+            if not any(bar.terms for bar in spec.formula.bars if bar.group == name):
+                raise OptionError(f"level_cov needs random effects of {name!r}, as (1 | {name}).")
+            (labels, matrix), levels = read_matrix(name, table), spec.levels[name]
+            seen = RelatedLevels(labels, 1.0).order(name, levels)[: len(levels)]
+            if not (variance := float(matrix.diagonal()[seen].mean())) > 0:
+                raise DataError(f"level_cov[{name!r}] gives the data's levels no variance.")
+            related[name], matrices[name] = RelatedLevels(labels, variance), LevelMatrix(matrix)
+        capabilities.check((spec := replace(spec, related=related)).features)
+        return replace(self, spec=spec, level_cov=matrices)
 
     def as_contender(self, contender: Contender) -> Self:
         """The same rows under one family."""

@@ -1,40 +1,83 @@
 """From the noise's terms to its model, refusing what the rows cannot identify."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import capabilities
+from ..checks import check_flags
 from ..core import Array, NoiseModel, parents, stack
-from ..core.correlations import CORRELATIONS, Correlation, Times
+from ..core.correlations import CORRELATIONS, Correlation, Places, Settings
 from ..core.likelihoods import redundant
 from ..errors import DataError, ModelError, OptionError, check_choice, listing
-from ..tables import is_missing, label, where
+from ..tables import is_missing, kind_of, label, where
 from .encoding import materialise
 from .formulas import Factor, term_name
 from .spec import Spec
 
+_MOST_ORDER = 12
+_EXAMPLES = {"time": "time='day'", "coordinates": "coordinates=['x', 'y']", "order": "order=(1, 1)"}
 
-def check_noise_options(correlation: Any, time: Any) -> None:
-    if correlation is not None:
-        check_choice("correlation", correlation, CORRELATIONS)
-    if (correlation is None) != (time is None):
+
+def checked_settings(correlation: Any, given: Mapping[str, Any]) -> Settings:
+    """`given` has those of time, coordinates, order, nugget and within that the user passed."""
+    check_flags(nugget=given.get("nugget", False))
+    given = {name: value for name, value in given.items() if name != "nugget" or value}
+    if correlation is None:
+        if given:
+            raise OptionError(
+                f"correlation and {next(iter(given))} go together, as correlation='ar1', "
+                "time='day' or correlation='exponential', coordinates=['x', 'y']."
+            )
+        return Settings()
+    check_choice("correlation", correlation, CORRELATIONS)
+    options = CORRELATIONS[correlation].options
+    if extra := [name for name in given if name not in (*options, "within")]:
+        takers = [name for name, kind in CORRELATIONS.items() if extra[0] in kind.options]
         raise OptionError(
-            "correlation and time go together, as correlation='ar1', time='day': the one says how "
-            "a subject's rows are correlated, and the other when each was measured."
+            f"correlation={correlation!r} takes {' and '.join(options)}, not {extra[0]}, which "
+            f"goes with {listing(takers)}."
         )
+    if lacking := [name for name in options if name in _EXAMPLES and name not in given]:
+        raise OptionError(
+            f"correlation and {lacking[0]} go together, as correlation={correlation!r}, "
+            f"{_EXAMPLES[lacking[0]]}."
+        )
+    return Settings(_checked_order(given["order"]) if "order" in given else None, "nugget" in given)
 
 
-def check_times(name: str, series: Mapping[str, pd.Series]) -> None:
-    """A row that lacks only its time is not dropped quietly, since its place is unknown."""
+def _checked_order(order: Any) -> tuple[int, int]:
+    pair = np.ndim(order) == 1 and len(order) == 2 and all(kind_of(k) in "iu" for k in order)
+    if not (pair and min(order) >= 0 and 0 < max(order) <= _MOST_ORDER):
+        raise OptionError(
+            f"order must be the numbers (p, q) of AR and MA terms, such as (1, 1), each from 0 to "
+            f"{_MOST_ORDER} and not both 0; not {order!r}."
+        )
+    return int(order[0]), int(order[1])
+
+
+def axes_of(coordinates: Any) -> list[Any]:
+    """Each axis of the option `coordinates`, as a column's name or as its values."""
+    if isinstance(coordinates, pd.DataFrame):
+        return [values for _, values in coordinates.items()]
+    if isinstance(coordinates, list | tuple) and all(
+        isinstance(c, str | pd.Series) for c in coordinates
+    ):
+        return list(coordinates)
+    return list(np.asarray(coordinates).T) if np.ndim(coordinates) == 2 else [coordinates]
+
+
+def check_places(
+    role: str, name: str, places: Container[str], series: Mapping[str, pd.Series]
+) -> None:
+    """A row that lacks only its time or a coordinate is not dropped quietly."""
     lone = is_missing(series[name])
-    for other in (values for key, values in series.items() if key != name):
+    for other in (values for key, values in series.items() if key not in places):
         lone = lone & ~is_missing(other)
     if lone.any():
         raise DataError(
-            f"The time {name!r} is missing in {where(series[name].index, int(lone.argmax()))} "
+            f"The {role} {name!r} is missing in {where(series[name].index, int(lone.argmax()))} "
             f"({lone.sum():,} in all); fill it in, or drop such rows."
         )
 
@@ -79,25 +122,40 @@ def _correlation(
     spec: Spec, values: Mapping[Factor, Array], codes: Mapping[str, Array], index: pd.Index
 ) -> Correlation:
     noise, subjects = spec.formula.noise, codes[spec.subject]
-    assert noise.time is not None
     assert noise.correlation is not None
-    variable = spec.variables[noise.time]
-    name, times = variable.expression.columns[0], values[noise.time].ravel()
-    crossed = any(parents(subjects, other) is None for other in codes.values())
-    capabilities.check(spec.features | capabilities.crossed(codes) if crossed else {})
-    order = np.lexsort((times, subjects))
-    same = np.diff(subjects[order]) == 0
-    if (twice := same & (np.diff(times[order]) == 0)).any():
-        first, second = order[twice.argmax() :][:2]
-        level = label(spec.levels[spec.subject].index()[subjects[first]])
-        raise DataError(
-            f"{spec.subject} {level!r} has two rows at one time {name!r}: {where(index, first)} "
-            f"and {where(index, second)}. Average them, or add the grouping factor that tells "
-            "them apart."
+    kind, variables = CORRELATIONS[noise.correlation], [spec.variables[f] for f in noise.places]
+    names = [variable.expression.columns[0] for variable in variables]
+    if noise.within is None and any(parents(subjects, other) is None for other in codes.values()):
+        raise OptionError(
+            f"The grouping factors {listing(codes)} are crossed; say within which of them the "
+            f"noise is correlated, as within={spec.subject!r}."
         )
+    visits = [] if variables[0].levels is None else list(map(label, variables[0].levels))
+    labelled = [name for name, v in zip(names, variables, strict=True) if v.levels is not None]
+    if labelled and not kind.by_visit:
+        raise DataError(
+            f"correlation={kind.name!r} needs numbers for its {kind.options[0]}, and "
+            f"{labelled[0]!r} has none; convert it, to days or visit numbers for instance."
+        )
+    places = Places(names, np.array([values[factor].ravel() for factor in noise.places]), visits)
+    order = np.lexsort((*places.values, subjects))
+    same = np.diff(subjects[order]) == 0
+    twice = same & (np.diff(places.values[:, order]) == 0).all(axis=0)
+    if twice.any() and not noise.settings.nugget:
+        raise DataError(_twice(spec, places, subjects, order[twice.argmax() :][:2], index))
     if not same.any():
         raise ModelError(
             f"Every level of {spec.subject!r} has one row, so there is no correlation to estimate."
         )
-    visits = [] if variable.levels is None else list(map(label, variable.levels))
-    return CORRELATIONS[noise.correlation].of(subjects, Times(name, times, visits))
+    return kind.of(subjects, places, noise.settings)
+
+
+def _twice(spec: Spec, places: Places, subjects: Array, rows: Array, index: pd.Index) -> str:
+    spatial = "nugget" in CORRELATIONS[str(spec.formula.noise.correlation)].options
+    level = label(spec.levels[spec.subject].index()[subjects[rows[0]]])
+    owner = "The table" if spec.formula.ungrouped else f"{spec.subject} {level!r}"
+    return (
+        f"{owner} has two rows at one {'place' if spatial else 'time'} {listing(places.columns)}: "
+        f"{where(index, rows[0])} and {where(index, rows[1])}. Average them, or add the "
+        f"grouping factor that tells them apart{', or pass nugget=True' * spatial}."
+    )

@@ -184,7 +184,9 @@ def build_partitioned(
     }
     if apart := [name for name, value in given.items() if not isinstance(value, str | Real | None)]:
         raise OptionError(f"With a Dask DataFrame, give {apart[0]} as the name of a column.")
-    capabilities.check(capabilities.given("dask", auto=is_choice(options.family)))
+    capabilities.check(
+        capabilities.given("dask", auto=is_choice(options.family), **options.asked())
+    )
     if vc_formula:
         raise OptionError("With a Dask DataFrame, write the random effects as bars.")
     empty = Table(pd.DataFrame(columns=list(frame.columns)))

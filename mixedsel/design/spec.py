@@ -18,6 +18,7 @@ from .encoding import Column, lay_out, materialise
 from .expressions import Sandbox
 from .formulas import Bar, Factor, Formula, NoiseTerms, Term, ZeroTerms, term_name
 from .noise import NoiseSource, features_of
+from .related import RelatedLevels
 from .variable import Variable
 
 
@@ -82,6 +83,7 @@ class Spec:
     implied: tuple[tuple[str, Term], ...] = ()  # What a selection added; see `with_implied_terms`.
     priors: str | Mapping[str, Sequence[float]] | None = None
     contenders: tuple[Contender, ...] = ()  # If there are any, the family is yet to be chosen.
+    related: Mapping[str, RelatedLevels] = field(default_factory=dict)  # By grouping factor.
 
     @cached_property
     def family(self) -> Distribution:
@@ -103,6 +105,7 @@ class Spec:
             several=len(groups) > 1,
             auto=self.contenders,
             priors=self.priors,
+            level_cov=self.related,
         )
 
     def as_contender(self, contender: Contender) -> Self:
@@ -189,20 +192,31 @@ class Spec:
 
     @property
     def subject(self) -> str:
-        """The innermost grouping factor, within whose levels the noise may be correlated."""
-        return max(self.levels, key=lambda name: len(self.levels[name]))
+        """The grouping factor within whose levels the noise may be correlated."""
+        return self.formula.noise.within or max(self.levels, key=lambda g: len(self.levels[g]))
 
     def visits(self) -> pd.Index:
         """The labels of the times, if the correlation is unstructured."""
-        time = self.formula.noise.time
-        assert time is not None
-        return self.variables[time].levels
+        return self.variables[self.formula.noise.places[0]].levels
 
     def noise_names(self) -> list[str]:
-        correlation = self.formula.noise.correlation
-        visits = list(map(label, self.visits())) if self.formula.noise.by_visit else []
-        names = CORRELATIONS[correlation].parameter_names(visits) if correlation else []
+        noise, names = self.formula.noise, []
+        if noise.correlation:
+            visits = list(map(label, self.visits())) if noise.by_visit else []
+            names = CORRELATIONS[noise.correlation].parameter_names(visits, noise.settings)
         return names + [column.name for column in self.noise_columns]
+
+    @cached_property
+    def effect_levels(self) -> dict[str, Levels]:
+        """The levels that have effects: the data's, and then any others of a `level_cov`."""
+        return {
+            name: self.related[name].extending(name, own) if name in self.related else own
+            for name, own in self.levels.items()
+        }
+
+    def level_variance(self, group: str) -> float:
+        """What multiplies Γ for a level that is not named."""
+        return self.related[group].variance if group in self.related else 1.0
 
     def needed_bars(self, bars: Sequence[Bar], noise: NoiseTerms) -> tuple[Bar, ...]:
         """An empty bar stays, as (0 | g), only to name the subject or if no other is left."""
@@ -291,7 +305,9 @@ class Spec:
     ) -> Self:
         """Another formula, without what was found out about this one's columns."""
         parts: Any = {"formula": formula, "variables": variables, "levels": levels}
-        return replace(self, **parts, aliased=(), overlapping=False, implied=())
+        groups = {bar.group for bar in formula.bars if bar.terms}
+        related = {name: own for name, own in self.related.items() if name in groups}
+        return replace(self, **parts, aliased=(), overlapping=False, implied=(), related=related)
 
     def encode(self, table: Table, factors: Sequence[Factor]) -> tuple[Array, dict[Factor, Array]]:
         """The complete rows, and the factors' values on them."""
@@ -357,5 +373,5 @@ class Spec:
             cells = [typed(column[labelled]) for column in keys]
             for key, labels in zip(part.keys, cells, strict=True):
                 check_identifiers(key, labels)
-            result[labelled] = self.levels[part.name].find(cells)
+            result[labelled] = self.effect_levels[part.name].find(cells)
         return result

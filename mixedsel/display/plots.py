@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ..core import Array
-from .canvas import BLUE, GREY, MOST_LABELS, PALETTE, axes_for, named_rows, plain_text
+from .canvas import BLUE, GREY, MOST_LABELS, PALETTE, RED, axes_for, named_rows, plain_text
 from .report import term_labels
 
 
@@ -89,4 +89,15 @@ def autocorrelation(table: pd.DataFrame, critical: float, given: Axes | None) ->
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Lag", ylabel="Autocorrelation of whitened residuals")
+    return ax
+
+
+def variogram(table: pd.DataFrame, distances: Array, fitted: Array, given: Axes | None) -> Axes:
+    ax, sizes = axes_for(given, 1, (6.0, 3.8)), 12 + 60 * table["n_pairs"] / table["n_pairs"].max()
+    ax.scatter(table["distance"], table["semivariance"], sizes, BLUE, label="Residuals", zorder=3)
+    if np.isfinite(fitted).any():
+        ax.plot(distances, fitted, color=RED, label="Fitted")
+    ax.set(xlabel="Distance", ylabel="Semivariance of the scaled residuals")
+    ax.set(xlim=(0, None), ylim=(0, 1.15 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, loc="lower right")
     return ax

@@ -53,6 +53,7 @@ def kind(spec: Spec) -> str:
 
 def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[str, str]]:
     groups = [(f"Groups ({name})", f"{len(levels):,}") for name, levels in spec.levels.items()]
+    groups = [] if spec.formula.ungrouped else groups
     noise = ("Noise variance", _NOISE.get(spec.noise.option, "known"))
     if spec.family.transformed or not spec.family.linear:
         noise = "Family", f"{spec.family.name.replace('_', ' ')}, {spec.family.link.name}"
@@ -64,12 +65,15 @@ def data_facts(spec: Spec, nobs: int, rows: Design | Estimates) -> list[tuple[st
         *[("Rows dropped (missing)", "0")] * (not rows.n_dropped),
         *groups,
         noise,
-        *(
-            [("Correlation", spec.formula.noise.correlation)]
-            if spec.formula.noise.correlation
-            else []
-        ),
+        *[("Correlation", _correlation_text(spec))] * bool(spec.formula.noise.correlation),
+        *[("Related levels", named(list(spec.related)))] * bool(spec.related),
     ]
+
+
+def _correlation_text(spec: Spec) -> str:
+    noise = spec.formula.noise
+    order, within = noise.settings.order or "", f" within {noise.within}" * bool(noise.within)
+    return f"{noise.correlation}{order}{within}"
 
 
 def aliased_notes(names: Sequence[str]) -> list[str]:
@@ -226,8 +230,7 @@ def _usual_gap_notes(fit: Fit, alpha: float) -> list[str]:
     """rho is for one unit of time, which says little if the rows are much nearer or further."""
     if not len(fit.estimates.usual_gap) or np.isclose(fit.estimates.usual_gap[0], 1.0):
         return []
-    (gap, value, error), time = fit.estimates.usual_gap, fit.spec.formula.noise.time
-    assert time is not None
+    (gap, value, error), time = fit.estimates.usual_gap, fit.spec.formula.noise.places[0]
     dated = any(
         t.kind in ("date", "duration") for t in (fit.spec.variables[time].types or {}).values()
     )

@@ -198,7 +198,9 @@ class LiveFit:
         fitted = sum(
             (b * x for b, x in zip(estimates.beta, data.fixed, strict=True)), np.zeros(data.nobs)
         )
-        z = stack([column for grouping in data.groupings for column in grouping.columns], data.nobs)
+        z = stack(
+            [c * np.sqrt(g.row_variances()) for g in data.groupings for c in g.columns], data.nobs
+        )
         design, variance = self.design, estimates.scale * data.noise.diagonal(data.nobs).mean()
         parameters = estimates.family_parameters
         noise = self.spec.family.latent_variance(

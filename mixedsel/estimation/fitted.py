@@ -195,7 +195,12 @@ def _check_estimable(full_rank: FullRankModel) -> None:
     family, unweighted = spec.family, full_rank.design.noise.variances is None
     equal_noise = (spec.has_scale or family.takes_trials or family.has_thresholds) and unweighted
     for part, levels in zip(spec.random, likelihood.n_levels, strict=True):
-        if equal_noise and levels == n and any(not column.term for column in part.columns):
+        if (
+            equal_noise
+            and levels == n
+            and part.name not in spec.related
+            and any(not column.term for column in part.columns)
+        ):
             raise ModelError(
                 f"Every level of {part.name!r} has one row, so its variance cannot be told from "
                 "the noise. Group by another column"

@@ -51,7 +51,11 @@ def side_by_side(full_rank: FullRankModel, responses: Array, reml: bool) -> Many
     """Fit complete responses all at once, in the data's units; None if the model is not plain."""
     design, likelihood, spec = full_rank.design, full_rank.likelihood, full_rank.design.spec
     gaussian = spec.family.linear and not spec.family.transformed
-    plain = gaussian and not (spec.formula.noise or spec.priors) and len(spec.random) == 1
+    plain = (
+        gaussian
+        and not (spec.formula.noise or spec.priors or spec.related)
+        and len(spec.random) == 1
+    )
     small = 0 < likelihood.widths[0] <= _MOST_EFFECTS and 0 < likelihood.n_fixed <= _MOST_COLUMNS
     if not (plain and small and len(responses)) or overparameterised(likelihood) > likelihood.known:
         return None

@@ -27,7 +27,7 @@ from .prediction import (
     variance_ratios,
 )
 from .profiles import profile_interval
-from .residuals import autocorrelations
+from .residuals import autocorrelations, places_of, semivariances
 from .response_scale import contrast_scale, response_means
 from .simulated_checks import group_total_checks, quantile_residuals, spread_checks
 from .simulation import bootstrap_rows, bootstrapped, draw_responses
@@ -66,6 +66,7 @@ __all__ = [
     "many_table",
     "mean_of",
     "noise_of",
+    "places_of",
     "predicted",
     "prediction_intervals",
     "profile_interval",
@@ -76,6 +77,7 @@ __all__ = [
     "response_means",
     "rows_for",
     "second_hypotheses",
+    "semivariances",
     "spread_checks",
     "t_columns",
     "t_table",

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..core.correlations import CORRELATIONS
 from ..design import Spec
+from ..design.formulas import NoiseTerms
 from ..errors import ModelError
 from ..estimation import Fit
 from .components import n_parameters
@@ -87,6 +89,8 @@ def _obstacle(small: Fit, large: Fit) -> str:
     """Why the one is no special case of the other, or "" if it is."""
     if small.fingerprints[2] != large.fingerprints[2] or not _nested_noise(small.spec, large.spec):
         return "the noise is described differently"
+    if not _same_relations(small, large):
+        return "the levels are related differently"
     first, second = small.spec.family, large.spec.family
     if first.link is not second.link or first.name not in (second.name, *second.special_cases):
         return "the families differ"
@@ -103,14 +107,34 @@ def _obstacle(small: Fit, large: Fit) -> str:
 
 
 def _nested_noise(small: Spec, large: Spec) -> bool:
-    def structure(spec: Spec) -> tuple[str, Sequence[str]]:
-        time = spec.formula.noise.time
-        return spec.subject, spec.variables[time].expression.columns if time else ()
+    def structure(spec: Spec) -> tuple[str, list[tuple[str, ...]]]:
+        places = spec.formula.noise.places
+        return spec.subject, sorted(spec.variables[factor].expression.columns for factor in places)
 
     simpler, other = small.formula.noise, large.formula.noise
-    if simpler.correlation and (
-        structure(small) != structure(large)
-        or not (other.correlation == simpler.correlation or other.by_visit)
+    if simpler.correlation and not (
+        structure(small) == structure(large)
+        and (other.by_visit or _correlation_parts(simpler) <= _correlation_parts(other))
     ):
         return False
     return set(map(frozenset, simpler.terms)) <= set(map(frozenset, other.variance_terms()))
+
+
+def _correlation_parts(noise: NoiseTerms) -> set[str]:
+    """One correlation is a special case of another if these are among the other's."""
+    return CORRELATIONS[str(noise.correlation)].parts(noise.settings)
+
+
+def _same_relations(small: Fit, large: Fit) -> bool:
+    """Whether the smaller model's factors have the same `level_cov`, or none, in the larger."""
+    for name in small.spec.levels.keys() & large.spec.levels.keys():
+        first, second = (fit.spec.related.get(name) for fit in (small, large))
+        if (first is None) != (second is None):
+            return False
+        if first and small.design is not None and large.design is not None:
+            matrices = small.design.level_cov[name].values, large.design.level_cov[name].values
+            if not np.array_equal(*matrices):
+                return False
+    return small.spec.related.keys() <= large.spec.related.keys() and not (
+        large.spec.related and small.spec.levels.keys() - large.spec.levels.keys()
+    )

@@ -54,7 +54,7 @@ class Influence:
         codes, part = self._data.groupings[factor].codes, fit.spec.random[factor]
         sizes = np.bincount(codes)
         distances, scaled = np.full((2, len(sizes)), np.nan)
-        if self._data.outermost() == factor:
+        if self._data.outermost() == factor and not fit.spec.related:
             half = np.linalg.cholesky(self._cov).T
             x, solved = half @ self._x, half @ self._solved
             sums = np.array(
@@ -71,12 +71,15 @@ class Influence:
                 effects.jacobian[:, 0],
                 self._model.orthonormal.unstandardise(self._scale * self._cov),
             )
+            relation = self._data.groupings[factor].relation
             variance = (
                 fit.estimates.gamma[first, first]
+                * (1.0 if relation is None else relation.variances())
                 - effects.cov[:, 0, 0]
                 - np.einsum("mp,mp->m", jacobian @ cov, jacobian)
             )
             scaled = effects.mean[:, 0] / np.sqrt(np.where(variance > 0, variance, np.nan))
+            scaled = scaled[: len(sizes)]
         columns = {
             "n_rows": sizes,
             "leverage": np.bincount(codes, self._leverage) / sizes,

@@ -146,7 +146,7 @@ def by_level(spec: Spec, effects: Sequence[Array]) -> dict[str, pd.DataFrame]:
     return {
         part.name: pd.DataFrame(
             means,
-            spec.levels[part.name].index().rename(part.name),
+            spec.effect_levels[part.name].index().rename(part.name),
             [column.name for column in part.columns],
             copy=True,
         )
@@ -165,7 +165,8 @@ def effect_variance(spec: Spec, gamma: Array, rows: NewRows) -> Array:
     """The variance of the effects that each row's prediction leaves out."""
     total = np.zeros(rows.fixed.shape[1])
     for part, z, levels in zip(spec.random, rows.random, rows.levels, strict=True):
-        total += np.einsum("an,an->n", gamma[part.span, part.span] @ z, z) * (levels < 0)
+        own = gamma[part.span, part.span] * spec.level_variance(part.name)
+        total += np.einsum("an,an->n", own @ z, z) * (levels < 0)
     return total
 
 

@@ -45,7 +45,7 @@ def _plausible_predictors(
         )
 
     for done in range(0, count, _BATCH):
-        prior = spread(draw_effects(fit.spec, estimates.gamma, rng, min(_BATCH, count - done)))
+        prior = spread(draw_effects(fit.design, estimates.gamma, rng, min(_BATCH, count - done)))
         seen = prior + working.colour(rng.standard_normal(prior.shape))
         likelihood = build_likelihood(replace(working, fixed=list(seen[:-1]), response=seen[-1]))
         found = conditional_effects(likelihood.at(estimates.gamma), estimates.gamma)

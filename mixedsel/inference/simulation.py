@@ -33,12 +33,15 @@ def _roots(spec: Spec, gamma: Array) -> list[Array]:
     return roots
 
 
-def draw_effects(spec: Spec, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
-    """Draw each grouping factor's effects, as levels × columns × `count`."""
-    return [
-        root @ rng.standard_normal((len(spec.levels[part.name]), len(root), count))
-        for part, root in zip(spec.random, _roots(spec, gamma), strict=True)
-    ]
+def draw_effects(design: Design, gamma: Array, rng: np.random.Generator, count: int) -> list[Array]:
+    """Draw each grouping factor's effects, as the data's levels × columns × `count`."""
+    result = []
+    for grouping, root in zip(design.data.groupings, _roots(design.spec, gamma), strict=True):
+        draws = root @ rng.standard_normal((grouping.n_levels, len(root), count))
+        if grouping.relation is not None:
+            draws = np.tensordot(grouping.relation.root[: grouping.n_levels], draws, 1)
+        result.append(draws)
+    return result
 
 
 def draw_responses(

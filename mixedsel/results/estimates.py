@@ -192,9 +192,10 @@ class WithEstimates(Predicting):
 
     @property
     def noise_params(self) -> pd.Series:
-        """`rho` or the correlations between visits, then the coefficients of the log variance.
+        """The correlation's parameters, and then the coefficients of the log variance.
 
-        `scale` is the variance where the noise terms are 0, or at the first visit.
+        The first are `rho`; `phi1`, `theta1` and so on; `range` and `nugget`; or the correlations
+        between visits. `scale` is the variance where the noise terms are 0, or at the first visit.
         """
         return pd.Series(self._estimates.noise[0], self._spec.noise_names(), float, copy=True)
 

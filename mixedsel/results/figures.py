@@ -221,3 +221,30 @@ class WithPlots(WithTests, WithResiduals, WithMeans, WithHeterogeneity):
 
         table = self.autocorrelation(max_lag, time)
         return plots.autocorrelation(table, float(critical_value(np.array(np.inf), alpha)), ax)
+
+    def plot_variogram(
+        self,
+        coordinates: Any = None,
+        bins: int = 12,
+        max_distance: float | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `variogram`, with the curve that the model's correlation implies.
+
+        Parameters
+        ----------
+        coordinates, bins, max_distance : various
+            As for `variogram`.
+        ax : Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
+        from ..display import plots
+
+        table = self.variogram(coordinates, bins, max_distance)
+        distances = np.linspace(0.0, 1.03 * table["distance"].max(), 200)
+        return plots.variogram(table, distances, self._semivariance(distances, coordinates), ax)

@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from ..core.correlations import CORRELATIONS
 from ..design import Design
 from ..display import Picture, table_html
 from .figures import WithPlots
@@ -60,7 +61,12 @@ def check_parts(results: WithPlots) -> Iterator[str]:
             (10.0, 3.8),
             2,
         ).as_html()
-        if results._spec.formula.noise.correlation:
+        if (correlation := results._spec.formula.noise.correlation) and (
+            "coordinates" in CORRELATIONS[correlation].options
+        ):
+            draw = partial(results.plot_variogram, None, 12, None)
+            yield Picture("The residuals' variogram should follow the curve.", draw).as_html()
+        elif correlation:
             yield Picture(
                 "What correlation the noise model leaves.",
                 partial(results.plot_autocorrelation, 10, None),

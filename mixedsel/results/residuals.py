@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .. import capabilities
-from ..checks import check_count, check_flags, generator
+from ..checks import check_count, check_flags, check_number, generator
+from ..core import Array
 from ..core.compiled import computing
 from ..errors import check_choice
 from ..inference import (
@@ -17,7 +18,9 @@ from ..inference import (
     group_total_checks,
     inflation,
     mean_of,
+    places_of,
     quantile_residuals,
+    semivariances,
     spread_checks,
     training_rows,
 )
@@ -56,12 +59,60 @@ class WithResiduals(WithEstimates):
         DataFrame
             A row for each lag, with its `autocorrelation` and `n_pairs`.
         """
-        design, factor = self._design("autocorrelation"), self._spec.formula.noise.time
-        times = design.values[factor].ravel() if factor else np.arange(self.nobs)
+        design, places = self._design("autocorrelation"), self._spec.formula.noise.places
+        times = design.values[places[0]].ravel() if len(places) == 1 else np.arange(self.nobs)
         if time is not None:
             times = design.per_row(time, "time").rank().to_numpy()
         subjects, most = design.codes[self._spec.subject], check_count("max_lag", max_lag, 1)
         return autocorrelations(self.whitened_resid.to_numpy(), subjects, times, most)
+
+    def variogram(
+        self, coordinates: Any = None, bins: int = 12, max_distance: float | None = None
+    ) -> pd.DataFrame:
+        """Half the mean squared difference between residuals of one group, by their distance.
+
+        The residuals are divided by the noise's standard deviation, so the value is near 1 for
+        rows that are independent, and lower for those that are correlated.
+
+        Parameters
+        ----------
+        coordinates : str, list of str or array-like, optional
+            Each row's place: columns of the model, or values with a column for each axis. By
+            default they are the model's own coordinates or times.
+        bins : int, default 12
+            Into how many ranges of equal width the distances are divided.
+        max_distance : float, optional
+            The largest distance. By default it is half the largest in the data, unless those have
+            no more different distances than `bins`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each range, with its mean `distance`, its `semivariance` and its `n_pairs`.
+            `fitted` is what the model's correlation implies there.
+        """
+        design, family = self._design("variogram"), self._spec.family
+        residuals = self.whitened_resid.to_numpy()
+        if family.linear:
+            eta = mean_of(training_rows(design), self._beta, self._means)
+            variances = design.data_at(self._estimates.phi).noise.diagonal(self.nobs) * self.scale
+            residuals = (family.to_linear(design.response)[0] - eta) / np.sqrt(variances)
+        if max_distance is not None:
+            max_distance = check_number("max_distance", max_distance, positive=True)
+        rows = residuals, design.codes[self._spec.subject], places_of(design, coordinates)
+        table = semivariances(*rows, check_count("bins", bins, 1), max_distance)
+        return table.assign(fitted=self._semivariance(table["distance"].to_numpy(), coordinates))
+
+    def _semivariance(self, distances: Array, coordinates: Any) -> Array:
+        """The model's. It is NaN over other coordinates than those of its correlation."""
+        design, noise = self._design("variogram"), self._spec.formula.noise
+        if not noise.correlation:
+            return np.ones(len(distances))
+        correlation = design.noise_model.correlation
+        assert correlation is not None
+        own = np.array_equal(places_of(design, coordinates), places_of(design, None))
+        fitted = 1 - correlation.at_distances(self._estimates.phi[: correlation.size], distances)
+        return fitted if own else np.nan * fitted
 
     def quantile_resid(
         self, nsim: int = 250, random_state: Any = 0, *, conditional: bool = False
@@ -146,6 +197,7 @@ class WithResiduals(WithEstimates):
             check_choice("level", level, names)
         if max_refits is not None:
             check_count("max_refits", max_refits)
+        capabilities.check(self._design("influence").features | capabilities.given("influence"))
         with computing("Influence"):
             influence = Influence(self._fit, self._fitted("influence"))
             if level is None:

@@ -50,7 +50,7 @@ class SelectionResults(AfterSelection):
 
     @property
     def selected_noise(self) -> list[str]:
-        """The correlation, by its name, and the terms of `noise_formula` that the model has."""
+        """The model's correlation by its name, any `"nugget"`, and its terms of `noise_formula`."""
         return self._spec.formula.noise.names()
 
     @property

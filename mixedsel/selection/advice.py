@@ -78,7 +78,7 @@ def _alternatives(design: Design, term: Term) -> Iterator[tuple[str, NoiseTerms]
     yield f'noise_formula="{variance.formula()}"', variance
     factor, variable = term[0], design.spec.variables[term[0]]
     if len(term) == 1 and not factor.computed and variable.levels is None:
-        yield f'correlation="ar1", time="{factor.text}"', NoiseTerms("ar1", factor)
+        yield f'correlation="ar1", time="{factor.text}"', NoiseTerms("ar1", (factor,))
 
 
 def _deviance(design: Design, needed: float) -> float:

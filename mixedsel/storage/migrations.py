@@ -1,5 +1,6 @@
 """What a value from an earlier format version must become. Keys that it lacks have defaults."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -61,3 +62,10 @@ def upgraded_phi(phi: Array, design: Design | None, version: int) -> Array:
     step = int(np.gcd.reduce(gaps.astype(np.int64))) if whole else 0
     unit, sign = (step, np.sign(phi[0])) if step % 2 else (gaps[0] / 2, 1.0)
     return np.append(sign * np.arctanh(abs(np.tanh(phi[0])) ** (serial.unit / unit)), phi[1:])
+
+
+def noise_terms_of(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 1 has none, and version 2 has a `time` for its `places` and none of the settings."""
+    given = spec.get("noise_terms") or {"correlation": None, "terms": []}
+    places = [] if given.get("time") is None else [given["time"]]
+    return {"places": places, "order": None, "nugget": False, "within": None, **given}

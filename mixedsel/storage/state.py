@@ -5,6 +5,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from ..core import Noise
+from ..core.correlations import Settings
 from ..core.families import FAMILIES, GAUSSIAN, Distribution, Family
 from ..core.relaxation import PENALTIES, penalty_name
 from ..criteria import Rules
@@ -12,7 +13,9 @@ from ..design import (
     ArrayNames,
     Contender,
     Design,
+    LevelMatrix,
     NoiseSource,
+    RelatedLevels,
     Source,
     Spec,
     Variable,
@@ -35,7 +38,7 @@ from ..estimation import (
 )
 from ..selection import CandidateTerms, Selection, SelectionOptions, StoredTables
 from ..tables import ColumnType, Levels
-from .migrations import with_family_parameters, with_jacobian
+from .migrations import noise_terms_of, with_family_parameters, with_jacobian
 from .plain import Foreign
 
 State = dict[str, Any]
@@ -75,7 +78,9 @@ def spec_state(spec: Spec) -> State:
         ],
         "noise_terms": {
             "correlation": formula.noise.correlation,
-            "time": formula.noise.time and place[formula.noise.time],
+            "places": [place[factor] for factor in formula.noise.places],
+            **formula.noise.settings._asdict(),
+            "within": formula.noise.within,
             "terms": terms(formula.noise.terms),
         },
         "levels": {name: fields_of(levels) for name, levels in spec.levels.items()},
@@ -89,6 +94,8 @@ def spec_state(spec: Spec) -> State:
             {"family": _family_state(family), "zero": zero} for family, zero in spec.contenders
         ],
         "studies": formula.studies,
+        "ungrouped": formula.ungrouped,
+        "related": {name: related._asdict() for name, related in spec.related.items()},
         "outcomes": spec.outcomes,
         "offset_columns": spec.offset_columns,
         "overlapping": spec.overlapping,
@@ -137,10 +144,14 @@ def spec_from(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         Bar(tuple(bar["keys"]), terms(bar["terms"]), bar["correlated"]) for bar in state["bars"]
     )
     offsets = tuple(factors[j] for j in state.get("offsets", ()))
-    noise = NoiseTerms()
-    if given := state.get("noise_terms"):
-        time = None if given["time"] is None else factors[given["time"]]
-        noise = NoiseTerms(given["correlation"], time, terms(given["terms"]))
+    given = noise_terms_of(state)
+    noise = NoiseTerms(
+        given["correlation"],
+        tuple(factors[j] for j in given["places"]),
+        terms(given["terms"]),
+        Settings(given["order"] and tuple(given["order"]), given["nugget"]),
+        given["within"],
+    )
     zero = state.get("zero") or {"kind": None, "terms": []}
     contenders = [
         Contender(_family(saved["family"], context), saved["zero"])
@@ -156,6 +167,7 @@ def spec_from(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
             bool(state.get("studies")),
             ZeroTerms(zero["kind"], terms(zero["terms"])),
             None if state.get("weights") is None else factors[state["weights"]],
+            bool(state.get("ungrouped")),
         ),
         variables,
         {name: Levels(**levels) for name, levels in state["levels"].items()},
@@ -170,6 +182,7 @@ def spec_from(state: State, context: Mapping[str, Any], trusted: bool) -> Spec:
         state.get("offset_columns", {}),
         priors=checked_priors(state.get("priors")),
         contenders=tuple(contenders),
+        related={name: RelatedLevels(**own) for name, own in state.get("related", {}).items()},
     )
 
 
@@ -181,6 +194,7 @@ def rows_state(design: Design) -> State:
         "values": [design.values[f] for f in spec.variables],
         "noise": fields_of(design.noise),
         "source": design.source and fields_of(design.source),
+        "level_cov": {name: matrix.values for name, matrix in design.level_cov.items()},
     }
 
 
@@ -239,9 +253,9 @@ def design_of(state: State, context: Mapping[str, Any], trusted: bool) -> Design
     spec, rows = spec_from(state["spec"], context, trusted), state["rows"]
     values = dict(zip(spec.variables, rows["values"], strict=True))
     source = None if rows.get("source") is None else Source(**rows["source"])
-    return Design(
-        spec, **{**rows, "values": values, "noise": Noise(**rows["noise"]), "source": source}
-    )
+    matrices = {name: LevelMatrix(own) for name, own in rows.get("level_cov", {}).items()}
+    parts = {"values": values, "noise": Noise(**rows["noise"]), "level_cov": matrices}
+    return Design(spec, **{**rows, **parts, "source": source})
 
 
 def digest_state(digest: Digest | None) -> State | None:

@@ -11,9 +11,10 @@ from .. import capabilities
 from ..core.correlations import CORRELATIONS, MOST_VISITS
 from ..core.families import MOST_LEVELS, ZERO_PARTS
 from ..criteria import CRITERIA
-from ..design import Design, Spec
+from ..design import Design, Spec, checked_settings
 from ..estimation import TESTS, Digest, StoredFit
 from ..postselection import GAP_COLUMNS, Average
+from .migrations import noise_terms_of
 from .plain import ranges_length
 
 _MOST_COLUMNS = 200_000  # Beyond a multiple of those that the file has numbers for.
@@ -120,13 +121,12 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     longest = [
         max(map(len, [*saved["names"], *(saved["reduced_names"] or ())])) for saved in variables
     ]
-    noise = state.get("noise_terms") or {"correlation": None, "time": None, "terms": []}
-    _check(noise, {"time": int | None, "terms": [[int]]})
-    require(noise["correlation"] in ([None] if noise["time"] is None else CORRELATIONS))
-    if noise["time"] is not None:
-        visits = variables[noise["time"]]["levels"]
-        require((visits is not None) == CORRELATIONS[noise["correlation"]].by_visit)
-        require(visits is None or 1 < len(visits) <= MOST_VISITS)
+    noise = noise_terms_of(state)
+    _check_noise_terms(noise, variables, state["levels"])
+    _check(state.get("related", {}), Each({"variance": float}))
+    for name, related in state.get("related", {}).items():
+        _labels(related["labels"])
+        require(len(state["levels"][name]["labels"]) == 1 and 0 < related["variance"] < np.inf)
     for terms in (
         state["fixed"],
         noise["terms"],
@@ -141,6 +141,19 @@ def check_spec(state: Mapping[str, Any], columns: int) -> None:
     count += len(state["bars"]) ** 2
     if count > _MOST_COLUMNS + 8 * columns or length > _MOST_NAMES:
         raise MemoryError
+
+
+def _check_noise_terms(noise: Mapping[str, Any], variables: Sequence[Any], groups: Any) -> None:
+    _check(noise, {"places": [int], "terms": [[int]], "nugget": bool, "within": str | None})
+    name, places = noise["correlation"], noise["places"]
+    require(name in (CORRELATIONS if places else [None]) and noise["within"] in (None, *groups))
+    options = CORRELATIONS[name].options if name else ()
+    given = {key: noise[key] for key in ("order", "nugget", "within") if noise[key] is not None}
+    checked_settings(name, given | dict.fromkeys(options[:1]))
+    require(min(places, default=0) >= 0 and (len(places) < 2 or "coordinates" in options))
+    for visits in (variables[j]["levels"] for j in places):
+        require((visits is not None) == CORRELATIONS[name].by_visit)
+        require(visits is None or 1 < len(visits) <= MOST_VISITS)
 
 
 def _check_variable(variable: Mapping[str, Any]) -> None:
@@ -206,6 +219,9 @@ def check_design(design: Design) -> None:
         for present, values in source.columns.values():
             require(present.dtype == bool and present.shape == source.index.shape)
             require(values.shape == (present.sum(),))
+    require(design.level_cov.keys() == spec.related.keys())
+    for name, (labels, _) in spec.related.items():
+        _numbers(design.level_cov[name].values, len(labels), len(labels))
     noise = design.noise
     require(noise.known is spec.noise.known)
     if noise.variances is not None:
@@ -254,7 +270,9 @@ def check_fit(fit: StoredFit) -> None:
     _floats(estimates.noise, 2, count)  # An error is NaN on a boundary.
     require(np.isfinite([*estimates.noise[0], estimates.llf, estimates.scale, *fit.shares]).all())
     _floats(gap := estimates.usual_gap, 3 * bool(len(gap)))
-    require(not len(gap) or (spec.formula.noise.time and 0 < gap[0] < np.inf and abs(gap[1]) <= 1))
+    require(
+        not len(gap) or (spec.formula.noise.places and 0 < gap[0] < np.inf and abs(gap[1]) <= 1)
+    )
     _numbers(estimates.cov, p, p)
     _numbers(estimates.gamma, q, q)
     _numbers(fit.sensitivity, len(fit.sensitivity), p, p)
@@ -270,7 +288,7 @@ def check_fit(fit: StoredFit) -> None:
     if fit.digest is not None:
         _check_digest(fit.digest, spec, estimates.nobs)
     for part, effects in zip(spec.random, fit.effects, strict=True):
-        shape = len(spec.levels[part.name]), len(part.columns)
+        shape = len(spec.effect_levels[part.name]), len(part.columns)
         _numbers(effects.mean, *shape)
         _numbers(effects.cov, *shape, shape[1])
         _numbers(effects.jacobian, *shape, p)

@@ -125,7 +125,8 @@ class Table:
                 continue
             if found.equals(wanted) or (other == name and list(found) == list(wanted)):
                 return other
-            del self._columns[other]
+            if other in self.names:  # One that was supplied could not be read again.
+                del self._columns[other]
         while name in self:
             name += "_"
         return name

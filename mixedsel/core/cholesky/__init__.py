@@ -7,8 +7,17 @@ passes an *update* on its *border* to its parent. Nested factors give many tiny 
 crossed ones a single large front, and factors that cross only locally something in between.
 """
 
+from .bordered import Bordered, factorise
 from .crossing import Crossing, crossing_of
 from .factorisation import Factorisation, lane_matrix
 from .layout import Layout
 
-__all__ = ["Crossing", "Factorisation", "Layout", "crossing_of", "lane_matrix"]
+__all__ = [
+    "Bordered",
+    "Crossing",
+    "Factorisation",
+    "Layout",
+    "crossing_of",
+    "factorise",
+    "lane_matrix",
+]

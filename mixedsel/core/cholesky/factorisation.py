@@ -10,7 +10,7 @@ from ..types import Array
 from . import fronts
 from .layout import Layout
 
-_THREADED = 600  # The size of a front from which BLAS gets all the cores.
+THREADED = 600  # The size of a front from which BLAS gets all the cores.
 _LONG = 1e10  # Multiplications that take a good part of a second.
 
 
@@ -19,6 +19,11 @@ def lane_matrix(rows: int, columns: int) -> Array:
     matrix = aligned(rows, -(-columns // WIDTH) * WIDTH if columns > 1 else 1)
     matrix.fill(0.0)
     return matrix
+
+
+def columns_of(vectors: Array) -> Array:
+    """A single vector as a view with one column."""
+    return vectors.reshape(len(vectors), 1) if vectors.ndim == 1 else vectors
 
 
 class Factorisation:
@@ -39,7 +44,7 @@ class Factorisation:
     def _over_fronts(self, kernel: Callable[..., Any], *more: Array) -> Any:
         layout = self.layout
         arguments = *self._state, np.empty(layout.stack), layout.widest, *more
-        with threaded_blas(layout.widest >= _THREADED):
+        with threaded_blas(layout.widest >= THREADED):
             return interruptibly(kernel, *arguments) if layout.work > _LONG else kernel(*arguments)
 
     def solve(self, vectors: Array, effects: Array) -> tuple[Array, Array]:
@@ -48,7 +53,7 @@ class Factorisation:
         Each is a single vector or a `lane_matrix`.
         """
         rest = np.empty(vectors.shape)
-        given, solved, out = (own.reshape(len(own), -1) for own in (vectors, effects, rest))
+        given, solved, out = (columns_of(own) for own in (vectors, effects, rest))
         fronts.solve(*self._state, given, solved, 0.0, out)
         return effects, np.negative(rest, out=rest)
 
@@ -64,11 +69,11 @@ class Factorisation:
         fronts.solve(*self._state, vectors, white[count:], 1.0, white[:count])
         return white
 
-    def spread(self) -> Array:
-        """H⁻¹z for each row z, on that row's own effects. It has the shape of `z`."""
+    def spread(self) -> tuple[Array, Array]:
+        """H⁻¹z for each row z: on its own effects, in the shape of `z`; and on no dense ones."""
         spread = np.zeros(self.z.shape)
         self._over_fronts(fronts.spread_rows, spread)
-        return spread
+        return spread, spread[:, :0]
 
     def level_inverses(self) -> Array:
         """For each level of the largest factor, in the rows' order, its block of H inverted."""

@@ -1,6 +1,6 @@
 """Where each row, effect and front lies in the arrays of a factorisation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -105,6 +105,14 @@ class Layout:
         edges = _starts(np.array([widths[f] for f in factors])).tolist()
         self.spans = dict(zip(factors, map(slice, edges, edges[1:]), strict=False))
         self.n_columns = edges[-1]
+
+    def dense_effects(self, shapes: Mapping[int, tuple[int, int]]) -> dict[int, Array]:
+        """`effects` for dense factors of so many levels and columns, column after column."""
+        result, first = {}, self.size
+        for f, (levels, columns) in shapes.items():
+            result[f] = first + np.arange(levels * columns).reshape(columns, levels).T
+            first += levels * columns
+        return result
 
     @cached_property
     def row_effects(self) -> Array:

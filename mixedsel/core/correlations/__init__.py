@@ -1,8 +1,8 @@
 """The correlations of a subject's noise, one in each file."""
 
 from ..registry import parts_in
-from .correlation import MOST_VISITS, Correlation, Times, delta_errors
+from .correlation import MOST_VISITS, Correlation, Places, Settings, delta_errors
 
 CORRELATIONS: dict[str, type[Correlation]] = parts_in(__name__, Correlation)
 
-__all__ = ["CORRELATIONS", "MOST_VISITS", "Correlation", "Times", "delta_errors"]
+__all__ = ["CORRELATIONS", "MOST_VISITS", "Correlation", "Places", "Settings", "delta_errors"]

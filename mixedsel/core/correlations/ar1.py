@@ -6,28 +6,11 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_banded
 
-from ...errors import DataError
 from ..types import Array
-from .correlation import Correlation, Times, delta_errors
+from .correlation import Correlation, Places, Settings, delta_errors
+from .steps import Gaps
 
 _STARTS = (0.1, 0.4, 0.7, 0.9)  # Correlations at the median gap.
-_MOST_STEPS = 4  # In the shortest gap. With more, the sign of a step's correlation hardly shows.
-_UNEVEN = 0.15  # The share by which a step may vary, as months do.
-
-
-def _steps(gaps: Array, counts: Array, rounding: float) -> tuple[Array, float] | None:
-    """How many steps of a grid each of the sorted gaps is, and the step's length; or None.
-
-    The length is 0 if the steps are only roughly equal. `rounding` is that of a time.
-    """
-    for count in range(1, _MOST_STEPS + 1):
-        steps = np.round(gaps * count / gaps[0])
-        length = gaps.sum() / steps.sum()
-        if np.abs(gaps - steps * length).max() <= min(1e-4 * length + 4 * rounding, 0.01 * length):
-            return steps, float(length)
-    single = gaps < 1.5 * gaps[0]
-    ratios = gaps / np.average(gaps[single], weights=counts[single])
-    return (np.round(ratios), 0.0) if np.abs(ratios - np.round(ratios)).max() <= _UNEVEN else None
 
 
 class Serial(Correlation):
@@ -43,47 +26,38 @@ class Serial(Correlation):
     size = 1
 
     @classmethod
-    def parameter_names(cls, visits: Sequence[str]) -> list[str]:
+    def parameter_names(cls, visits: Sequence[str], settings: Settings) -> list[str]:
         return ["rho"]
 
     @classmethod
-    def of(cls, subjects: Array, times: Times) -> Self:
-        if times.visits:
-            raise DataError(
-                f"correlation='ar1' needs numbers for times, and {times.column!r} has none; "
-                "convert it, to days or visit numbers for instance."
-            )
-        return cls(subjects, times.values)
+    def of(cls, subjects: Array, places: Places, settings: Settings) -> Self:
+        return cls(Gaps.of(subjects, places.values[0]))
 
-    def __init__(self, subjects: Array, times: Array) -> None:
-        self.order = order = np.lexsort((times, subjects))
-        follows = np.diff(subjects[order]) == 0
-        self.previous = np.arange(len(order))
-        self.previous[order[1:][follows]] = order[:-1][follows]
-        self.follows = self.previous != np.arange(len(order))
-        every_gap = (times - times[self.previous])[self.follows]
-        gaps, places, counts = np.unique(every_gap, return_inverse=True, return_counts=True)
-        self.gaps, self.places = gaps, np.full(len(order), len(gaps))  # A first row's comes last.
-        self.places[self.follows] = places
-        grid = _steps(gaps, counts, np.spacing(np.abs(times).max()))
+    def __init__(self, between: Gaps) -> None:
+        self.order, self.previous, gaps, self.places, grid = between
+        self.gaps = gaps
         steps, length = grid or (np.zeros(len(gaps)), 0.0)
         self.signed, self.steps, self._odd = grid is not None, steps, abs(length % 2 - 1) < 1e-9
         self.unit = float(length or (gaps[0] if self.signed else gaps[0] / 2))
         self.powers = self.steps if length else gaps / self.unit
-        self._usual = int(np.quantile(places, 0.5, method="lower"))
+        self._usual = between.usual
         self._typical = float(self.powers[self._usual])
 
     def at(self, parameters: Array) -> "SerialRoot":
         return SerialRoot(self, float(parameters[0]))
+
+    def at_distances(self, parameters: Array, distances: Array) -> Array:
+        rho, steps = np.tanh(parameters[0]), distances / self.unit
+        return abs(rho) ** steps * (np.cos(np.pi * steps) if self.signed and rho < 0 else 1.0)
 
     def starts(self) -> list[Array]:
         found = np.arctanh(np.array(_STARTS) ** (1 / self._typical))
         negative = [-found[1]] if self.signed else []
         return [np.array([start]) for start in (*found, *negative)]
 
-    def at_bound(self, parameters: Array) -> bool:
+    def at_bound(self, parameters: Array) -> Array:
         """Whether ρ has gone to zero where the likelihood is flat in the parameter."""
-        return bool(self.powers[0] > 1 and abs(np.tanh(parameters[0])) ** self._typical < 1e-3)
+        return (self.powers[0] > 1) & (np.abs(np.tanh(parameters)) ** self._typical < 1e-3)
 
     def values(self, parameters: Array) -> Array:
         """ρ, for one unit of time.
@@ -101,7 +75,9 @@ class Serial(Correlation):
             return np.sign(at) ** self.steps[self._usual] * np.abs(np.tanh(at)) ** self._typical
 
         error = (
-            np.nan if self.at_bound(parameters) else delta_errors(correlation, parameters, cov)[0]
+            np.nan
+            if self.at_bound(parameters)[0]
+            else delta_errors(correlation, parameters, cov)[0]
         )
         return np.array([self._typical * self.unit, *correlation(parameters), error])
 

@@ -11,38 +11,65 @@ from ..types import Array, Whitener
 MOST_VISITS = 30
 
 
-class Times(NamedTuple):
-    """Each row's time: a number, or the position of its label among the `visits`."""
+class Places(NamedTuple):
+    """Where or when each row was measured: a row of `values` for each of the `columns`.
 
-    column: str
+    They are numbers, or the positions of labels among the `visits`.
+    """
+
+    columns: Sequence[str]
     values: Array
     visits: Sequence[str]
 
 
+class Settings(NamedTuple):
+    """The options that shape a correlation."""
+
+    order: tuple[int, int] | None = None
+    nugget: bool = False
+
+
 class Correlation(ABC):
-    """A function of `size` parameters that have no bounds. Where all are 0 there is none."""
+    """A function of `size` parameters that have no bounds."""
 
     name: str
     size: int
+    # Which of time, coordinates, order and nugget it takes. The first says where its rows lie.
+    options: tuple[str, ...] = ("time",)
     # Whether the times are labels, with any covariance among them. Each then has a variance of its
     # own, and a random effect that depends on the time alone has nothing left to explain.
     by_visit = False
+    # Whether there is none where all parameters are 0, and the log-likelihood is about quadratic.
+    regular = True
 
     @classmethod
     @abstractmethod
-    def parameter_names(cls, visits: Sequence[str]) -> list[str]:
+    def parameter_names(cls, visits: Sequence[str], settings: Settings) -> list[str]:
         """The names of the `values`."""
 
     @classmethod
     @abstractmethod
-    def of(cls, subjects: Array, times: Times) -> Self:
-        """The correlation of rows of which no two share both subject and time.
+    def of(cls, subjects: Array, places: Places, settings: Settings) -> Self:
+        """The correlation of rows of which no two share subject and place, unless with a nugget.
 
         It raises an error if the rows cannot identify it.
         """
 
+    @classmethod
+    def parts(cls, settings: Settings) -> set[str]:
+        """What it is made of. It is a special case of any correlation that has all of these."""
+        return {cls.name, *["nugget"] * settings.nugget}
+
+    def without_nugget(self) -> Self:
+        return self
+
     @abstractmethod
-    def at(self, parameters: Array) -> Whitener: ...
+    def at(self, parameters: Array) -> Whitener:
+        """It raises a `LinAlgError` if the matrix is singular there."""
+
+    def at_distances(self, parameters: Array, distances: Array) -> Array:
+        """The correlation of two rows so far apart; NaN where that is not defined."""
+        return np.full(len(distances), np.nan)
 
     @abstractmethod
     def starts(self) -> list[Array]:
@@ -56,9 +83,9 @@ class Correlation(ABC):
     def intervals(self, parameters: Array, cov: Array, critical: float) -> Array:
         """Wald intervals for the `values`, made on a scale where they have no bounds."""
 
-    def at_bound(self, parameters: Array) -> bool:
-        """Whether the fit has gone where the likelihood is flat in the first parameter."""
-        return False
+    def at_bound(self, parameters: Array) -> Array:
+        """For each parameter, whether it is at an end of its range, where it has no error."""
+        return np.zeros(self.size, dtype=bool)
 
     def sizes(self, parameters: Array) -> Array:
         """How far each parameter is from none, in the units that its standard error has."""

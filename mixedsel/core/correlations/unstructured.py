@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import ModelError, listing
 from ..types import Array
-from .correlation import MOST_VISITS, Correlation, Times, delta_errors
+from .correlation import MOST_VISITS, Correlation, Places, Settings, delta_errors
 
 
 class Unstructured(Correlation):
@@ -18,27 +18,27 @@ class Unstructured(Correlation):
     by_visit = True
 
     @classmethod
-    def parameter_names(cls, visits: Sequence[str]) -> list[str]:
+    def parameter_names(cls, visits: Sequence[str], settings: Settings) -> list[str]:
         return [f"cor({first}, {second})" for first, second in combinations(visits, 2)]
 
     @classmethod
-    def of(cls, subjects: Array, times: Times) -> Self:
-        count, visits = int(subjects.max()) + 1, times.visits
+    def of(cls, subjects: Array, places: Places, settings: Settings) -> Self:
+        count, visits = int(subjects.max()) + 1, places.visits
         if len(visits) > (most := min(MOST_VISITS, count - 1)):
             raise ModelError(
-                f"{times.column!r} has {len(visits):,} values, too many for an unstructured "
+                f"{places.columns[0]!r} has {len(visits):,} values, too many for an unstructured "
                 f"correlation with {count:,} subjects, which takes at most {most}; use "
                 "correlation='ar1'."
             )
         seen = np.zeros((count, len(visits)))
-        seen[subjects, times.values] = 1.0
+        seen[subjects, places.values[0]] = 1.0
         if len(apart := np.argwhere(np.triu(seen.T @ seen == 0, 1))):
             raise ModelError(
                 f"No subject has both of the visits {listing(visits[j] for j in apart[0])}, so "
                 "their correlation cannot be identified. Merge rare visits, or use "
                 "correlation='ar1'."
             )
-        return cls(subjects, times.values, len(visits))
+        return cls(subjects, places.values[0], len(visits))
 
     def __init__(self, subjects: Array, visits: Array, count: int) -> None:
         self.count, self.below = count, np.tril_indices(count, -1)

@@ -134,8 +134,8 @@ class LaplaceEngine(Engine):
         self._guide, self._start = likelihood, outcome.start.copy()
         self._outcomes: dict[bytes, Outcome] = {}
         self._levels: dict[bytes, dict[int, list[Levels]]] = {}
-        random = [z for grouping in data.groupings for z in grouping.columns]
-        self._squares = np.array([z @ z for z in random]) / (data.nobs * outcome.unit**2)
+        squares = [z @ (z * g.row_variances()) for g in data.groupings for z in g.columns]
+        self._squares = np.array(squares) / (data.nobs * outcome.unit**2)
 
     def maximise(self, covariance: Covariance, reml: bool) -> Solution:
         problem = LaplaceProblem(self.data, self._outcome, covariance, self._quadrature)

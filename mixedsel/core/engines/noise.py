@@ -109,7 +109,7 @@ class NoiseEngine(Engine):
         data = self.data.restrict(shape.fixed, shape.random)
         problem = NoiseProblem(data, model, shape.covariance, False)
         last, key = self._last.get(noise), (noise, shape.random.tobytes())
-        afresh = last is None or model.at_bound(last.phi)
+        afresh = last is None or model.at_bound(last.phi).any()
         start = problem.best_start(theta) if last is None or afresh else problem.at(last.phi, theta)
         hessian = self._hessians.get(key, problem.rough_hessian() if last is None else last.hessian)
         found = descend(start, hessian, _REFIT_TOLERANCE, inf if afresh else needed)
@@ -134,6 +134,11 @@ class NoiseEngine(Engine):
 
     def extra_information(self, shape: Shape, found: Refit, state: _State) -> tuple[Array, Array]:
         return state.hessian, self._model.restrict(shape.extra).sizes(state.phi)
+
+    def flat_extras(self, shape: Shape, information: Array) -> Array:
+        correlation = self._model.correlation
+        irregular = correlation is not None and not correlation.regular
+        return (shape.extra < self._model.n_correlations) & irregular
 
     def likelihood_at(self, beta: Array, gamma: Array, phi: Array, parameters: Array) -> Likelihood:
         return build_likelihood(self._model.applied(self.data, phi, as_written=True))

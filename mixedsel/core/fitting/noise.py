@@ -1,6 +1,6 @@
 """Estimating the noise's parameters φ. At each φ the whitened rows have the usual likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import inf
 
@@ -33,16 +33,20 @@ class NoiseProblem:
         return Profile(likelihood, self.covariance, self.reml, theta)
 
     def at(self, phi: Array, theta: Array) -> "NoisePoint":
-        return NoisePoint(self, phi, local_optimum(self.profile(phi, theta), max_iter=60))
+        try:
+            return NoisePoint(self, phi, local_optimum(self.profile(phi, theta), max_iter=60))
+        except np.linalg.LinAlgError:  # A correlation has reached 1.
+            plain = Profile(build_likelihood(self.data), self.covariance, self.reml, theta)
+            return NoisePoint(self, phi, Optimum(plain, False, 0, inf))
 
     def gradient(self, phi: Array, profile: Profile, scale: float) -> Array:
         """The gradient in φ, at the profile's θ and at this σ².
 
         The slope is that of the noise's own likelihood, averaged over the noise given the data.
-        With the effects of several factors that needs their joint covariance, so differences serve.
+        Unless the levels are independent that needs their joint covariance, so differences serve.
         """
-        data, widths = self.data, self.data.widths
-        if np.count_nonzero(widths) > 1:
+        data, noisy = self.data, self.model.applied(self.data, phi)
+        if not noisy.has_independent_levels:
             values = [
                 [
                     self.profile(phi + sign * step, profile.theta).held_at(scale).value
@@ -63,7 +67,7 @@ class NoiseProblem:
                 roots = (axes * np.sqrt(np.maximum(variances, 0.0))[:, None]).transpose(1, 2, 0)
                 z = stack(grouping.columns, data.nobs)
                 vectors.append(np.einsum("an,abn->bn", z, roots.take(grouping.codes, axis=2)))
-        return self.model.gradient(self.model.applied(data, phi), np.vstack(vectors))
+        return self.model.gradient(noisy, np.vstack(vectors))
 
     def best_start(self, theta: Array) -> "NoisePoint":
         points = (self.at(phi, theta) for phi in self.model.starts())
@@ -103,10 +107,7 @@ class NoisePoint:
         return self.problem.gradient(self.phi, profile, profile.scale)
 
     def moved(self, step: Array) -> "NoisePoint":
-        try:
-            return self.problem.at(self.phi + step, self.inner.profile.theta)
-        except np.linalg.LinAlgError:  # A correlation has reached 1.
-            return replace(self, inner=self.inner._replace(converged=False))
+        return self.problem.at(self.phi + step, self.inner.profile.theta)
 
     @cached_property
     def _differences(self) -> tuple[Array, Array]:
@@ -137,13 +138,13 @@ class NoisePoint:
 
     def identified(self) -> bool:
         flat = self.curvature.values <= self.curvature.flat
-        return bool(flat.sum() <= self.problem.model.at_bound(self.phi))
+        return bool(flat.sum() <= self.problem.model.at_bound(self.phi).sum())
 
     def estimates(self) -> Array:
         """`NoiseModel.values`, and below them their standard errors."""
         model = self.problem.model
         errors = delta_errors(model.values, self.phi, self.cov())
-        errors[0] = np.nan if model.at_bound(self.phi) else errors[0]
+        errors[model.at_bound(self.phi)] = np.nan
         return np.array([model.values(self.phi), errors if self.identified() else np.nan * errors])
 
     def at_usual_gap(self) -> Array:

@@ -43,9 +43,9 @@ class Evaluation(NamedTuple):
 def _pieces(
     data: Data, outcome: Outcome, quadrature: int, levels: dict[int, list[Levels]]
 ) -> Sequence[Piece]:
-    if np.count_nonzero(widths := data.widths) > 1:
+    if not data.has_independent_levels:
         return [MultiFactorPiece(data, outcome)]
-    if (factor := int(np.argmax(widths))) not in levels:
+    if (factor := int(np.argmax(widths := data.widths))) not in levels:
         levels[factor] = split_levels(data.groupings[factor], outcome)
     rule = Rule.of(quadrature, widths[factor]) if quadrature > 1 and widths[factor] else None
     return [OneFactorPiece(own, data, rule) for own in levels[factor]]
@@ -70,6 +70,9 @@ class LaplaceProblem:
         for piece in self.pieces:
             squares[: self.p] += np.einsum("pn,pn->p", piece.x, piece.x)
             squares[self.p :] += np.einsum("qn,qn->q", piece.z, piece.z)
+        squares[self.p :] *= np.repeat(
+            [np.mean(g.row_variances()) for g in data.groupings], data.widths
+        )
         # How far one unit of each column, and of each coordinate, moves η, in ordinary effects.
         sizes = np.sqrt(squares / data.nobs) / outcome.unit
         self.z_sizes = sizes[self.p :]

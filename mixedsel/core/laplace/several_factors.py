@@ -1,14 +1,15 @@
-"""Laplace's approximation for several grouping factors, whose modes are sought all together.
+"""Laplace's approximation for several factors or related levels, whose modes are sought together.
 
 It follows `modes` step by step, with the factorisation of `cholesky` in place of a level's own.
 """
 
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from ..cholesky import Factorisation, crossing_of
+from ..cholesky import Bordered, Factorisation, crossing_of, factorise
 from ..families import Outcome
 from ..likelihoods import Basis
 from ..types import Array, Data, stack
@@ -24,31 +25,54 @@ class _Modes(NamedTuple):
     effects: Array
     eta: Array
     rows: tuple[Array, Array, Array]  # The scores, the weights, and their derivatives.
-    factorisation: Factorisation
+    factorisation: Factorisation | Bordered
     step: Array
     change: Array
 
 
 class MultiFactorPiece:
-    """All of the rows, in the order of their layout."""
+    """All of the rows, in the order of their layout.
+
+    The spherical columns are those of the layout, and then those of the factors with a `Relation`.
+    """
 
     def __init__(self, data: Data, outcome: Outcome) -> None:
         columns = [stack(grouping.columns, data.nobs) for grouping in data.groupings]
         self._bases = [Basis.of(own) for own in columns]
-        layout = self._layout = crossing_of(data.groupings).layout([b.rank for b in self._bases])
+        ranks = [basis.rank for basis in self._bases]
+        related = {
+            f: g for f, g in enumerate(data.groupings) if g.relation is not None and ranks[f]
+        }
+        layout = self._layout = crossing_of(data.groupings).layout(
+            [rank * (f not in related) for f, rank in enumerate(ranks)]
+        )
         self.rows, self._outcome = layout.rows, outcome.take(layout.rows)
         self.z = np.vstack(columns).take(layout.rows, axis=1)
         self.x = stack(data.fixed, data.nobs).take(layout.rows, axis=1)
-        self._edges = np.cumsum([0, *data.widths])
+        self._edges, self._width = np.cumsum([0, *data.widths]), layout.n_columns
+        self._spans = {f: span for f, span in layout.spans.items() if f not in related}
+        # For each related column: each row's loadings on the components, and where those lie.
+        self._related: list[tuple[Array, Array]] = []
+        effects = layout.dense_effects({f: (g.n_levels, ranks[f]) for f, g in related.items()})
+        for f, grouping in related.items():
+            loadings = replace(
+                grouping, codes=layout.codes[f], columns=[np.ones(data.nobs)]
+            ).expanded()
+            self._related += [(loadings[0], places) for places in effects[f].T]
+            self._spans[f], self._width = (
+                slice(self._width, self._width + ranks[f]),
+                self._width + ranks[f],
+            )
+        self._size = layout.size + sum(own.size for own in effects.values())
 
     def _turn(self, root: Array) -> Array:
-        """Orthonormal columns Q, in the layout's order, such that ZTQ stands for all of ZT.
+        """Orthonormal columns Q such that ZTQ, the spherical columns, stands for all of ZT.
 
         Where a factor's columns repeat one another Q has fewer. It is the polar factor, which
         moves smoothly with T, so that the last modes stay a good start.
         """
-        turn = np.zeros((len(root), self._layout.n_columns))
-        for f, span in self._layout.spans.items():
+        turn = np.zeros((len(root), self._width))
+        for f, span in self._spans.items():
             own, basis = slice(*self._edges[f : f + 2]), self._bases[f]
             if basis.rank == len(basis.loadings):
                 turn[own, span] = np.eye(basis.rank)
@@ -57,20 +81,39 @@ class MultiFactorPiece:
                 turn[own, span] = left @ right
         return turn
 
+    def _at_rows(self, effects: Array) -> Array:
+        """Each row's effect in each spherical column."""
+        own = effects[self._layout.row_effects]
+        more = [loadings @ effects[places] for loadings, places in self._related]
+        return np.column_stack([own, *more]) if more else own
+
+    def _factorised(self, z: Array, weights: Array) -> Factorisation | Bordered:
+        first = self._layout.n_columns
+        dense = [z[:, [first + j]] * own for j, (own, _) in enumerate(self._related)]
+        return factorise(self._layout, np.ascontiguousarray(z[:, :first]), dense, weights)
+
+    def _spread(self, factorisation: Factorisation | Bordered) -> Array:
+        """H⁻¹z for each row z, as `_at_rows` gives that row's effects."""
+        spread, dense = factorisation.spread()
+        more = [
+            np.einsum("nl,nl->n", loadings, dense[:, places - self._layout.size])
+            for loadings, places in self._related
+        ]
+        return np.column_stack([spread, *more]) if more else spread
+
     def _modes(
         self, base: Array, z: Array, parameters: Array, effects: Array, tolerance: float
     ) -> _Modes | None:
-        layout = self._layout
-        eta = base + np.einsum("na,na->n", z, effects[layout.row_effects])
+        eta = base + np.einsum("na,na->n", z, self._at_rows(effects))
         lowest, before, share, step, change = inf, inf, 0.0, effects, eta
         for _ in range(MAX_STEPS):
             values, scores, weights, derivatives = self._outcome.derivatives(eta, parameters)
             value, factorisation = 0.5 * effects @ effects - values.sum(), None
             # A tiny gain is lost in rounding, and so is taken on trust.
             if abs(value) < inf and (value <= lowest + 1e-14 * abs(value) or before < 1e-6):
-                used, factorisation = weights, Factorisation(layout, z, weights)
+                used, factorisation = weights, self._factorised(z, weights)
                 if not factorisation.exists:  # Positive weights still lead down.
-                    factorisation = Factorisation(layout, z, used := np.maximum(weights, 0.0))
+                    factorisation = self._factorised(z, used := np.maximum(weights, 0.0))
             if factorisation is not None and factorisation.exists:
                 step, change = factorisation.solve(scores, -effects)
                 if not (gain := step @ step + used @ change**2) < inf:
@@ -101,11 +144,11 @@ class MultiFactorPiece:
             return None
         layout, turn = self._layout, self._turn(root)
         base, z = beta @ self.x + self._outcome.offset, self.z.T @ (root @ turn)
-        start = np.zeros(layout.size) if start is None else start
+        start = np.zeros(self._size) if start is None else start
         if (modes := self._modes(base, z, parameters, start, tolerance)) is None:
             return None
         (scores, weights, derivatives), factorisation = modes.rows, modes.factorisation
-        spread, log_det = factorisation.spread(), factorisation.log_det
+        spread, log_det = self._spread(factorisation), factorisation.log_det
         if weights.min() < 0 and (added := barrier(factorisation.level_inverses())) is not None:
             slopes, own = (
                 np.repeat(added[1], np.diff(layout.by_row[0]), axis=0),
@@ -118,13 +161,11 @@ class MultiFactorPiece:
         if not abs(value := modes.value + 0.5 * log_det + bias @ modes.change) < inf:
             return None
 
-        shifts, drifts = factorisation.solve(bias, np.zeros(layout.size))
+        shifts, drifts = factorisation.solve(bias, np.zeros(self._size))
         shifts, drifts = shifts - modes.step, drifts - modes.change
         by_eta = bias - weights * drifts - scores
-        by_root = (self.z * weights) @ spread + (self.z * by_eta) @ modes.effects[
-            layout.row_effects
-        ]
-        by_root += (self.z * scores) @ shifts[layout.row_effects]
+        by_root = (self.z * weights) @ spread + (self.z * by_eta) @ self._at_rows(modes.effects)
+        by_root += (self.z * scores) @ self._at_rows(shifts)
         rows = modes.eta, drifts, leverages
         by_parameters = parameter_slopes(self._outcome, parameters, rows, None)
         kept = modes.eta, *modes.rows, leverages

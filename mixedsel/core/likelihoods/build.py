@@ -10,7 +10,8 @@ from .several_factors import MultiFactorLikelihood
 def build_likelihood(data: Data) -> Likelihood:
     """Reduce the data to the likelihood that suits their grouping factors."""
     compile_kernels()
-    kind = GroupedLikelihood if len(data.groupings) == 1 else MultiFactorLikelihood
+    simple = len(data.groupings) == 1 and data.has_independent_levels
+    kind = GroupedLikelihood if simple else MultiFactorLikelihood
     likelihood: Likelihood = kind.from_data(data if data.correlation is None else data.whitened())
     if data.correlation is not None:
         likelihood.log_det_noise = data.noise.log_det() + data.correlation.log_det

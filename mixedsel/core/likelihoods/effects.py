@@ -30,6 +30,8 @@ def conditional_effects(point: Point, gamma: Array) -> list[ConditionalEffects]:
         shrunk = np.tensordot(block, products, 1)
         cov = (np.eye(q) - shrunk[:, :q].transpose(2, 0, 1)) @ block
         result.append(ConditionalEffects(shrunk[:, q:], cov))
+    for factor, parts in point.related_effects().items():
+        result[factor] = ConditionalEffects(*parts)
     return result
 
 

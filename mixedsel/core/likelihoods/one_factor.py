@@ -190,6 +190,9 @@ class GroupedPoint:
         give_back(directions)
         return moments
 
+    def related_effects(self) -> dict[int, tuple[Array, Array]]:
+        return {}
+
     def level_products(self) -> list[Array]:
         products = kernels.group_products(self._white, self._packing.starts, self._q)
         return [products.take(self._packing.lanes, axis=2)]

@@ -58,6 +58,12 @@ class Point(Protocol):
     def level_products(self) -> list[Array]:
         """For each grouping factor, ZₗᵀΩ⁻¹[Zₗ X y] with its levels l along the last axis."""
 
+    def related_effects(self) -> dict[int, tuple[Array, Array]]:
+        """The parts of `ConditionalEffects` for each factor with a `Relation`.
+
+        Elsewhere such a factor's components stand in for its levels.
+        """
+
     def sum_over_levels(self, function: Callable[[int, Array], Sequence[Array]]) -> Sequence[Array]:
         """Add up `function(factor, products)` over batches of `level_products`, in any order."""
 

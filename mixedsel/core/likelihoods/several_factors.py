@@ -1,4 +1,4 @@
-"""The likelihood of a model with several grouping factors, crossed or nested."""
+"""The likelihood of a model with several grouping factors, or with one whose levels are linked."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +46,12 @@ class MultiFactorLikelihood:
         crossing, noise = crossing_of(data.groupings), data.noise
         random = [column for grouping in data.groupings for column in grouping.columns]
         count = int(crossing.cells.max()) + 1
-        if 2 * count <= data.nobs and 0 < 2 * count * _likely_rank(random) <= data.nobs:
+        dense = {f: g.dense for f, g in enumerate(data.groupings) if g.dense is not None}
+        if (
+            not dense
+            and 2 * count <= data.nobs
+            and 0 < 2 * count * _likely_rank(random) <= data.nobs
+        ):
             whole = replace(data, groupings=[Grouping(crossing.cells, count, random)])
             columns, cells = GroupedLikelihood.from_data(whole).reduced_rows()
             crossing = crossing.of_cells(cells)
@@ -54,7 +59,12 @@ class MultiFactorLikelihood:
             columns = data.matrix()
             columns /= np.sqrt(noise.diagonal(data.nobs))
         *parts, rows = np.split(columns, np.cumsum(data.widths))
-        return cls(rows, RandomDesign(parts, crossing), data.nobs, noise.known, noise.log_det())
+        relations = {f: g.relation for f, g in enumerate(data.groupings) if g.relation is not None}
+        for f in relations.keys() - dense.keys():
+            own = replace(data.groupings[f], codes=crossing.codes[f], columns=list(parts[f]))
+            dense[f] = own.expanded()
+        design = RandomDesign(parts, crossing, dict(sorted(dense.items())), relations)
+        return cls(rows, design, data.nobs, noise.known, noise.log_det())
 
     @cached_property
     def lanes(self) -> Array:
@@ -98,9 +108,13 @@ class MultiFactorLikelihood:
 
     def convexity_bound(self) -> float:
         """½ Σ tr(Vₖ²), which bounds the trace of the Hessian's negative part."""
-        pairs = zip(self.design.crossing.codes, self.design.columns, strict=True)
-        squares = (np.bincount(codes, column**2) for codes, own in pairs for column in own)
-        return 0.5 * float(sum(square @ square for square in squares))
+        design, total = self.design, 0.0
+        for f, (codes, own) in enumerate(zip(design.crossing.codes, design.columns, strict=True)):
+            if f in design.dense:
+                total += sum(np.sum((block.T @ block) ** 2) for block in design.dense[f])
+            else:
+                total += sum(np.sum(np.bincount(codes, column**2) ** 2) for column in own)
+        return 0.5 * float(total)
 
 
 class MultiFactorPoint:
@@ -138,9 +152,17 @@ class MultiFactorPoint:
         sizes = zip(likelihood.widths, likelihood.n_levels, strict=True)
         result = [np.zeros((q, q + len(likelihood.rows), count)) for q, count in sizes]
         for f, information in precision.information.items():
-            effects = self._effects[precision.layout.effects[f].T]
+            effects = self._effects[precision.effects[f].T]
             sums = np.tensordot(precision.inverses[f], effects, (0, 0)).swapaxes(1, 2)
             result[f][:, : len(sums)], result[f][:, len(sums) :] = information, sums
+        return result
+
+    def related_effects(self) -> dict[int, tuple[Array, Array]]:
+        precision, result = self.precision, {}
+        for f, (root, _) in self._likelihood.design.relations.items():
+            if f in precision.roots:
+                fits = np.tensordot(precision.roots[f], self._effects[precision.effects[f].T], 1)
+                result[f] = (root @ fits).swapaxes(1, 2), precision.related_cov(f)
         return result
 
     def level_products(self) -> list[Array]:
@@ -158,12 +180,16 @@ class MultiFactorPoint:
             span = design.spans[f]
             (entries,) = np.nonzero((pairs[:, 0] >= span.start) & (pairs[:, 0] < span.stop))
             (a, b), block = (pairs[entries] - span.start).T, (entries[:, None], entries)
-            scores = effects[design.layout.effects[f]].dot(precision.inverses[f])
+            scores = effects[design.effects[f]].dot(precision.inverses[f])
             trace[entries] = np.where(a == b, 1.0, 2.0) * information.sum(axis=2)[a, b]
             fisher[block] = paired_traces(information, information, a, b)
             within[block] = paired_traces(information, scores.T[:, None] * scores.T, a, b)
-            own = design.layout.codes[f], design.rows[f], scores
-            write_directions(*own, np.column_stack([entries, a, b]), directions)
+            if f in design.dense:
+                fits = (design.rows[f] @ scores).transpose(1, 0, 2)
+                directions[:, entries] = fits[:, a, b] + (a != b) * fits[:, b, a]
+            else:
+                own = design.layout.codes[f], design.rows[f], scores
+                write_directions(*own, np.column_stack([entries, a, b]), directions)
         white = precision.factorisation.whitened(directions)[:, :count]
         average, cross = white.T @ white, white.T @ self._white
         with_fixed = cross[:, :-1].copy()

@@ -2,6 +2,7 @@
 
 from .formula import (
     INTERCEPT_NAME,
+    NUGGET,
     Bar,
     Factor,
     Formula,
@@ -26,6 +27,7 @@ from .terms import bracketed, split
 
 __all__ = [
     "INTERCEPT_NAME",
+    "NUGGET",
     "Bar",
     "Factor",
     "Formula",

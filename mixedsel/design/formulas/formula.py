@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Container, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ...core.correlations import CORRELATIONS
+from ...core.correlations import CORRELATIONS, Settings
 from .syntax import outline
 
-INTERCEPT_NAME = "Intercept"
+INTERCEPT_NAME, NUGGET = "Intercept", "nugget"
 
 
 class Factor(NamedTuple):
@@ -65,11 +65,17 @@ class Bar:
 
 @dataclass(frozen=True)
 class NoiseTerms:
-    """The noise's correlation over `time`, and the terms of its log variance."""
+    """The noise's correlation, and the terms of its log variance.
+
+    The rows lie at `places`, which are a time or coordinates. They are correlated `within` the
+    levels of that grouping factor, or else of the innermost.
+    """
 
     correlation: str | None = None
-    time: Factor | None = None
+    places: tuple[Factor, ...] = ()
     terms: tuple[Term, ...] = ()
+    settings: Settings = field(default_factory=Settings)
+    within: str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.correlation or self.terms)
@@ -80,16 +86,19 @@ class NoiseTerms:
         return self.correlation is not None and CORRELATIONS[self.correlation].by_visit
 
     def names(self) -> list[str]:
-        return [*([self.correlation] if self.correlation else []), *map(term_name, self.terms)]
+        correlation = [self.correlation] if self.correlation else []
+        return [*correlation, *[NUGGET] * self.settings.nugget, *map(term_name, self.terms)]
 
     def only(self, names: Container[str]) -> "NoiseTerms":
         terms = tuple(term for term in self.terms if term_name(term) in names)
-        return replace(self, terms=terms) if self.correlation in names else NoiseTerms(terms=terms)
+        if self.correlation not in names:
+            return NoiseTerms(terms=terms)
+        nugget = self.settings.nugget and NUGGET in names
+        return replace(self, terms=terms, settings=self.settings._replace(nugget=nugget))
 
     def variance_terms(self) -> tuple[Term, ...]:
         """The log variance's terms: an intercept for σ², any for the visits, and the user's."""
-        visits = [(self.time,)] if self.time and self.by_visit else []
-        return ((), *visits, *self.terms)
+        return ((), *[self.places] * self.by_visit, *self.terms)
 
     def formula(self) -> str:
         return "~" + _sum_source(self.terms).removeprefix("0 + ")
@@ -126,11 +135,12 @@ class Formula:
     studies: bool = False  # Whether the one bar makes each row a study, and was not written.
     zero: ZeroTerms = ZeroTerms()  # Also given by options.
     weights: Factor | None = None  # They multiply the log densities, unless the family is linear.
+    ungrouped: bool = False  # Whether the one bar puts all rows in one group, and was not written.
 
     def factors(self) -> list[Factor]:
         """The factors on the right-hand side, each once."""
         terms = [*self.fixed, *(term for bar in self.bars for term in bar.terms), self.offsets]
-        terms += [(self.noise.time,) if self.noise.time else (), *self.noise.terms]
+        terms += [self.noise.places, *self.noise.terms]
         terms += [*self.zero.terms, (self.weights,) if self.weights else ()]
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
@@ -141,7 +151,7 @@ class Formula:
     def __str__(self) -> str:
         fixed = _sum_source(self.fixed).removeprefix("1 + ")
         bars = [bar for bar in self.bars if not (self.studies and bar.terms == ((),))]
-        rest = [*(factor.source for factor in self.offsets), *map(str, bars)]
+        rest = [*(f.source for f in self.offsets), *map(str, () if self.ungrouped else bars)]
         return " + ".join([f"{self.response.source} ~ {fixed}", *rest])
 
 

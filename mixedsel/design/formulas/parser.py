@@ -138,16 +138,21 @@ def parse(
     return result
 
 
-def with_noise_terms(
-    formula: Formula, correlation: str | None, time: str | None, noise_formula: str | None
-) -> Formula:
-    """`time` is a column; its values are labels if the correlation is by visit."""
-    terms = [term for term in _listed_terms(noise_formula, "noise_formula") if term]
-    factor = None if time is None else Factor(time)
-    if factor and NoiseTerms(correlation).by_visit:
-        factor = Factor(f"C({factor.source})", True)
-    result = replace(formula, noise=NoiseTerms(correlation, factor, tuple(terms)))
-    _check(result)
+def with_noise_terms(formula: Formula, noise: NoiseTerms, noise_formula: str | None) -> Formula:
+    """`noise` has plain columns for its places, and its `within` as the user spelled it.
+
+    If no bar has that grouping factor, it gets an empty one.
+    """
+    terms = tuple(term for term in _listed_terms(noise_formula, "noise_formula") if term)
+    places = [Factor(f"C({f.source})", True) if noise.by_visit else f for f in noise.places]
+    bars, within = formula.bars, noise.within
+    if within is not None:
+        keys = {within} if any(bar.keys == (within,) for bar in bars) else set(within.split(":"))
+        if (named := next((bar for bar in bars if set(bar.keys) == keys), None)) is None:
+            bars = (*bars, named := Bar(tuple(within.split(":")), (), True))
+        within = named.group
+    noise = replace(noise, places=tuple(places), terms=terms, within=within)
+    _check(result := replace(formula, bars=bars, noise=noise))
     return result
 
 
