@@ -66,6 +66,13 @@ class NoiseModel:
             by_correlation, shares = data.correlation.gradient(vectors)
         return np.append(by_correlation, 0.5 * self.columns @ (1.0 - shares))
 
+    def rough_information(self) -> Array:
+        """A guess at one row's information on each entry of φ."""
+        information, first = np.full(self.size, 0.5), self.n_correlations
+        if self.correlation is not None:
+            information[:first] = self.correlation.information / first**0.5
+        return information
+
     def starts(self) -> list[Array]:
         starts = [np.zeros(0)] if self.correlation is None else self.correlation.starts()
         return [np.append(start, np.zeros(len(self.columns))) for start in starts]

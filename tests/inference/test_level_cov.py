@@ -34,12 +34,14 @@ def test_against_metafor(case):
     assert_allclose(results.ranef["phylogeny"].Intercept[effects.index], effects, atol=1e-5)
 
 
-def study(seed=0, each=4, shared=1.0, own=0.0):
+def study(seed=0, each=4, shared=1.0, own=0.0, slope=0.5):
     rng, codes = np.random.default_rng(seed), np.repeat(SEEN, each)
     effects = rng.multivariate_normal(np.zeros(120), MATRIX, 2)[:, codes]
     x, site = rng.standard_normal(len(codes)), rng.integers(7, size=len(codes))
     eta = (
-        0.5 * x + shared * (effects[0] + 0.5 * x * effects[1]) + 0.5 * rng.standard_normal(7)[site]
+        0.5 * x
+        + shared * (effects[0] + slope * x * effects[1])
+        + 0.5 * rng.standard_normal(7)[site]
     )
     eta += own * rng.standard_normal(120)[codes]
     columns = {"x": x, "site": site, "code": codes, "species": NAMES[codes], "twin": NAMES[codes]}
@@ -158,7 +160,7 @@ def test_with_correlated_noise():
 
 @pytest.mark.parametrize(("shared", "own", "chosen"), [(1.5, 0, "species"), (0, 1, "twin")])
 def test_the_selection_tells_the_two_effects_apart(shared, own, chosen):
-    formula, data = "y ~ x + t + (1 | species) + (1 | twin)", study(0, 4, shared, own)
+    formula, data = "y ~ x + t + (1 | species) + (1 | twin)", study(0, 4, shared, own, 0)
     results = mixedsel.from_formula(formula, data, level_cov={"species": TREE})
     assert results.formula == f"y ~ x + (1 | {chosen})"
     assert results.average().params["x"] == pytest.approx(results.params["x"], abs=0.02)

@@ -41,6 +41,7 @@ class Correlation(ABC):
     by_visit = False
     # Whether there is none where all parameters are 0, and the log-likelihood is about quadratic.
     regular = True
+    information = 0.5  # About what one row tells of a parameter, which sets the first steps.
 
     @classmethod
     @abstractmethod

@@ -29,7 +29,7 @@ class Spatial(Correlation):
     """
 
     options = "coordinates", "nugget"
-    regular = False
+    regular, information = False, 0.15
 
     @staticmethod
     @abstractmethod

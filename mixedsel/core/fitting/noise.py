@@ -1,6 +1,6 @@
 """Estimating the noise's parameters φ. At each φ the whitened rows have the usual likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
 
@@ -11,11 +11,12 @@ from ..likelihoods import build_likelihood, less_random_fit
 from ..noise_model import NoiseModel
 from ..types import Array, Data, stack
 from .covariance import Covariance
-from .optimiser import NOISY_TOLERANCE, Optimum, local_optimum, maximise
+from .optimiser import NOISY_TOLERANCE, TOLERANCE, Optimum, local_optimum, maximise
 from .profile import Profile
 from .quasi_newton import Curvature, Descent, descend, settle
 
 _LONGEST_STEP = 1.5  # In φ, where 1 is a large correlation or a ratio of variances of e.
+_ROUGH = 0.03  # In log-likelihood: how well the starts are compared.
 _FLAT = 1e-7  # A curvature below this, for each row, is none.
 
 
@@ -27,14 +28,21 @@ class NoiseProblem:
     model: NoiseModel
     covariance: Covariance
     reml: bool
+    _last: dict[bytes, Data] = field(default_factory=dict)
+
+    def applied(self, phi: Array) -> Data:
+        """The last is kept, since a point's gradient needs the same as its value did."""
+        if (found := self._last.get(key := phi.tobytes())) is None:
+            self._last.clear()
+            found = self._last[key] = self.model.applied(self.data, phi)
+        return found
 
     def profile(self, phi: Array, theta: Array) -> Profile:
-        likelihood = build_likelihood(self.model.applied(self.data, phi))
-        return Profile(likelihood, self.covariance, self.reml, theta)
+        return Profile(build_likelihood(self.applied(phi)), self.covariance, self.reml, theta)
 
-    def at(self, phi: Array, theta: Array) -> "NoisePoint":
+    def at(self, phi: Array, theta: Array, tolerance: float = TOLERANCE) -> "NoisePoint":
         try:
-            return NoisePoint(self, phi, local_optimum(self.profile(phi, theta), max_iter=60))
+            return NoisePoint(self, phi, local_optimum(self.profile(phi, theta), tolerance, 60))
         except np.linalg.LinAlgError:  # A correlation has reached 1.
             plain = Profile(build_likelihood(self.data), self.covariance, self.reml, theta)
             return NoisePoint(self, phi, Optimum(plain, False, 0, inf))
@@ -45,7 +53,7 @@ class NoiseProblem:
         The slope is that of the noise's own likelihood, averaged over the noise given the data.
         Unless the levels are independent that needs their joint covariance, so differences serve.
         """
-        data, noisy = self.data, self.model.applied(self.data, phi)
+        data, noisy = self.data, self.applied(phi)
         if not noisy.has_independent_levels:
             values = [
                 [
@@ -70,16 +78,14 @@ class NoiseProblem:
         return self.model.gradient(noisy, np.vstack(vectors))
 
     def best_start(self, theta: Array) -> "NoisePoint":
-        points = (self.at(phi, theta) for phi in self.model.starts())
-        return min(points, key=lambda point: point.value)
+        points = (self.at(phi, theta, _ROUGH) for phi in self.model.starts())
+        best = min(points, key=lambda point: point.value)
+        if not best.inner.converged:
+            return best
+        return NoisePoint(self, best.phi, local_optimum(best.inner.profile, max_iter=60))
 
     def rough_hessian(self) -> Array:
-        return (
-            0.5
-            * self.data.nobs
-            / max(self.model.n_correlations, 1) ** 0.5
-            * np.eye(self.model.size)
-        )
+        return self.data.nobs * np.diag(self.model.rough_information())
 
 
 @dataclass(frozen=True)
@@ -163,7 +169,7 @@ def maximise_noise(problem: NoiseProblem) -> Descent[NoisePoint]:
     def descend_from(here: NoisePoint) -> Descent[NoisePoint]:
         """θ may have a better optimum at the new φ than the one that the descent followed."""
         for _ in range(8):
-            found = descend(here, problem.rough_hessian(), 1e-9)
+            found = descend(here, problem.rough_hessian(), 0.1 * NOISY_TOLERANCE)
             other = maximise(found.point.inner.profile.likelihood, covariance, reml)
             if not (other.converged and other.profile.value < found.point.value - 1e-6):
                 break
