@@ -15,7 +15,11 @@ from ..core import Array
 from ..selection import Contest, ScoredModel, Search, SearchResult, run_search
 
 NO_GAP = 0.0, 0.0
-_TOLERANCE, _FARTHEST = 0.01, 60.0  # In standard errors.
+_TOLERANCE = 0.01  # In standard errors, as all places are.
+# A gap is followed no further than this, away from the estimate. With few degrees of freedom a
+# longer one would stretch the interval to true values that the data all but rule out.
+_FARTHEST = 10.0
+_WIDE = 3.5  # A term that is left out beyond this may help only together with others.
 _RIVALS = 2  # On each side, so many of the search's best models are refitted.
 _SEARCHES = 8  # For each gap, at most.
 
@@ -90,6 +94,8 @@ class RivalLine(Line):
         before = self._margin(place)
         scorer = self._contests[place].scorer
         search = Search(scorer)
+        if abs(place) > _WIDE and before < 1.0 and scorer.ranked():
+            search.challenges.try_every_fixed_term(scorer.ranked()[0])
         for side in self._sides(scorer.ranked()):
             for model in side[:1]:
                 search.descend(model, self._bit)
@@ -121,7 +127,7 @@ def gap_of(line: Line) -> tuple[float, float]:
         if line.finds_rival(near):
             far = 2 * inside - near
             continue
-        beyond = copysign(1.1 * abs(near - inside) + 0.2, inside - line.observed)
+        beyond = copysign(min(1.1 * abs(near - inside) + 0.2, _FARTHEST), inside - line.observed)
         if not line.finds_rival(far := _edge(line, inside, inside + beyond)):
             break
     return min(near, far), max(near, far)
@@ -147,9 +153,9 @@ def _place_in_gap(line: Line) -> float | None:
 def _edge(line: Line, inside: float, outside: float) -> float:
     """The end of the gap between a place `inside` it and a guess at one `outside`."""
     while line.margin(outside) <= 0 and not selected_at(line, outside):
-        if abs(outside - inside) > _FARTHEST:
+        if abs(outside - inside) > _FARTHEST - _TOLERANCE:
             return outside
-        outside = 2 * outside - inside
+        outside = inside + copysign(min(2 * abs(outside - inside), _FARTHEST), outside - inside)
     if (depth := -line.margin(inside)) <= 0:  # A new rival has closed the gap there.
         return inside
     return optimize.brentq(_straightened(line, depth), inside, outside, xtol=_TOLERANCE)

@@ -24,7 +24,7 @@ class Challenges:
         assert best.fit is not None
         scorer = self._scorer
         pairs = list(best_slope_pairs(scorer, best.fit))
-        if not self._try_every_fixed_term(best):
+        if not self.try_every_fixed_term(best):
             pairs.append(best_pair(scorer, best.fit))
         for support, change in pairs:
             if change + scorer.penalty(support) - scorer.penalty(best.support) < 0:
@@ -40,7 +40,7 @@ class Challenges:
             if model.score < best.score + _NEAR:
                 self._descend(model)
 
-    def _try_every_fixed_term(self, best: ScoredModel) -> bool:
+    def try_every_fixed_term(self, best: ScoredModel) -> bool:
         """Try all fixed terms with the best model's random part, and then their best subset.
 
         It returns whether the rows were ample for that.

@@ -25,7 +25,7 @@ class Search:
         self.scorer, self._space = scorer, scorer.space
         self.forecast = Forecaster(scorer)
         self._left: set[int] = set()  # The supports that some descent has been through.
-        self._challenges, space = Challenges(scorer, self.descend), self._space
+        self.challenges, space = Challenges(scorer, self.descend), self._space
         self._random = sum(entry.bit for entry in space.random) | space.correlations
         self._families = [[entry.bit for entry in family] for family in space.families.values()]
         self._family_of = np.full(len(space.entries), len(self._families))
@@ -44,7 +44,7 @@ class Search:
                 continue
             if (best := self.scorer.ranked()[0]) is challenged:
                 return
-            self._challenges.run(challenged := best)
+            self.challenges.run(challenged := best)
             starts = self._close_rivals()
 
     def _close_rivals(self) -> list[ScoredModel]:
