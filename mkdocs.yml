@@ -41,6 +41,8 @@ nav:
       - meta-analysis.md
       - crossed.md
       - longitudinal.md
+      - spatial.md
+      - related-levels.md
       - coming-from.md
       - files.md
       - large-data.md

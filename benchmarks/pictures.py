@@ -34,3 +34,22 @@ figure.savefig(FOLDER / "studies.png", dpi=90)
 formula = "normexam ~ standLRT + sex + intake + schgend + schavg + vr + (standLRT | school)"
 chosen = mixedsel.from_formula(formula, mixedsel.datasets.load("exam"))
 chosen.plot_coefficients(inference="all").figure.savefig(FOLDER / "after-selection.png", dpi=90)
+
+plots = {"correlation": "gaussian", "coordinates": ["latitude", "longitude"], "nugget": True}
+field = mixedsel.MixedModel.from_formula(
+    "yield ~ variety", mixedsel.datasets.load("wheat2"), **plots
+)
+field.fit().plot_variogram().figure.savefig(FOLDER / "variogram.png", dpi=90)
+
+offspring = (
+    mixedsel.datasets.load("offspring")
+    .eval("effect = index")
+    .rename(columns={"species": "phylogeny"})
+)
+related = mixedsel.MixedModel.from_formula(
+    "yi ~ 1 + (1 | article) + (1 | effect) + (1 | phylogeny)",
+    offspring,
+    obs_var="vi",
+    level_cov={"phylogeny": mixedsel.datasets.load("offspring_tree")},
+)
+related.fit().plot_random_effects(group="phylogeny").figure.savefig(FOLDER / "species.png", dpi=90)

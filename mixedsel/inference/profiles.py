@@ -27,7 +27,7 @@ class _Held:
         ]
         to_working = np.linalg.inv(orthonormal.coordinates.random)[:, order]
         self._units = np.sqrt(best.scale) / np.linalg.norm(to_working, axis=0)
-        self._basis, self._order = to_working * self._units, np.array(order)
+        self._basis, self._order = to_working * self._units, np.array(order, dtype=int)
         linked = covariance.matrix(np.ones(covariance.size))[np.ix_(order, order)] > 0
         self._entries = np.nonzero(np.tril(linked))
         gamma = orthonormal.gamma(best)[np.ix_(order, order)] / np.outer(self._units, self._units)
@@ -55,10 +55,18 @@ class _Held:
         start = np.where(np.abs(self._start) < 0.05, 0.05, self._start)
         nuisance = self._solution.nuisance_bounds()
         start, bounds = np.append(start, np.zeros(len(nuisance))), bounds + nuisance
+        met: list[float] = []
+
+        def loss(point: Array) -> tuple[float, Array]:
+            try:
+                value, gradient = self._loss(point)
+            except np.linalg.LinAlgError:  # A correlation has reached 1: the search must step back.
+                return max(met) + 1.0, np.zeros_like(point)
+            met.append(value)
+            return value, gradient
+
         options = {"ftol": 1e-13, "gtol": 1e-7}
-        found = minimize(
-            self._loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return 2.0 * float(found.fun)
 
     def _loss(self, point: Array) -> tuple[float, Array]:

@@ -24,10 +24,12 @@ def _shared_rows(members: list[State]) -> State:
     """The rows, with every member's variables and grouping factors."""
     values: dict[tuple[str, bool], Any] = {}
     codes: State = {}
+    level_cov: State = {}
     for member in members:
         values.update(zip(_keys(member["spec"]), member["rows"]["values"], strict=True))
         codes.update(member["rows"]["codes"])
-    return members[-1]["rows"] | {"values": values, "codes": codes}
+        level_cov.update(member["rows"]["level_cov"])
+    return members[-1]["rows"] | {"values": values, "codes": codes, "level_cov": level_cov}
 
 
 def average_state(average: Average, rows: bool) -> State:
@@ -49,7 +51,8 @@ def average_from(state: State, context: Mapping[str, Any], trusted: bool) -> Ave
         if (rows := state["rows"]) is not None:
             values = [rows["values"][key] for key in _keys(saved["spec"])]
             codes = {name: rows["codes"][name] for name in saved["spec"]["levels"]}
-            rows = rows | {"values": values, "codes": codes}
+            level_cov = {name: rows["level_cov"][name] for name in saved["spec"]["related"]}
+            rows = rows | {"values": values, "codes": codes, "level_cov": level_cov}
         return fit_of(saved | {"rows": rows, "selection": None}, context, trusted)[0]
 
     return Average(

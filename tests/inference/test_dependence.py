@@ -221,3 +221,21 @@ def test_too_large_a_field_is_refused_and_a_long_series_is_not():
         "y ~ 1", data, correlation="arma", time="t", order=(0, 1)
     ).fit()
     assert results.noise_params["theta1"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_profile_of_sigma_in_a_field_without_random_effects():
+    wheat = mixedsel.datasets.load("wheat2")[::3]
+    places = wheat[["latitude", "longitude"]]
+    fit = MixedModel.from_formula(
+        "yield ~ 1", wheat, correlation="gaussian", coordinates=list(places)
+    ).fit(reml=False)
+    y, distances = wheat["yield"].to_numpy(), cdist(places, places)
+
+    def loss(sigma, reach):
+        cov = sigma**2 * np.exp(-((distances / reach) ** 2))
+        weights = np.linalg.solve(cov, np.ones(len(y)))
+        return -stats.multivariate_normal.logpdf(y - weights @ y / weights.sum(), cov=cov)
+
+    for end in fit.conf_int_re().loc["sigma", ["lower", "upper"]]:
+        best = optimize.minimize_scalar(lambda reach, end=end: loss(end, reach), bounds=(1, 6))
+        assert_allclose(2 * (best.fun + fit.llf), stats.chi2.ppf(0.95, 1), atol=1e-3)

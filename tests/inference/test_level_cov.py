@@ -159,11 +159,13 @@ def test_with_correlated_noise():
 
 
 @pytest.mark.parametrize(("shared", "own", "chosen"), [(1.5, 0, "species"), (0, 1, "twin")])
-def test_the_selection_tells_the_two_effects_apart(shared, own, chosen):
+def test_the_selection_tells_the_two_effects_apart(shared, own, chosen, tmp_path):
     formula, data = "y ~ x + t + (1 | species) + (1 | twin)", study(0, 4, shared, own, 0)
     results = mixedsel.from_formula(formula, data, level_cov={"species": TREE})
     assert results.formula == f"y ~ x + (1 | {chosen})"
     assert results.average().params["x"] == pytest.approx(results.params["x"], abs=0.02)
+    results.average().save(tmp_path / "average", include_data=True)
+    assert_allclose(mixedsel.load(tmp_path / "average").predict(), results.average().predict())
     assert list(results.selective().term) == ["Intercept", "x"]
 
 

@@ -1,7 +1,7 @@
 """An autoregressive moving average over whole steps of time, whitened by Kalman's filter.
 
 The noise is the first entry of a state that follows x ← Tx + Rε, with the AR coefficients in the
-first column of T and (1, θ₁, θ₂, …) in R (Harvey, 1989). A gap of several steps takes a power of T.
+first column of T and (1, θ₁, θ₂, …) in R (Jones, 1980). A gap of several steps takes a power of T.
 """
 
 from collections.abc import Sequence
