@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from . import datasets
     from .core.families import Family
     from .core.relaxation import CAD, L0, L1, MCP, SCAD, AdaptiveLasso, Penalty, ValueFunction
-    from .display import Summary
+    from .display import ModelTable, Summary
     from .estimator import MixedClassifier as MixedClassifier
     from .estimator import MixedSelector as MixedSelector
     from .files import read_folder, read_table
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         SelectionPath,
         SelectionResults,
         compare,
+        table,
     )
 
 legacy.install()
@@ -55,7 +56,7 @@ _HOMES = {
         "Penalty",
         "ValueFunction",
     ),
-    ".display": ("Summary",),
+    ".display": ("ModelTable", "Summary"),
     ".estimator": ("MixedClassifier", "MixedSelector"),
     ".files": ("read_folder", "read_table"),
     ".loading": ("load",),
@@ -67,6 +68,7 @@ _HOMES = {
         "SelectionPath",
         "SelectionResults",
         "compare",
+        "table",
     ),
 }
 
@@ -90,6 +92,7 @@ __all__ = [
     "MixedSelError",
     "MixedSelWarning",
     "ModelError",
+    "ModelTable",
     "OptionError",
     "Penalty",
     "RegularizedResults",
@@ -105,6 +108,7 @@ __all__ = [
     "load",
     "read_folder",
     "read_table",
+    "table",
 ]
 
 

@@ -42,6 +42,7 @@ FEATURES: Features = {
     "value_function": "value_function",
     "check_residuals": "check_residuals",
     "influence": "influence",
+    "to_statsmodels": "to_statsmodels",
 }
 
 
@@ -97,7 +98,9 @@ CONFLICTS = [
     Conflict("influence", ("split",), "Refit without the rows that are in doubt.", ModelError),
     Conflict("dask", ("family", *_NOISE_MODELS, "several", "obs_cov", "jones_bic"), _IN_ONE_PLACE),
     Conflict("dask", ("lognormal", "auto", "priors", "level_cov"), _IN_ONE_PLACE),
-    Conflict("dask", ("cr2", "cv", "fit_many", "influence"), _IN_ONE_PLACE, ModelError),
+    Conflict(
+        "dask", ("cr2", "cv", "fit_many", "influence", "to_statsmodels"), _IN_ONE_PLACE, ModelError
+    ),
     Conflict(
         "quadrature",
         ("several", "many_effects"),
@@ -125,6 +128,12 @@ CONFLICTS = [
         "That test is for estimates without a prior; use tests='satterthwaite'.",
     ),
     Conflict("value_function", ("family",), "It is the paper's, for a Gaussian response."),
+    Conflict(
+        "to_statsmodels",
+        ("family", "lognormal", "priors", "weights", *_KNOWN, *_NOISE_MODELS, "level_cov"),
+        "MixedLM has no such model. See r_call for a check in R.",
+        ModelError,
+    ),
 ]
 NEEDS = [
     Need("trials", ("binomial",), "For counts, see exposure."),

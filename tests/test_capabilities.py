@@ -17,7 +17,14 @@ DATA["count"] = RNG.poisson(np.exp(0.5 * DATA.x + RNG.standard_normal(30)[DATA.g
 DATA["size"] = DATA["count"] + DATA.v
 DATA["yes"] = 1 * (DATA["count"] > 0)
 
-CALLS = "fit_many", "fit_regularized", "value_function", "check_residuals", "influence"
+CALLS = (
+    "fit_many",
+    "fit_regularized",
+    "value_function",
+    "check_residuals",
+    "influence",
+    "to_statsmodels",
+)
 KINSHIP = pd.DataFrame(0.6 ** abs(np.subtract.outer(range(30), range(30))))
 # How to ask for each feature, and what it then needs or implies.
 EXAMPLES = {
@@ -65,6 +72,8 @@ def attempt(features):
         return model.fit_many(DATA[[response]]).std_error[0]
     if call == "fit_regularized":
         return model.fit_regularized("l1", 0.1).objective
+    if call == "to_statsmodels":
+        return results.to_statsmodels().llf
     if call == "influence":
         return results.influence(max_refits=1).leverage.sum()
     if call == "value_function":

@@ -7,14 +7,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
+from .escaping import escape_html, escape_latex
+
 _WIDTH = 80
 _CAPTION = "text-align:left;caption-side:top;font-weight:bold"
-_LATEX = {
-    **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
-}
 
 
 class SummaryTable(NamedTuple):
@@ -92,14 +88,14 @@ class Summary:
         def row(cells: Sequence[str], tag: str, left: Sequence[int]) -> str:
             alignments = ["left" if j in left else "right" for j in range(len(cells))]
             parts = (
-                f'<{tag} style="text-align:{side};padding:2px 10px">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};padding:2px 10px">{escape_html(cell)}</{tag}>'
                 for cell, side in zip(cells, alignments, strict=True)
             )
             return f"<tr>{''.join(parts)}</tr>"
 
         begin = '<table style="border-collapse:collapse;margin:0 0 1em 0">'
         parts = [
-            f"<h4>{_html(self.title)}</h4>",
+            f"<h4>{escape_html(self.title)}</h4>",
             f"<p><code>{html.escape(self.formula)}</code></p>",
         ]
         parts += [begin, *(row(cells, "td", (0, 2)) for cells in self._fact_rows()), "</table>"]
@@ -107,7 +103,7 @@ class Summary:
             left = range(table.labels)
             parts += [
                 begin,
-                f'<caption style="{_CAPTION}">{_html(table.title)}</caption>',
+                f'<caption style="{_CAPTION}">{escape_html(table.title)}</caption>',
             ]
             parts += [
                 f'<thead style="border-bottom:1px solid">{row(table.headers, "th", left)}</thead>'
@@ -118,7 +114,8 @@ class Summary:
                 "</tbody></table>",
             ]
         parts += [
-            f'<p style="margin:0.2em 0;max-width:50em">{_html(note)}</p>' for note in self.notes
+            f'<p style="margin:0.2em 0;max-width:50em">{escape_html(note)}</p>'
+            for note in self.notes
         ]
         return (
             '<div class="mixedsel tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
@@ -137,22 +134,25 @@ class Summary:
             columns: str, head: Sequence[Sequence[str]], body: Sequence[Sequence[str]]
         ) -> str:
             def lines(rows: Sequence[Sequence[str]]) -> list[str]:
-                return [" & ".join(map(_latex, cells)) + r" \\" for cells in rows] + [
+                return [" & ".join(map(escape_latex, cells)) + r" \\" for cells in rows] + [
                     r"\hline"
                 ] * bool(rows)
 
             inner = "\n".join([r"\hline", *lines(head), *lines(body)])
             return f"\\begin{{tabular}}{{{columns}}}\n{inner}\n\\end{{tabular}}"
 
-        parts = [f"\\textbf{{{_latex(self.title)}}}", f"\\texttt{{{_latex(self.formula)}}}"]
+        parts = [
+            f"\\textbf{{{escape_latex(self.title)}}}",
+            f"\\texttt{{{escape_latex(self.formula)}}}",
+        ]
         parts.append(tabular("lrlr", [], self._fact_rows()))
         for table in self.tables:
             columns = "l" * table.labels + "r" * (len(table.headers) - table.labels)
             parts.append(
-                f"\\textbf{{{_latex(table.title)}}}\\\\*[2pt]\n"
+                f"\\textbf{{{escape_latex(table.title)}}}\\\\*[2pt]\n"
                 + tabular(columns, [table.headers], table.rows)
             )
-        body = "\n\n\\medskip\n".join([*parts, "\n\n".join(map(_latex, self.notes))])
+        body = "\n\n\\medskip\n".join([*parts, "\n\n".join(map(escape_latex, self.notes))])
         return f"\\begin{{flushleft}}\\small\\tabcolsep=3.5pt\n{body}\n\\end{{flushleft}}\n"
 
     def __repr__(self) -> str:
@@ -191,15 +191,6 @@ def _text_table(table: SummaryTable) -> list[str]:
         )
         lines.append(line.rstrip())
     return lines
-
-
-def _html(text: str) -> str:
-    """A dollar sign in an element of its own is not paired with another as mathematics."""
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(symbol, symbol) for symbol in text)
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -6,6 +6,7 @@ from .mixed import MixedResults
 from .path import SelectionPath
 from .regularized import RegularizedResults
 from .selected import SelectionResults
+from .side_by_side import table
 
 __all__ = [
     "AveragedResults",
@@ -14,4 +15,5 @@ __all__ = [
     "SelectionPath",
     "SelectionResults",
     "compare",
+    "table",
 ]

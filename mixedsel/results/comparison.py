@@ -1,5 +1,7 @@
 """Comparing results."""
 
+from typing import Any
+
 import pandas as pd
 
 from ..errors import OptionError
@@ -7,7 +9,7 @@ from ..inference import comparison_table
 from .mixed import MixedResults
 
 
-def compare(*results: MixedResults) -> pd.DataFrame:
+def compare(*results: Any) -> pd.DataFrame:
     """Tabulate the criteria of several models, and test each against the one before.
 
     The models are put in order of size, with their place among the arguments as the index, and
@@ -17,8 +19,9 @@ def compare(*results: MixedResults) -> pd.DataFrame:
 
     Parameters
     ----------
-    *results : MixedResults
-        Two or more results of `fit` or `select`, on the same rows and response.
+    *results : MixedResults or MixedLMResults
+        Two or more results of `fit` or `select`, or of statsmodels' MixedLM, on the same rows and
+        response. MixedLM itself makes the ML fit of its model.
 
     Returns
     -------
@@ -46,6 +49,16 @@ def compare(*results: MixedResults) -> pd.DataFrame:
     ratio tests under nonstandard conditions. Journal of the American Statistical Association 82,
     605–610.
     """
-    if len(results) < 2 or not all(isinstance(result, MixedResults) for result in results):
-        raise OptionError("compare takes two or more results of fit or select, as compare(a, b).")
-    return comparison_table([result._fit for result in results])
+    from ..peers import from_mixedlm, is_mixedlm
+
+    ours = [isinstance(result, MixedResults) for result in results]
+    if len(results) < 2 or sum(ours) + sum(map(is_mixedlm, results)) < len(results):
+        raise OptionError(
+            "compare takes two or more results of fit or select, or of MixedLM, as compare(a, b)."
+        )
+    pairs = zip(results, ours, strict=True)
+    table = comparison_table(
+        [result._fit if own else from_mixedlm(result) for result, own in pairs]
+    )
+    sources = pd.Series(["" if own else "MixedLM: " for own in ours])
+    return table.assign(formula=sources + table["formula"])

@@ -9,11 +9,12 @@ from ..display import Summary, page, report
 from ..errors import FileError, OptionError
 from ..selection import Selection
 from ..storage import pickled_fit, save_fit, unpickled_fit
+from .elsewhere import WithPeers
 from .figures import WithPlots
 from .reporting import check_parts, effect_parts, study_parts
 
 
-class MixedResults(WithPlots):
+class MixedResults(WithPlots, WithPeers):
     """A fitted mixed model, from `MixedModel.fit` or `mixedsel.load`.
 
     Everything is in the data's units. Anything beyond the estimates is worked out on first use.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..checks import check_count, check_flags, generator
 from ..core.compiled import computing
-from ..design import on_all_rows
+from ..design import Spec, on_all_rows
 from ..design.formulas import INTERCEPT_NAME, term_name
 from ..display import Picture, Summary, after_selection, report, table_html
 from ..errors import ConvergenceWarning, ModelError, OptionError, check_choice, warn
@@ -36,6 +36,19 @@ class SelectionResults(AfterSelection):
         offered = self._terms.random.get(group, ()) if group else self._terms.fixed
         chosen = self.selected_random.get(group, ()) if group else self.selected_fixed
         return [term for term in offered if term not in chosen]
+
+    def _rows_spec(self) -> Spec:
+        offer = self._terms
+        if offer.split is not None:
+            raise ModelError(
+                'With inference="split" the model was fitted to only some groups. For r_call, fit '
+                "results.formula afresh."
+            )
+        if not offer.n_regained or offer.refitted:
+            return self._spec
+        self._design("r_call")
+        assert self._selection.design is not None
+        return self._selection.design.spec
 
     @property
     def selected_fixed(self) -> list[str]:
