@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Python compiles the few modules that are used, which is quicker than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test suite bounds lint fuzz site benchmark maximal accuracy ordinary families messy hard_fits family_speed dependence after_selection averaged_predictions paper published r_calls
+.PHONY: demo test suite bounds lint fuzz site benchmark maximal accuracy ordinary families messy hard_fits family_speed dependence after_selection averaged_predictions paper published r_calls installs
 
 demo: $(VENV)/.has-run
 	$(BIN)/python benchmarks/demo.py
@@ -39,7 +39,7 @@ benchmark: $(VENV)/.has-test
 maximal: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.against_commit --commit bd5487d $(addprefix select_,fhch2010 VerbAgg star egsingle nested_logistic)
 
-accuracy ordinary families messy hard_fits family_speed dependence after_selection averaged_predictions paper published r_calls: $(VENV)/.has-test
+accuracy ordinary families messy hard_fits family_speed dependence after_selection averaged_predictions paper published r_calls installs: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 $(BIN)/python:

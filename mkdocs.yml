@@ -28,33 +28,40 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Home: index.md
-  - tutorial.md
+  - Start:
+      - Home: index.md
+      - tutorial.md
+      - analyses.md
+      - coming-from.md
   - Guides:
-      - formulas.md
       - selection.md
-      - inference.md
       - after-selection.md
+      - inference.md
       - means.md
       - families.md
       - choosing-a-family.md
-      - meta-analysis.md
       - crossed.md
       - longitudinal.md
       - spatial.md
       - related-levels.md
-      - coming-from.md
+      - meta-analysis.md
+      - reporting.md
+  - Reference:
+      - warnings.md
+      - formulas.md
       - files.md
       - large-data.md
       - saving.md
       - command-line.md
       - scikit-learn.md
+      - api.md
+      - docstrings.md
+      - limits.md
+      - versions.md
   - Background:
       - method.md
       - paper.md
       - accuracy.md
       - performance.md
-      - limits.md
       - file-format.md
       - architecture.md
-  - api.md

@@ -14,6 +14,8 @@ lim <- packaged("dat.lim2014", "metadat", identity)
 offspring <- as.data.frame(metafor::escalc("ZCOR", ri = ri, ni = ni, data = lim$o_o_unadj))
 tree <- ape::vcv(ape::compute.brlen(lim$o_o_unadj_tree), corr = TRUE)
 
+naming <- subset(packaged("fhch2010", "afex"), task == "naming" & stimulus == "word")
+
 tables <- list(
   sleepstudy = packaged("sleepstudy", "lme4"),
   exam = packaged("Exam", "mlmRev"),
@@ -30,6 +32,8 @@ tables <- list(
   grouseticks = packaged("grouseticks", "lme4"),
   arabidopsis = packaged("Arabidopsis", "lme4"),
   wine = packaged("wine", "ordinal"),
+  epilepsy = packaged("epil", "MASS")[c("subject", "trt", "base", "age", "period", "y")],
+  naming = naming[c("id", "item", "frequency", "density", "length", "rt")],
   wheat2 = packaged("Wheat2", "nlme"),
   offspring = offspring[c("article", "species", "amniotes", "environment", "yi", "vi")],
   offspring_tree = data.frame(species = rownames(tree), round(tree, 8), check.names = FALSE)

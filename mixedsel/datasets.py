@@ -14,10 +14,12 @@ _NAMES = (
     "cake",
     "cbpp",
     "contraception",
+    "epilepsy",
     "exam",
     "grouseticks",
     "konstantopoulos",
     "milk",
+    "naming",
     "offspring",
     "offspring_tree",
     "orthodont",
@@ -69,6 +71,8 @@ def load(name: str) -> pd.DataFrame:
         - ``"grouseticks"``: counts of ticks on 403 chicks, in broods within places.
         - ``"arabidopsis"``: the fruits of 625 plants, with many zeros.
         - ``"wine"``: the bitterness of 8 wines, as 9 judges graded it.
+        - ``"epilepsy"``: the seizures of 59 patients in a randomised trial.
+        - ``"naming"``: the times that 20 people took to read 300 words aloud.
         - ``"wheat2"``: the yields of 56 varieties, with the positions of their plots.
         - ``"offspring"``: a meta-analysis of 120 species.
         - ``"offspring_tree"``: the phylogenetic correlations among those species.

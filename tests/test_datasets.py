@@ -16,6 +16,8 @@ SHAPES = {
     "offspring": (170, 6),
     "offspring_tree": (120, 121),
     "wheat2": (224, 5),
+    "epilepsy": (236, 6),
+    "naming": (2957, 6),
     "wine": (72, 6),
     "cake": (270, 5),
     "cbpp": (56, 4),

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 from docstrings import public
 
+import mixedsel
 from mixedsel.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -48,3 +49,30 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert outcome.attempted
     assert not outcome.failed
+
+
+def test_every_public_name_is_listed():
+    listed = set(re.findall(r"`([\w.]+)[`(]", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    names = {
+        name if name.startswith("datasets") else name.rpartition(".")[2] for name in DOCSTRINGS
+    }
+    options = set(inspect.signature(mixedsel.from_formula).parameters) - {"data", "options"}
+    assert (names | options) - listed == set()
+
+
+def test_the_readme_lists_the_pages_in_the_sites_order():
+    site = re.findall(r"([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    manual = PAGES[0].read_text("utf-8").partition("## Manual")[2]
+    assert sorted(site) == [page.name for page in PAGES[1:]]
+    listed = re.findall(r"\(docs/([\w-]+\.md)\)", manual)
+    assert listed == [page for page in site if page not in ("index.md", "docstrings.md")]
+
+
+def test_the_page_of_warnings_quotes_real_messages():
+    sources = (ROOT / "mixedsel").rglob("*.py")
+    # A message may be broken over several lines of source.
+    code = re.sub(r'"\s+f?"', "", "".join(path.read_text("utf-8") for path in sources))
+    firsts = re.findall(r"^\| ([^|]+) \|", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
+    quoted = {words for cell in firsts for words in cell.split("; ")} - {"The message"}
+    assert len(quoted) > 30
+    assert {words for words in quoted if words not in code} == set()

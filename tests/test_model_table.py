@@ -49,8 +49,8 @@ def test_a_selection_is_declared():
     naive = mixedsel.from_formula(formula, SLEEP)
     selective = mixedsel.from_formula(formula, SLEEP, inference="selective")
     table = mixedsel.table(naive, selective, names=["A", "B"])
-    assert table.notes[-2].startswith("A was selected on these data")
-    assert table.notes[-1].startswith("B has the coefficients of the full model")
+    assert table.notes[-2].startswith("The terms of “A” were selected on these data")
+    assert table.notes[-1].startswith("The fixed effects of “B” are those of the model with every")
     with pytest.raises(OptionError, match="no standard errors"):
         mixedsel.table(selective, show="se")
 

@@ -45,13 +45,17 @@ def selective_coefficients(table: pd.DataFrame, alpha: float) -> SummaryTable:
     return SummaryTable("Fixed effects, given that they were chosen", headers, rows)
 
 
+def estimand_notes(table: pd.DataFrame) -> list[str]:
+    special = table[table["estimand"] != FULL_MODEL]
+    return [f"For {row.term}, the estimand is {row.estimand}." for row in special.itertuples()]
+
+
 def selective_notes(table: pd.DataFrame) -> list[str]:
     several = table[table["whole_term"].duplicated()].groupby("whole_term", sort=False)
     joint = [f"{term}: {p_value(p)}" for term, p in several["term_p_value"].first().items()]
-    special = table[table["estimand"] != FULL_MODEL]
     return [
         *[f"The p-values of whole terms are {report.named(joint)}."] * bool(joint),
-        *(f"For {row.term}, the estimand is {row.estimand}." for row in special.itertuples()),
+        *estimand_notes(table),
         "Selective inference: the fixed effects are the coefficients of the model with every "
         "candidate, and their intervals and p-values allow for the selection. params, conf_int, "
         "the other tests and the predictions are still those of the chosen model.",

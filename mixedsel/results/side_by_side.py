@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_alpha, check_count, check_flags
-from ..display import ModelTable, p_value
+from ..display import ModelTable, after_selection, p_value
 from ..errors import OptionError, check_choice, did_you_mean
 from .mixed import MixedResults
 from .selected import SelectionResults
@@ -24,6 +24,7 @@ _BESIDE = {
     "ci": "{level}% confidence intervals are in brackets.",
     "p": "P-values are in brackets.",
 }
+_NAME = "\0"  # In a note, it stands for the name of the model.
 _RATIOS = {"logit": "odds ratios", "log": "ratios of means"}
 
 
@@ -33,7 +34,7 @@ class _Column(NamedTuple):
     estimates: pd.DataFrame
     facts: Mapping[str, str]
     link: str
-    note: str = ""  # With a place for the model's name.
+    note: str = ""
 
 
 def _facts(
@@ -48,17 +49,18 @@ def _facts(
 def _ours(results: MixedResults, alpha: float) -> _Column:
     spec, note = results._spec, ""
     levels = {part.name: len(spec.levels[part.name]) for part in spec.random if part.columns}
-    family = results.family + f", {results.link}" * (len(spec.family.links) > 1)
+    family = results.family.replace("_", " ") + f", {results.link}" * (len(spec.family.links) > 1)
     facts = _facts(family, "REML" if results.reml else "ML", results.nobs, levels, results.llf)
     facts |= {"AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"}
     if isinstance(results, SelectionResults) and results._terms.split is None:
-        note = "{} was selected on these data, which its standard errors and tests ignore."
+        note = f"The terms of {_NAME} were selected on these data, which its inference ignores."
         if results._selection.gaps is not None:
             note = (
-                "{} has the coefficients of the full model, with estimates, intervals and tests "
-                "that allow for the selection."
+                f"The fixed effects of {_NAME} are those of the model with every candidate, and "
+                "allow for the selection."
             )
-    note += " The fit of {} did not converge." * (not results.converged)
+            note = " ".join([note, *after_selection.estimand_notes(results.selective(alpha))])
+    note += f" The fit of {_NAME} did not converge." * (not results.converged)
     return _Column(results.tidy("all", alpha), facts, results.link, note.strip())
 
 
@@ -97,7 +99,7 @@ def _theirs(results: Any, alpha: float) -> _Column:
     facts = _facts("gaussian", f"{results.method}, MixedLM", int(results.nobs), levels, results.llf)
     if not results.reml:
         facts |= {"AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"}
-    note = "The fit of {} did not converge." * (not results.converged)
+    note = f"The fit of {_NAME} did not converge." * (not results.converged)
     return _Column(pd.concat([fixed, random], ignore_index=True), facts, "identity", note)
 
 
@@ -126,6 +128,7 @@ def _number(value: float, digits: int) -> str:
 def _cell(row: Any, show: str, digits: int, exponentiate: bool) -> str:
     if row.effect == "random":
         return _number(row.estimate, digits)
+    exponentiate &= row.effect != "threshold"
     with np.errstate(over="ignore"):
         values = np.array([row.estimate, row.conf_low, row.conf_high])
         estimate, low, high = np.exp(values) if exponentiate else values
@@ -229,9 +232,12 @@ def table(
     if exponentiate:
         kinds = {_RATIOS.get(column.link, "exponentiated") for column in columns}
         notes.insert(0, f"Fixed effects are {kinds.pop() if len(kinds) == 1 else 'exponentiated'}.")
+        notes[1:1] = ["Those of the zero part are odds ratios."] * any(cells[_SECTIONS["zero"]])
     if any(column.facts["Method"] == "REML" for column in columns):
         notes.append("AIC and BIC are those of the ML fit.")
     notes += [
-        c.note.replace("{}", name) for c, name in zip(columns, headings, strict=True) if c.note
+        c.note.replace(_NAME, f"“{name}”")
+        for c, name in zip(columns, headings, strict=True)
+        if c.note
     ]
     return ModelTable(headings, sections, notes)
