@@ -34,6 +34,14 @@ def test_our_rows_line_up_with_mixedlms(slopes):
     assert list(found).index("sd(Days | Subject)") < list(found).index("sigma")
 
 
+def test_a_model_lines_up_with_its_own_refit_by_mixedlm():
+    formula = "angle ~ temp + (1 | replicate / recipe)"
+    results = MixedModel.from_formula(formula, mixedsel.datasets.load("cake")).fit()
+    found = cells(mixedsel.table(results, results.to_statsmodels(), digits=1))
+    assert found["sd(Intercept | replicate)"] == ["6.2", "6.2"]
+    assert found["sd(Intercept | replicate:recipe)"] == ["2.0", "2.0"]
+
+
 def test_odds_ratios():
     formula = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
     data = mixedsel.datasets.load("cbpp")

@@ -9,7 +9,7 @@ from .escaping import escape_html, escape_latex, escape_markdown
 
 Row = Sequence[str]
 
-_CELL = "padding:2px 10px;border:0;text-align:"
+_CELL = "padding:2px 10px;border:0;white-space:nowrap;text-align:"
 _RULE = "border-top:1px solid"
 
 

@@ -48,7 +48,7 @@ def _layout(design: Design) -> _Layout:
                 "which is not a factor that holds all the others. Write that bar with ||."
             )
         else:
-            names = [f"{part.name}: {c.name}" if c.term else part.name for c in part.columns]
+            names = [f"{c.name} | {part.name}" if c.term else part.name for c in part.columns]
             components += [(j, name, own) for j, name in zip(places, names, strict=True)]
     return _Layout(np.asarray(groups), codes, correlated, components)
 
@@ -68,7 +68,8 @@ def _model(design: Design, layout: _Layout) -> Any:
 
     spec, data = design.spec, design.data
     z = stack([column for grouping in data.groupings for column in grouping.columns], data.nobs)
-    names = [column.name for part in spec.random for column in part.columns]
+    # As in MixedLM's own formulas, a random intercept has the name of its groups.
+    names = [c.name if c.term else part.name for part in spec.random for c in part.columns]
     by_group = pd.Series(layout.codes).groupby(layout.groups).indices
     rows = [by_group[group] for group in sorted(by_group)]
     parts = [list(_component(z[j], levels, rows)) for j, _, levels in layout.components]
@@ -77,7 +78,9 @@ def _model(design: Design, layout: _Layout) -> Any:
         [[labels for labels, _ in part] for part in parts],
         [[matrix for _, matrix in part] for part in parts],
     )
-    random = pd.DataFrame({names[j]: z[j] for j in layout.correlated}, design.index)
+    random = pd.DataFrame(
+        z[layout.correlated].T, design.index, [names[j] for j in layout.correlated]
+    )
     return MixedLM(
         pd.Series(data.response, design.index, name=spec.formula.response.name, copy=True),
         pd.DataFrame(stack(data.fixed, data.nobs).T, design.index, spec.fixed_names(), copy=True),

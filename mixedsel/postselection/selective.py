@@ -122,7 +122,9 @@ class _FullModel:
         ordinary = test["pvalue"] if count > 1 else nan
         if entry.bit & self._searched.scorer.space.kept:
             return "kept", ordinary
-        weights = contrasts.T @ np.linalg.lstsq(contrasts @ cov @ contrasts.T, contrasts @ beta)[0]
+        weights = (
+            contrasts.T @ np.linalg.lstsq(contrasts @ cov @ contrasts.T, contrasts @ beta, None)[0]
+        )
         size = sqrt(max(weights @ beta, 1e-18))
         line = self._line(entry, cov @ weights / size, size)
         # A gap that is further away than this moves no end of an interval by 0.01 standard errors.

@@ -53,7 +53,7 @@ def _ours(results: MixedResults, alpha: float) -> _Column:
     facts = _facts(family, "REML" if results.reml else "ML", results.nobs, levels, results.llf)
     facts |= {"AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"}
     if isinstance(results, SelectionResults) and results._terms.split is None:
-        note = f"The terms of {_NAME} were selected on these data, which its inference ignores."
+        note = f"The terms of {_NAME} were selected on these data; the brackets ignore that."
         if results._selection.gaps is not None:
             note = (
                 f"The fixed effects of {_NAME} are those of the model with every candidate, and "
@@ -91,8 +91,11 @@ def _theirs(results: Any, alpha: float) -> _Column:
         if free[j, i]:
             both = sds[i] * sds[j] or np.nan
             spread[f"cor({names[i]}, {names[j]} | {group})"] = cov[i, j] / both
-    for name, variance in zip(model.exog_vc.names, results.vcomp, strict=True):
-        spread[f"sd({name})"] = np.sqrt(variance)
+    for name, matrices, variance in zip(
+        model.exog_vc.names, model.exog_vc.mats, results.vcomp, strict=True
+    ):
+        intercepts = all((matrix.sum(axis=1) == 1).all() for matrix in matrices)
+        spread[f"sd({'Intercept | ' * intercepts}{name})"] = np.sqrt(variance)
     spread["sigma"] = np.sqrt(results.scale)
     random = pd.DataFrame({"effect": "random", "term": list(spread), "estimate": spread.values()})
     levels = {group: model.n_groups} if model.n_groups > 1 else {}
@@ -113,7 +116,7 @@ def _merged(orders: Iterable[Iterable[str]]) -> list[str]:
                 place = merged.index(label)
             else:
                 merged.insert(place, label)
-    return merged
+    return sorted(merged, key=lambda label: label != "Intercept")
 
 
 def _number(value: float, digits: int) -> str:
