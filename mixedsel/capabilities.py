@@ -76,9 +76,15 @@ CONFLICTS = [
     Conflict("trials", _KNOWN, _ONE_NOISE),
     Conflict(
         "family",
-        (*_KNOWN, *_NOISE_MODELS),
+        _KNOWN,
         "The family has its own variance. Give a binomial's totals as trials, and allow for more "
         "spread by a random effect for each row.",
+    ),
+    Conflict(
+        "family",
+        _NOISE_MODELS,
+        "Let random slopes carry the change over time, or keep the noise model with a Gaussian "
+        "family and tests='cr2'.",
     ),
     Conflict("lognormal", _KNOWN, "Model log(y) as Gaussian, with the variances of log(y)."),
     *(

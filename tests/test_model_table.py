@@ -63,6 +63,16 @@ def test_a_selection_is_declared():
         mixedsel.table(selective, show="se")
 
 
+def test_the_event_the_method_and_an_average_are_named():
+    women = mixedsel.datasets.load("contraception")
+    model = MixedModel.from_formula("use ~ urban + (1 | district)", women, family="binomial")
+    table = mixedsel.table(model.fit(quadrature=5), model.select().average())
+    assert cells(table)["Response"] == ["use = Y"] * 2
+    assert cells(table)["Method"] == ["ML, 5-point quadrature", "ML, Laplace"]
+    assert cells(table)["urban[T.Y]"] == ["0.65 (0.42, 0.88)"] * 2
+    assert table.notes[-1].startswith("“Model 2” is an average of")
+
+
 def test_a_small_coefficient_does_not_show_as_zero():
     data = SLEEP.assign(Days=SLEEP.Days * 1e6)
     results = MixedModel.from_formula("Reaction ~ Days + (1 | Subject)", data).fit()

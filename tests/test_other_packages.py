@@ -51,6 +51,7 @@ def test_names_and_labels_cannot_break_out_of_the_line():
         ("y ~ cr(x, df=3) + (1 | g)", {}, "Compute it as a column"),
         ("y ~ I(day.dt.day) + (1 | g)", {}, "Compute it as a column"),
         ("y ~ I(day > '2020-01-05') + (1 | g)", {}, "Compute it as a column"),
+        ("y ~ local + (1 | g)", {}, "misread the zoned dates"),
         ("y ~ log(v) + (1 | g)", {"context": {"log": np.sqrt}}, "Compute it as a column"),
         ("y ~ x + (1 | g)", {"priors": "weak"}, "priors"),
         ("y ~ x + (1 | g)", {"weights": DATA.v.to_numpy()}, "name of a column"),
@@ -59,7 +60,7 @@ def test_names_and_labels_cannot_break_out_of_the_line():
     ],
 )
 def test_what_r_call_refuses(formula, options, message):
-    results = fit(formula, **options)
+    results = fit(formula, DATA.assign(local=DATA.day.dt.tz_localize("Europe/Berlin")), **options)
     with pytest.raises(ModelError, match=message):
         _ = results.r_call
 
@@ -138,3 +139,10 @@ def test_compare_says_what_is_amiss():
 def test_statsmodels_is_imported_only_when_asked_for():
     code = "import sys, mixedsel.peers; mixedsel.table; assert 'statsmodels' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_compare_does_not_trust_a_name_whose_column_changed(tmp_path):
+    fit("y ~ x + (1 | g)", DATA.assign(x=DATA.x**2)).save(tmp_path / "small")
+    fit("y ~ x + z + (1 | g)").save(tmp_path / "large")
+    table = mixedsel.compare(*(mixedsel.load(tmp_path / name) for name in ("small", "large")))
+    assert table.note[1].startswith("nesting unknown")

@@ -92,7 +92,7 @@ def read_matrix(name: str, given: Any) -> tuple[pd.Index, Array]:
     labels = pd.Index(frame.columns.to_flat_index().tolist())
     if (twice := pd.Index(map(label, labels)).duplicated()).any():
         raise DataError(f"{option} has the label {label(labels[twice][0])!r} twice.")
-    places = match(frame.index, labels)
+    places = match(frame.index.map(label) if frame.index.hasnans else frame.index, labels)
     if len(set(places[places >= 0])) < len(labels):
         if not frame.index.equals(pd.RangeIndex(len(frame))):
             raise DataError(

@@ -47,7 +47,9 @@ def selective_coefficients(table: pd.DataFrame, alpha: float) -> SummaryTable:
 
 def estimand_notes(table: pd.DataFrame) -> list[str]:
     special = table[table["estimand"] != FULL_MODEL]
-    return [f"For {row.term}, the estimand is {row.estimand}." for row in special.itertuples()]
+    notes = [f"For {row.term}, the estimand is {row.estimand}." for row in special.itertuples()]
+    cure = "If 0 lies far from such a variable's values, centre the variable and select again."
+    return notes + [cure] * bool(special["estimand"].str.contains(r"\b0\b").any())
 
 
 def selective_notes(table: pd.DataFrame) -> list[str]:

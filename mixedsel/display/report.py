@@ -127,8 +127,9 @@ def problems(fit: Fit) -> list[str]:
         return [UNBOUNDED + " What is shown is a local optimum." * estimates.converged]
     if not estimates.converged:
         return [
-            f"The fit did not converge in {estimates.iterations} iterations (one more promised "
-            f"{estimates.residual:.1g} in log-likelihood). Try a simpler random part."
+            f"The fit did not converge in {estimates.iterations} iterations: another step was "
+            f"predicted to gain {estimates.residual:.1g} in log-likelihood. Try a simpler random "
+            "part."
         ]
     if isfinite(most := fit.spec.family.largest_variance) and fit.shares.random > most:
         return [
@@ -163,7 +164,7 @@ def summarise(
     facts = data_facts(fit.spec, estimates.nobs, estimates)
     facts += [
         ("Converged", "yes" if estimates.converged else "NO"),
-        ("Method", _method(fit)),
+        ("Method", method(fit)),
         ("Log-likelihood", f"{estimates.llf:.3f}"),
     ]
     values = family_parameters(fit.spec, estimates)
@@ -189,7 +190,7 @@ def further_coefficients(fit: Fit, alpha: float) -> list[SummaryTable]:
     return [coefficients(titles[effect], table, alpha) for effect, table in further.items()]
 
 
-def _method(fit: Fit) -> str:
+def method(fit: Fit) -> str:
     if fit.spec.family.linear:
         return "REML" if fit.estimates.reml else "ML"
     nodes = fit.estimates.quadrature

@@ -103,7 +103,17 @@ def _obstacle(small: Fit, large: Fit) -> str:
     if small.design is not None and large.design is not None:
         return "" if nested_columns(small.design, large.design) else "not nested"
     unknown = "nesting unknown; save with include_data=True"
-    return "" if nested_terms(small.spec, large.spec) else unknown
+    return "" if nested_terms(small.spec, large.spec) and _same_columns(small, large) else unknown
+
+
+def _same_columns(small: Fit, large: Fit) -> bool:
+    """Whether the predictors that have the same names have the same ranges and means."""
+    if small.digest is None or large.digest is None:
+        return True
+    first, second = small.digest.covariates, large.digest.covariates
+    pairs = [(first[name].values, second[name].values) for name in first.keys() & second.keys()]
+    numbers = [(a, b) for a, b in pairs if a.dtype.kind == b.dtype.kind == "f" and len(a) == len(b)]
+    return all(np.allclose(a, b, 1e-9, 1e-9 * np.ptp(a)) for a, b in numbers)
 
 
 def _nested_noise(small: Spec, large: Spec) -> bool:

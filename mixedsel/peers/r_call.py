@@ -42,6 +42,11 @@ def r_call(spec: Spec, estimates: Estimates, offered: Spec, design: Callable[[],
         function, formula, arguments = _metafor(writer, estimates)
     else:
         function, formula, arguments = _linear(writer, estimates, design)
+    if function.startswith("nlme"):  # It cannot read a name in backticks.
+        for odd in [name for name in writer.columns if symbol(name) != name]:
+            plain = writer.new_column("column", symbol(odd))
+            formula = formula.replace(symbol(odd), plain)
+            arguments = {k: v and v.replace(symbol(odd), plain) for k, v in arguments.items()}
     return call(function, formula, data=_table(writer, estimates, offered), **arguments)
 
 

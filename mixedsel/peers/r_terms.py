@@ -23,7 +23,10 @@ def _kinds(variable: Variable) -> list[tuple[str, str]]:
     if variable.levels is not None and not variable.types:
         boolean = variable.levels.inferred_type == "boolean"
         return [(name, "boolean") for name in variable.expression.columns if boolean]
-    return [(name, column.kind) for name, column in (variable.types or {}).items()]
+    return [
+        (name, column.kind if column.zone in (None, "UTC") else "zoned date")
+        for name, column in (variable.types or {}).items()
+    ]
 
 
 def sum_of(terms: Sequence[str]) -> str:
@@ -65,8 +68,8 @@ class TermWriter:
         """The factor's numbers or labels."""
         variable = self.spec.variables.get(factor)  # The response has none.
         for name, kind in _kinds(variable) if variable else ():
-            if kind == "duration":
-                raise ModelError(f"r_call cannot write the durations {name!r}; make them numbers.")
+            if kind in ("duration", "zoned date"):
+                raise ModelError(f"R would misread the {kind}s in {name!r}; make them numbers.")
             if kind in _CONVERSIONS:
                 self.steps.setdefault(name, _CONVERSIONS[kind].format(symbol(name)))
         if not factor.computed:

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from ..checks import check_alpha, check_count, check_flags
-from ..display import ModelTable, after_selection, p_value
+from ..display import ModelTable, after_selection, p_value, report
 from ..errors import OptionError, check_choice, did_you_mean
+from ..estimation import Fit
+from .averaged import AveragedResults
 from .mixed import MixedResults
 from .selected import SelectionResults
 
@@ -25,6 +27,8 @@ _BESIDE = {
     "p": "P-values are in brackets.",
 }
 _NAME = "\0"  # In a note, it stands for the name of the model.
+_UNCONVERGED = f"The fit of {_NAME} did not converge."
+_WHAT_IT_TAKES = "table takes results of fit or select, of average, or of MixedLM, as table(a, b)."
 _RATIOS = {"logit": "odds ratios", "log": "ratios of means"}
 
 
@@ -34,34 +38,55 @@ class _Column(NamedTuple):
     estimates: pd.DataFrame
     facts: Mapping[str, str]
     link: str
-    note: str = ""
+    notes: Sequence[str]
 
 
 def _facts(
-    family: str, method: str, nobs: int, levels: Mapping[str, int], llf: float
+    response: str, family: str, method: str, nobs: int, levels: Mapping[str, int]
 ) -> dict[str, str]:
     counts = {f"Levels of {name}": f"{count:,}" for name, count in levels.items()}
-    return {"Family": family, "Method": method, "Rows": f"{nobs:,}", **counts} | {
-        "Log-likelihood": f"{llf:.1f}"
-    }
+    return {"Response": response, "Family": family, "Method": method, "Rows": f"{nobs:,}", **counts}
+
+
+def _our_facts(fit: Fit) -> dict[str, str]:
+    spec, family = fit.spec, fit.spec.distribution
+    event = f" = {spec.outcomes[1]}" if spec.outcomes and not family.has_thresholds else ""
+    name = family.name.replace("_", " ") + f", {family.link.name}" * (len(family.links) > 1)
+    levels = {part.name: len(spec.levels[part.name]) for part in spec.random if part.columns}
+    response = spec.formula.response.name + event
+    return _facts(response, name, report.method(fit), fit.estimates.nobs, levels)
+
+
+def _scores(results: Any, criteria: bool = True) -> dict[str, str]:
+    scores = {"Log-likelihood": results.llf} | (
+        {"AIC": results.aic, "BIC": results.bic} if criteria else {}
+    )
+    return {name: f"{value:.1f}" for name, value in scores.items()}
 
 
 def _ours(results: MixedResults, alpha: float) -> _Column:
-    spec, note = results._spec, ""
-    levels = {part.name: len(spec.levels[part.name]) for part in spec.random if part.columns}
-    family = results.family.replace("_", " ") + f", {results.link}" * (len(spec.family.links) > 1)
-    facts = _facts(family, "REML" if results.reml else "ML", results.nobs, levels, results.llf)
-    facts |= {"AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"}
-    if isinstance(results, SelectionResults) and results._terms.split is None:
-        note = f"The terms of {_NAME} were selected on these data; the brackets ignore that."
-        if results._selection.gaps is not None:
-            note = (
-                f"The fixed effects of {_NAME} are those of the model with every candidate, and "
-                "allow for the selection."
-            )
-            note = " ".join([note, *after_selection.estimand_notes(results.selective(alpha))])
-    note += f" The fit of {_NAME} did not converge." * (not results.converged)
-    return _Column(results.tidy("all", alpha), facts, results.link, note.strip())
+    notes = [_UNCONVERGED] * (not results.converged)
+    if _is_selective(results):
+        notes.append(
+            f"The fixed effects of {_NAME} are those of the model with every candidate, and allow "
+            "for the selection."
+        )
+        notes += after_selection.estimand_notes(results.selective(alpha))
+    elif isinstance(results, SelectionResults) and results._terms.split is None:
+        notes.append(f"The terms of {_NAME} were selected on these data; the brackets ignore that.")
+    facts = _our_facts(results._fit) | _scores(results)
+    return _Column(results.tidy("all", alpha), facts, results.link, notes)
+
+
+def _is_selective(results: Any) -> TypeGuard[SelectionResults]:
+    return isinstance(results, SelectionResults) and results._selection.gaps is not None
+
+
+def _averaged(results: AveragedResults, alpha: float) -> _Column:
+    members, estimates = results._average.members, results.tidy(alpha=alpha).assign(effect="fixed")
+    note = f"{_NAME} is an average of {len(members):,} models, in which an absent term counts as 0."
+    link = members[0].spec.family.link.name
+    return _Column(estimates, _our_facts(members[0]), link, [note, *results._problems()])
 
 
 def _theirs(results: Any, alpha: float) -> _Column:
@@ -71,7 +96,10 @@ def _theirs(results: Any, alpha: float) -> _Column:
     fixed = pd.DataFrame(
         {
             "effect": "fixed",
-            "term": ["Intercept" if name == "const" else name for name in model.exog_names],
+            "term": [
+                "Intercept" if name == "const" else name.replace("[T.True]", "")
+                for name in model.exog_names
+            ],
             "estimate": np.asarray(results.fe_params),
             "std_error": np.asarray(results.bse_fe),
             "p_value": np.asarray(results.pvalues)[:count],
@@ -99,11 +127,23 @@ def _theirs(results: Any, alpha: float) -> _Column:
     spread["sigma"] = np.sqrt(results.scale)
     random = pd.DataFrame({"effect": "random", "term": list(spread), "estimate": spread.values()})
     levels = {group: model.n_groups} if model.n_groups > 1 else {}
-    facts = _facts("gaussian", f"{results.method}, MixedLM", int(results.nobs), levels, results.llf)
-    if not results.reml:
-        facts |= {"AIC": f"{results.aic:.1f}", "BIC": f"{results.bic:.1f}"}
-    note = f"The fit of {_NAME} did not converge." * (not results.converged)
-    return _Column(pd.concat([fixed, random], ignore_index=True), facts, "identity", note)
+    method = f"{results.method}, MixedLM"
+    facts = _facts(model.endog_names, "gaussian", method, int(results.nobs), levels)
+    facts |= _scores(results, not results.reml)
+    notes = [_UNCONVERGED] * (not results.converged)
+    return _Column(pd.concat([fixed, random], ignore_index=True), facts, "identity", notes)
+
+
+def _column(results: Any, alpha: float) -> _Column:
+    from ..peers import is_mixedlm
+
+    if isinstance(results, MixedResults):
+        return _ours(results, alpha)
+    if isinstance(results, AveragedResults):
+        return _averaged(results, alpha)
+    if is_mixedlm(results):
+        return _theirs(results, alpha)
+    raise OptionError(_WHAT_IT_TAKES)
 
 
 def _merged(orders: Iterable[Iterable[str]]) -> list[str]:
@@ -164,8 +204,8 @@ def table(
 
     Parameters
     ----------
-    *results : MixedResults or MixedLMResults
-        One or more results of `fit` or `select`, or of statsmodels' MixedLM.
+    *results : MixedResults, AveragedResults or MixedLMResults
+        One or more results of `fit`, `select` or `average`, or of statsmodels' MixedLM.
     names : list of str, optional
         The heading of each model's column.
     labels : dict, optional
@@ -192,21 +232,17 @@ def table(
     >>> mixedsel.table(results, show="se").as_markdown().splitlines()[4]
     '| Days | 10.47 (0.80) |'
     """
-    from ..peers import is_mixedlm
-
-    if not results or not all(isinstance(r, MixedResults) or is_mixedlm(r) for r in results):
-        raise OptionError("table takes results of fit or select, or of MixedLM, as table(a, b).")
+    if not results:
+        raise OptionError(_WHAT_IT_TAKES)
     if not isinstance(labels := {} if labels is None else labels, Mapping):
         raise OptionError("labels must be a dict, as {'x': 'Dose'}.")
     check_choice("show", show, _BESIDE)
     check_flags(exponentiate=exponentiate)
     digits, alpha = check_count("digits", digits, 0), check_alpha(alpha)
-    if show == "se" and any(
-        getattr(getattr(r, "_selection", None), "gaps", None) is not None for r in results
-    ):
+    if show == "se" and any(map(_is_selective, results)):
         raise OptionError('Selective estimates have no standard errors; use show="ci" or "p".')
     headings = _checked_names(names, len(results))
-    columns = [(_theirs if is_mixedlm(result) else _ours)(result, alpha) for result in results]
+    columns = [_column(result, alpha) for result in results]
     cells = {
         title: [
             {
@@ -236,11 +272,8 @@ def table(
         kinds = {_RATIOS.get(column.link, "exponentiated") for column in columns}
         notes.insert(0, f"Fixed effects are {kinds.pop() if len(kinds) == 1 else 'exponentiated'}.")
         notes[1:1] = ["Those of the zero part are odds ratios."] * any(cells[_SECTIONS["zero"]])
-    if any(column.facts["Method"] == "REML" for column in columns):
+    if any(column.facts["Method"] == "REML" and "AIC" in column.facts for column in columns):
         notes.append("AIC and BIC are those of the ML fit.")
-    notes += [
-        c.note.replace(_NAME, f"“{name}”")
-        for c, name in zip(columns, headings, strict=True)
-        if c.note
-    ]
+    for column, name in zip(columns, headings, strict=True):
+        notes += [note.replace(_NAME, f"“{name}”") for note in column.notes]
     return ModelTable(headings, sections, notes)

@@ -22,7 +22,7 @@ from .advice import noise_advice, unpolished_advice
 from .misfit import Misfit, has_fixed_dispersion, misfit_of
 from .options import SelectionOptions
 from .rivals import candidate_table
-from .select import SelectedModel, Selector, run_search, selected
+from .select import SelectedModel, Selector, passed_over, run_search, selected
 
 
 @dataclass(frozen=True)
@@ -217,7 +217,8 @@ class LiveTables:
     @cached_property
     def advice(self) -> list[str]:
         with computing("Checking the noise"):
-            return [*unpolished_advice(self.outcome), *noise_advice(self.outcome)]
+            notes = [*unpolished_advice(self.outcome), *noise_advice(self.outcome)]
+        return [*passed_over(self.outcome.searched), *notes]
 
     @cached_property
     def columns(self) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from ..criteria import (
 
 # For `bayes`, about what a term and any further parameter add, and the least that a term does.
 _TYPICAL_TERM, _TYPICAL_PARAMETER, _LEAST_TERM = 4.5, 2.5, 2.0
+_MOST_SHORTFALL = 10.0  # In deviance, by which a stalled fit is taken to have missed its maximum.
 _CLOSE = 1.0  # A rough fit whose score is this near the lowest is refined.
 
 
@@ -47,7 +48,7 @@ class Scorer:
         self.visited: dict[int, ScoredModel] = {}  # What `score` gave, perhaps a smaller model.
         self._weighed: dict[int, ScoredModel] = {}  # What `exactly` gave.
         self.lowest = inf
-        self.unsettled = inf  # The lowest score that a fit had reached when it failed to converge.
+        self.unsettled = inf  # The lowest score that a fit which did not converge might have.
         self._integrated = models.overparameterised and name == "adaptive_bic"
         self._penalties: dict[int, float] = {}
         self._spare: dict[bytes, int] = {}
@@ -156,6 +157,7 @@ class Scorer:
         if smaller and (less := self.models.without_zeros(fit)) != support:
             return self.score(less, gamma)
         score = self.judge(fit) if space.within_caps(support) else inf
+        self.unsettled = min(self.unsettled, score - min(2 * found.residual, _MOST_SHORTFALL))
         if score < self.lowest + _CLOSE and (refined := models.refined(fit)) is not fit:
             return ScoredModel(support, models.gamma(refined), self.judge(refined), refined)
         return ScoredModel(support, gamma, score, fit)

@@ -208,6 +208,16 @@ class Selector:
         self.contest = Contest(self.selecting, options, rng, None if split else self.candidates)
 
 
+def passed_over(searched: SearchResult) -> list[str]:
+    if not searched.scorer.unsettled < searched.ranked[0].score - 1.0:
+        return []
+    return [
+        "A model that may beat the chosen one was passed over, because its fit did not converge. "
+        "So the choice and the probabilities may be wrong, for fixed terms too. Offer fewer random "
+        "slopes, which may be fitting some rows exactly."
+    ]
+
+
 def selected(selector: Selector, searched: SearchResult) -> SelectedModel:
     """The search's choice as a model, with any warning that it calls for."""
     design, space, candidates = selector.whole.design, selector.contest.space, selector.candidates
@@ -217,13 +227,8 @@ def selected(selector: Selector, searched: SearchResult) -> SelectedModel:
     alone = [term_name(e.term) for e in space.random if e.term and frozenset(e.term) not in fixed]
     if space.rules.random_needs_fixed and alone:
         warn(f"random_needs_fixed cannot apply to {listing(alone)}, which the fixed part lacks.")
-    scorer, winner = searched.scorer, searched.ranked[0]
-    if scorer.unsettled < winner.score - 1.0:
-        warn(
-            "A model that may beat the chosen one was passed over, because its fit did not "
-            "converge. Its random effects may fit some of the rows exactly.",
-            ConvergenceWarning,
-        )
+    for doubt in passed_over(searched):
+        warn(doubt, ConvergenceWarning)
     choice, model = _stated(searched)
     if selector.halves is None:
         return SelectedModel(searched, choice, model, model, None)

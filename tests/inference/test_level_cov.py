@@ -223,3 +223,10 @@ def test_a_bad_matrix(given, message):
 def test_a_bad_name():
     with pytest.raises(mixedsel.OptionError, match=r"no grouping factor.*'species'"):
         MixedModel.from_formula(FORMULA, DATA, level_cov={"specie": TREE})
+
+
+def test_a_column_of_labels_that_is_empty():
+    data = pd.DataFrame({"g": list("ab") * 4, "y": np.arange(8.0) ** 2})
+    matrix = pd.DataFrame({"g": np.nan, "a": [1, 0.5], "b": [0.5, 1]})
+    with pytest.raises(mixedsel.DataError, match="same labels on its rows"):
+        mixedsel.MixedModel.from_formula("y ~ (1 | g)", data, level_cov=matrix)

@@ -43,7 +43,7 @@ def _table():
         spell=rows // 4,
     )
     return table.assign(
-        **{"body mass": x, "body.length": table.amount},
+        **{"body mass": x, "rat id": g, "body.length": table.amount},
         rate=table.wins / n,
         rain=table.amount * (count > 0),
         heavy=eta + rng.standard_t(3, 360),
@@ -83,6 +83,7 @@ CASES = {
     "ar1 by weeks": ("y ~ x + offset(z) + (0 | g) + (1 | top)", {**AR1, "time": "week"}),
     "ar1 by dates": ("y ~ x + (1 | top:g)", {**AR1, "time": "day"}),
     "ar1 uneven": ("y ~ x + (1 | g)", {**AR1, "time": "moment"}),
+    "ar1 with odd names": ("y ~ `body mass` + (`body mass` || `rat id`)", AR1),
     "arma": ("y ~ x + (1 | g)", {**AR1, "correlation": "arma", "order": (0, 2)}),
     "unstructured": ("y ~ x + (0 | spell)", {"correlation": "unstructured", "time": "visit"}),
     "spatial": (

@@ -153,3 +153,12 @@ def test_regained_rows_of_every_type(tmp_path):
     pd.testing.assert_series_equal(again.params, expected.params)
     with pytest.raises(mixedsel.OptionError, match="undo the split"):
         model.select(inference="split").fit(rows="all")
+
+
+def test_a_strong_effect_survives_fits_that_stall():
+    """Incomes have tails like Cauchy's, so a person's line can jump. lmer gives sex t = 9."""
+    formula = "log(income) ~ year + sex + educ + (year | person)"
+    with pytest.warns(mixedsel.ConvergenceWarning):
+        results = mixedsel.from_formula(formula, real("psid"), family="student_t")
+    assert results.selected_fixed == ["Intercept", "year", "sex", "educ"]
+    assert any("may be wrong, for fixed terms too" in note for note in results.summary().notes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ..families import Outcome
-from ..fitting import Covariance, Optimum, Profile, Refit, diagonal_covariance, refit
+from ..fitting import Covariance, Descent, Optimum, Profile, Refit, diagonal_covariance, refit
 from ..laplace import (
     LaplaceOptimum,
     LaplacePoint,
@@ -187,13 +187,23 @@ class LaplaceEngine(Engine):
         hopeless = partial(self.separates, shape)
         found = climb(start, linear, _REFIT_TOLERANCE, needed, _REFIT_ROUNDS, hopeless)
         point = found.point
-        if not found.converged:
+        if not (found.converged or (self._stalled(found, needed) and not hopeless(point.theta))):
             return Refit(point.theta, point.value, False, found.residual, *linear[4:]), point.x
         result = point.linearised._replace(value=point.value, residual=found.residual)
         if shape.covariance.diagonal:
             above_zero = result.theta**2 * result.fisher.diagonal() > _ZERO**2
             result = result._replace(theta=result.theta * above_zero)
         return result, point.x
+
+    def _stalled(self, found: Descent[LaplacePoint], needed: float) -> bool:
+        """Where modes jump, so does the likelihood, and a climb can stop at the edge.
+
+        The value that it reached ranks the model far better than leaving the model out would.
+        """
+        point, family = found.point, self._outcome.family
+        if not family.rival_modes or family.collapses(point.parameters):
+            return False
+        return point.value < needed and point.profile.value < inf
 
     def better_start(self, shape: Shape, found: Refit, state: Array) -> None:
         return None

@@ -42,6 +42,7 @@ class Distribution(Family):
     least = 0.0  # The lowest response of a discrete family.
     special_cases: Sequence[str] = ()  # The families that a value of its parameters makes it.
     largest_variance = np.inf  # Of random effects, beyond which Laplace's formula is far too high.
+    rival_modes = False  # Whether a group's effects can have two modes, between which they jump.
     mean_label = "{}"  # For an axis, given the response's name.
 
     def given(

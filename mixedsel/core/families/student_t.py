@@ -22,6 +22,7 @@ _NORMAL_LIMIT = "The tails are no heavier than normal ones, so the fit is the Ga
 class StudentT(Distribution):
     name, links, spellings = "student_t", ("identity",), ("t", "t_family", "student")
     support, special_cases, remedies = "real", ("gaussian",), ("lognormal",)
+    rival_modes = True
     symptom = "The residuals have outliers, or heavier tails than the family allows"
     parameters = (
         Parameter("dispersion", "scale"),

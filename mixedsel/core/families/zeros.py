@@ -70,7 +70,7 @@ class WithZeros(Distribution):
 class ZeroInflated(WithZeros):
     """A response is 0 with the probability π, and otherwise the family's, which may be 0 too."""
 
-    kind, adjective = "inflated", "zero-inflated"
+    kind, adjective, rival_modes = "inflated", "zero-inflated", True
 
     def first_logit(self, y: Array) -> float:
         return float(special.logit(0.02 + 0.4 * np.mean(y == 0)))
