@@ -37,7 +37,7 @@ benchmark: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 maximal: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.against_commit --commit bd5487d $(addprefix select_,fhch2010 VerbAgg star egsingle nested_logistic)
+	$(BIN)/python -m benchmarks.against_commit --commit bd5487d $(addprefix select_,fhch2010 VerbAgg star egsingle guImmun guPrenat nested_logistic)
 
 accuracy ordinary families messy hard_fits family_speed dependence after_selection averaged_predictions paper published r_calls installs: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.$@ $(ARGS)

@@ -17,7 +17,8 @@ def from_r(package: str, name: str, labels: tuple[str, ...] = ()) -> pd.DataFram
         OUTPUT.mkdir(exist_ok=True)
         code = f"data({name}, package = '{package}'); write.csv({name}, commandArgs(TRUE))"
         subprocess.run(["Rscript", "-e", code, path], check=True)
-    return pd.read_csv(path, index_col=0, dtype=dict.fromkeys(labels, str))
+    text = dict.fromkeys(labels, str)
+    return pd.read_csv(path, index_col=0, dtype=text, keep_default_na=False, na_values=["NA"])
 
 
 def nested_logistic(seed: int = 0) -> pd.DataFrame:
@@ -61,6 +62,18 @@ MAXIMAL = {
         partial(from_r, "mlmRev", "egsingle"),
         "math ~ year * (female + black + hispanic + size + lowinc + mobility) + retained"
         " + (year | schoolid/childid)",
+    ),
+    "guImmun": Maximal(
+        partial(from_r, "mlmRev", "guImmun", ("ord",)),
+        "immun ~ kid2p + mom25p + C(ord) + ethn + momEd + husEd + momWork + rural + pcInd81"
+        " + (1 | comm/mom)",
+        "binomial",
+    ),
+    "guPrenat": Maximal(
+        partial(from_r, "mlmRev", "guPrenat", ("birthOrd",)),
+        "prenat ~ childAge + motherAge + C(birthOrd) + indig + momEd + husEd + husEmpl + toilet"
+        " + TV + pcInd81 + ssDist + (1 | cluster/mom)",
+        "binomial",
     ),
     "nested_logistic": Maximal(
         nested_logistic,

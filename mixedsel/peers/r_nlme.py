@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ..core.correlations.steps import Gaps
+from ..core.correlations import Gaps
 from ..design import Design
 from ..errors import ModelError
 from ..estimation import Estimates

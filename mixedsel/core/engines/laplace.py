@@ -27,6 +27,7 @@ from .profiled import Bounds, Engine, Linearisation, Shape, Solution
 
 _REFIT_TOLERANCE, _REFIT_ROUNDS = 1e-4, 6
 _GUIDE_TOLERANCE = 1e-2  # Its optimum is only a start.
+_LARGE = 9.0  # A variance of the linear predictor, from which the guide may mislead.
 _ZERO = 0.02  # A variance below this many of its standard errors has reached zero.
 # A row's weight can change e-fold with each unit of its linear predictor. So the curvature holds
 # over a standard error only if that moves no row by more than this.
@@ -132,6 +133,7 @@ class LaplaceEngine(Engine):
         super().__init__(likelihood, lambda: data)
         self._outcome, self._quadrature = outcome, quadrature
         self._guide, self._start = likelihood, outcome.start.copy()
+        self._guide_fit: Array | None = None  # Xβ, where the guide was made.
         self._outcomes: dict[bytes, Outcome] = {}
         self._levels: dict[bytes, dict[int, list[Levels]]] = {}
         squares = [z @ (z * g.row_variances()) for g in data.groupings for z in g.columns]
@@ -153,7 +155,7 @@ class LaplaceEngine(Engine):
         engine._outcome = self._outcome.shifted(self.data, engine.data)
         engine._guide = Engine(self._guide, self._rows).translated(change).likelihood
         engine._start = self._start.copy()
-        engine._outcomes, engine._levels = {}, {}
+        engine._outcomes, engine._levels, engine._guide_fit = {}, {}, None
         return engine
 
     def take(self, rows: Array) -> Engine:
@@ -184,8 +186,11 @@ class LaplaceEngine(Engine):
             guide = self._guide.restrict(*columns)
             linear = Refit.of(Optimum(Profile(guide, shape.covariance, False, theta), True, 0, 0.0))
         start = start_from(self._problem(shape), linear, self._start[self._places(shape)])
+        first: Refit | None = linear
+        if (near := self._near_guide(shape, theta, start)) is not None and near.value < start.value:
+            start, first = near, None
         hopeless = partial(self.separates, shape)
-        found = climb(start, linear, _REFIT_TOLERANCE, needed, _REFIT_ROUNDS, hopeless)
+        found = climb(start, first, _REFIT_TOLERANCE, needed, _REFIT_ROUNDS, hopeless)
         point = found.point
         if not (found.converged or (self._stalled(found, needed) and not hopeless(point.theta))):
             return Refit(point.theta, point.value, False, found.residual, *linear[4:]), point.x
@@ -194,6 +199,19 @@ class LaplaceEngine(Engine):
             above_zero = result.theta**2 * result.fisher.diagonal() > _ZERO**2
             result = result._replace(theta=result.theta * above_zero)
         return result, point.x
+
+    def _near_guide(self, shape: Shape, theta: Array, start: LaplacePoint) -> LaplacePoint | None:
+        """Under large variances a working model's optimum can be far from the likelihood's.
+
+        A second start then keeps θ, and comes as near as it can to the guide's own fixed part.
+        """
+        variances = shape.covariance.matrix(start.theta).diagonal()
+        if self._guide_fit is None or variances @ self._squares[shape.random] < _LARGE:
+            return None
+        problem, x = start.problem, stack(start.problem.data.fixed, self.data.nobs)
+        beta = np.linalg.lstsq(x.T, self._guide_fit, None)[0]
+        inside = 0.999 * theta + 0.001 * start.theta  # No variance may start at zero.
+        return problem.at(problem.pack(beta, inside, start.parameters), rough=True)
 
     def _stalled(self, found: Descent[LaplacePoint], needed: float) -> bool:
         """Where modes jump, so does the likelihood, and a climb can stop at the edge.
@@ -215,6 +233,7 @@ class LaplaceEngine(Engine):
         """It becomes the guide."""
         point = self._problem(shape).at(state, rough=True)
         self._guide = build_likelihood(point.working.applied(self.data))
+        self._guide_fit = point.beta @ stack(point.problem.data.fixed, self.data.nobs)
         errors = np.maximum(point.parameter_information.diagonal(), 1e-300) ** -0.5
         triples = zip(point.problem.outcome.parameters, point.parameters, errors, strict=True)
         starts = [parameter.away_from_limit(*numbers) for parameter, *numbers in triples]

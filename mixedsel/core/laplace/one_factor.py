@@ -47,10 +47,10 @@ class OneFactorPiece:
         self._progress = np.empty((count, 5))
 
     def evaluate(
-        self, beta: Array, root: Array, parameters: Array, start: Array | None, tolerance: float
+        self, beta: Array, root: Array, parameters: Array, start: Share | None, tolerance: float
     ) -> Share | None:
         (_, outcome, bounds), progress = self._levels, self._progress
-        self._u[MODE] = 0.0 if start is None else start
+        self._u[MODE] = 0.0 if start is None else start.modes
         base, z = beta @ self.x + outcome.offset, self.z.T @ root
         eta, state = np.empty(len(base)), (z, bounds, self._u, self._inverses)
         search = base, eta, progress, tolerance, *state

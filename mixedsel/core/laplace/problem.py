@@ -93,10 +93,10 @@ class LaplaceProblem:
         tolerance = _ROUGH_MODES if rough else _EXACT_MODES
 
         def work(number: int) -> Share | None:
-            modes = start[number].modes if start else None
+            last = start[number] if start else None
             with np.errstate(all="ignore"):
                 piece = self.pieces[number]
-                return piece.evaluate(beta, root, parameters, modes, tolerance)
+                return piece.evaluate(beta, root, parameters, last, tolerance)
 
         shares = [share for share in spread(work, range(len(self.pieces))) if share is not None]
         if len(shares) < len(self.pieces):

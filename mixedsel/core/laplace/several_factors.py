@@ -101,11 +101,27 @@ class MultiFactorPiece:
         ]
         return np.column_stack([spread, *more]) if more else spread
 
+    def _first_step(self, z: Array, eta: Array, start: Share) -> tuple[Array, Array, float] | None:
+        """Newton's step, its change of η and its gain, with the weights at the last modes.
+
+        Under large variances, new parameters throw η into the density's flat tails, from which a
+        step overshoots. The last modes' η is far nearer to where the new ones will be.
+        """
+        last, scores, weights = start.rows[:3]
+        if weights.min() < 0 or not (factorisation := self._factorised(z, weights)).exists:
+            return None
+        step, change = factorisation.solve(scores - weights * (eta - last), -start.modes)
+        return step, change, step @ step + weights @ change**2 + weights @ (eta - last) ** 2
+
     def _modes(
-        self, base: Array, z: Array, parameters: Array, effects: Array, tolerance: float
+        self, base: Array, z: Array, parameters: Array, start: Share | None, tolerance: float
     ) -> _Modes | None:
+        effects = np.zeros(self._size) if start is None else start.modes
         eta = base + np.einsum("na,na->n", z, self._at_rows(effects))
         lowest, before, share, step, change = inf, inf, 0.0, effects, eta
+        if start is not None and (step_ahead := self._first_step(z, eta, start)) is not None:
+            step, change, before = step_ahead
+            effects, eta, share = effects + step, eta + change, 1.0
         for _ in range(MAX_STEPS):
             values, scores, weights, derivatives = self._outcome.derivatives(eta, parameters)
             value, factorisation = 0.5 * effects @ effects - values.sum(), None
@@ -129,22 +145,17 @@ class MultiFactorPiece:
             elif lowest < inf:  # Take back most of the last step.
                 move, share = -0.75 * share, 0.25 * share
             else:  # The start was no good, so zero is tried.
-                return (
-                    self._modes(base, z, parameters, 0 * effects, tolerance)
-                    if effects.any()
-                    else None
-                )
+                return start and self._modes(base, z, parameters, None, tolerance)
             effects, eta = effects + move * step, eta + move * change
         return None
 
     def evaluate(
-        self, beta: Array, root: Array, parameters: Array, start: Array | None, tolerance: float
+        self, beta: Array, root: Array, parameters: Array, start: Share | None, tolerance: float
     ) -> Share | None:
         if not np.isfinite(root).all():
             return None
         layout, turn = self._layout, self._turn(root)
         base, z = beta @ self.x + self._outcome.offset, self.z.T @ (root @ turn)
-        start = np.zeros(self._size) if start is None else start
         if (modes := self._modes(base, z, parameters, start, tolerance)) is None:
             return None
         (scores, weights, derivatives), factorisation = modes.rows, modes.factorisation

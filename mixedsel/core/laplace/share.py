@@ -43,7 +43,7 @@ class Piece(Protocol):
     z: Array
 
     def evaluate(
-        self, beta: Array, root: Array, parameters: Array, start: Array | None, tolerance: float
+        self, beta: Array, root: Array, parameters: Array, start: Share | None, tolerance: float
     ) -> Share | None:
         """The piece's share at Γ = `root` `root`ᵀ, or None if it is not finite."""
 
