@@ -67,8 +67,8 @@ def pickled_design(design: Design) -> State:
 def unpickled_design(packed: State) -> Design:
     if "version" not in packed:  # Version 1 pickled the objects, which lack the later fields.
         old: Any = packed["_design"]
-        old.__dict__.setdefault("inputs", {})
-        old.spec.__dict__.setdefault("offset_columns", {})
+        vars(old).update(inputs={}, level_cov={})
+        vars(old.spec).update(offset_columns={}, related={})
         packed = pickled_design(old)
     return design_of(*_unpacked(packed))
 

@@ -133,6 +133,7 @@ def test_the_identity_changes_nothing(family):
         MixedModel.from_formula("y ~ x + (1 | species)", data, family=family, level_cov=given).fit()
         for given in (None, identity)
     )
+    assert related.converged == plain.converged
     assert related.llf == pytest.approx(plain.llf, abs=1e-6)
     assert_allclose(related.get_prediction(data[:5]), plain.get_prediction(data[:5]), 1e-3, 1e-4)
 

@@ -119,8 +119,9 @@ class MultiFactorPiece:
         effects = np.zeros(self._size) if start is None else start.modes
         eta = base + np.einsum("na,na->n", z, self._at_rows(effects))
         lowest, before, share, step, change = inf, inf, 0.0, effects, eta
-        if start is not None and (step_ahead := self._first_step(z, eta, start)) is not None:
-            step, change, before = step_ahead
+        # The last scores and weights would not hold for other values of a family's parameters.
+        if start and not len(parameters) and (first := self._first_step(z, eta, start)):
+            step, change, before = first
             effects, eta, share = effects + step, eta + change, 1.0
         for _ in range(MAX_STEPS):
             values, scores, weights, derivatives = self._outcome.derivatives(eta, parameters)
