@@ -41,7 +41,7 @@ def objections(case: Case, model: mixedsel.MixedModel, chosen: Any) -> Iterator[
         yield "a probability contradicts the choice"
     if chosen.candidates["delta"][0] > 1e-3:
         yield "a candidate beats the choice"
-    if len(offered.params) and not len(chosen.params):
+    if len(offered.params) and not chosen.selected_fixed:
         yield "no mean is left"
 
 

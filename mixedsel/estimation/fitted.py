@@ -164,6 +164,9 @@ class FittedModel:
         place, space = self.place, self._own_space
         models = CandidateModels(self.design, self.full_rank.likelihood, space)
         start = np.ones(len(models.random_owners))
+        # The Occam factors come from this fit, which a search would leave rough.
+        if (plain := models.fit(space.as_written & ~space.correlations, start)).refit.converged:
+            models.refined(plain)
         occam = models.occam_penalty(space.as_written, self.deviance(), start)
         return occam - 2 * TermPrior(place.space)(place.support)
 

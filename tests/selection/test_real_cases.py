@@ -162,3 +162,10 @@ def test_a_strong_effect_survives_fits_that_stall():
         results = mixedsel.from_formula(formula, real("psid"), family="student_t")
     assert results.selected_fixed == ["Intercept", "year", "sex", "educ"]
     assert any("may be wrong, for fixed terms too" in note for note in results.summary().notes)
+
+
+def test_a_plain_fit_and_a_selection_give_one_model_the_same_criterion():
+    model = MixedModel.from_formula("angle ~ temp + (1 | replicate / recipe)", real("cake"))
+    chosen = model.select()
+    assert chosen.formula == model.fit().formula
+    assert_allclose(chosen.ic["bayes"], model.fit().ic["bayes"], rtol=0, atol=2e-5)
