@@ -15,6 +15,7 @@ import mixedsel
 from benchmarks import peers
 from benchmarks.against_commit import DATA, table
 from benchmarks.common import arguments, duration, each, header, mean_and_error, row, timed
+from benchmarks.speed import fit_of
 
 CANDIDATES = [f"x{j}" for j in range(8)]  # The first two are real.
 # Each design gives draws with its dependence, the rows' other columns, and the random part. Then
@@ -114,10 +115,6 @@ def against(name: str, package: str, call: str, data: pd.DataFrame, fit: Callabl
     [theirs], (ours, results) = peers.r_fits(package, call, [data], repeats), timed(fit, repeats)
     ratio, gap = f"{theirs.median / ours:.1f}×", f"{results.llf - theirs.llf:+.0e}"
     row(name, duration(ours), duration(theirs.median), ratio, gap)
-
-
-def fit_of(formula: str, data: pd.DataFrame, reml: bool, **options: Any) -> Any:
-    return mixedsel.MixedModel.from_formula(formula, data, **options).fit(reml)
 
 
 def nlme() -> None:

@@ -22,9 +22,7 @@ mixedsel.MixedModel.from_formula(
 
 
 def run(folder: Path, *command: object) -> str:
-    done = subprocess.run(list(map(str, command)), cwd=folder, stdout=subprocess.PIPE, text=True)
-    done.check_returncode()
-    return done.stdout
+    return subprocess.check_output(list(map(str, command)), cwd=folder, text=True)
 
 
 def check(folder: Path, name: str, *requirements: object) -> None:

@@ -27,7 +27,6 @@ class _Layout(NamedTuple):
     """MixedLM has one factor of groups with correlated effects, and variance components in it."""
 
     groups: Any
-    codes: Array
     correlated: list[int]  # The columns of Z that belong to the groups.
     components: list[tuple[int, str, Array]]  # Each other column, its name and its levels' codes.
 
@@ -35,12 +34,12 @@ class _Layout(NamedTuple):
 def _layout(design: Design) -> _Layout:
     spec, outermost = design.spec, design.data.outermost()
     groups: Any = np.zeros(design.nobs, dtype=int)
-    codes, correlated, components = groups, list[int](), []
+    correlated, components = list[int](), []
     sizes = np.repeat(spec.blocks, spec.blocks)
     for number, part in enumerate(spec.random):
         own, places = design.codes[part.name], list(range(part.span.start, part.span.stop))
         if number == outermost:
-            groups, codes, correlated = spec.levels[part.name].index()[own], own, places
+            groups, correlated = spec.levels[part.name].index()[own], places
             groups = groups.to_flat_index().map(str) if groups.nlevels > 1 else groups
         elif (sizes[places] > 1).any():
             raise ModelError(
@@ -50,7 +49,7 @@ def _layout(design: Design) -> _Layout:
         else:
             names = [f"{c.name} | {part.name}" if c.term else part.name for c in part.columns]
             components += [(j, name, own) for j, name in zip(places, names, strict=True)]
-    return _Layout(np.asarray(groups), codes, correlated, components)
+    return _Layout(np.asarray(groups), correlated, components)
 
 
 def _component(
@@ -70,7 +69,7 @@ def _model(design: Design, layout: _Layout) -> Any:
     z = stack([column for grouping in data.groupings for column in grouping.columns], data.nobs)
     # As in MixedLM's own formulas, a random intercept has the name of its groups.
     names = [c.name if c.term else part.name for part in spec.random for c in part.columns]
-    by_group = pd.Series(layout.codes).groupby(layout.groups).indices
+    by_group = pd.Series(layout.groups).groupby(layout.groups).indices
     rows = [by_group[group] for group in sorted(by_group)]
     parts = [list(_component(z[j], levels, rows)) for j, _, levels in layout.components]
     components = VCSpec(
@@ -138,11 +137,16 @@ def is_mixedlm(results: Any) -> bool:
     return isinstance(results, kinds)
 
 
-def _blocks_of(results: Any) -> list[Array]:
-    """The sets of correlated effects."""
+def free_covariances(results: Any) -> Array:
+    """Which elements of the random effects' covariance MixedLM estimated."""
     count = results.model.k_re
     free = np.ones((count, count)) if results.freepat is None else results.freepat.cov_re
-    found, labels = connected_components(np.asarray(free) != 0)
+    return np.asarray(free) != 0
+
+
+def _blocks_of(results: Any) -> list[Array]:
+    """The sets of correlated effects."""
+    found, labels = connected_components(free_covariances(results))
     return [np.flatnonzero(labels == label) for label in range(found)]
 
 
@@ -166,8 +170,8 @@ def _design_of(results: Any) -> Design:
 
     parts = [terms(model.exog_names, model.exog)]
     group = added("Group", pd.factorize(np.asarray(model.groups))[0])
+    names = np.array(model.data.exog_re_names)
     for block in _blocks_of(results):
-        names = np.array(model.data.exog_re_names)
         parts.append(f"({terms(names[block], model.exog_re[:, block])} | {group})")
     for name, matrices in zip(model.exog_vc.names, model.exog_vc.mats, strict=True):
         levels, values, start = np.zeros(len(table), dtype=int), np.zeros(len(table)), 0

@@ -20,6 +20,7 @@ _FAMILIES = {
     "beta_binomial": ("glmmTMB::betabinomial", None),
     "student_t": ("glmmTMB::t_family", None),
 }
+_NO_QUADRATURE = "R has no quadrature for this model; fit it with quadrature=1."
 
 Fitter = tuple[str, str, Mapping[str, str | None]]  # A function, its formula, its other arguments.
 
@@ -155,7 +156,7 @@ def _generalised(writer: TermWriter, estimates: Estimates) -> Fitter:
     arguments = {"family": call(function, constant(spec.family.link.name))}
     if estimates.quadrature > 1:
         if name not in ("binomial", "poisson") or zero or sum(spec.blocks) > 1:
-            raise ModelError("R has no quadrature for this model; fit it with quadrature=1.")
+            raise ModelError(_NO_QUADRATURE)
         nodes = str(estimates.quadrature)
         return "lme4::glmer", formula, {**arguments, "weights": _weights(writer), "nAGQ": nodes}
     if zero:
@@ -166,7 +167,7 @@ def _generalised(writer: TermWriter, estimates: Estimates) -> Fitter:
 def _ordinal(writer: TermWriter, estimates: Estimates) -> Fitter:
     spec, formula = writer.spec, _formula(writer, bars=True)
     if estimates.quadrature > 1 and sum(spec.blocks) > 1:
-        raise ModelError("R has no quadrature for this model; fit it with quadrature=1.")
+        raise ModelError(_NO_QUADRATURE)
     for key in (key for part in spec.random if part.columns for key in part.keys):
         if key not in spec.columns():
             writer.steps[key] = call("factor", symbol(key))

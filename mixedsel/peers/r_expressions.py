@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design.expressions import FACTORS
 from ..design.formulas import parse_expression
 from ..errors import ModelError
 
@@ -49,7 +50,6 @@ _KEYWORDS = {name: name for name in ("FUN", "degree", "df", "intercept", "knots"
     "boundary_knots": "Boundary.knots",
     "Boundary.knots": "Boundary.knots",
 }
-_FACTORS = ("C", "factor", "as.factor")
 
 
 def symbol(name: str) -> str:
@@ -87,10 +87,10 @@ class Translation:
         self._text, self._known, self._borrowed = text, known, borrowed
         self.columns: list[str] = []
         tree: Any = parse_expression(text, known).body
-        while isinstance(tree, ast.Call) and ast.unparse(tree.func).strip("`") in _FACTORS:
+        while isinstance(tree, ast.Call) and ast.unparse(tree.func).strip("`") in FACTORS:
             tree = tree.args[0]  # The levels and contrasts are written from what was learnt.
-        self.source = self._write(tree) if isinstance(tree, ast.Call | ast.Name) else ""
-        self.source = self.source or f"I({self._write(tree)})"
+        source = self._write(tree)
+        self.source = source if isinstance(tree, ast.Call | ast.Name) else f"I({source})"
 
     def _refusal(self) -> ModelError:
         return ModelError(
@@ -112,9 +112,8 @@ class Translation:
             case ast.UnaryOp(op=ast.USub() | ast.Invert() as sign, operand=operand):
                 text = "-!"[isinstance(sign, ast.Invert)] + self._write(operand, _TIGHTEST)
                 return f"({text})" if binding else text
-            case ast.BinOp(
-                left=left, op=ast.BitOr(), right=right
-            ):  # lme4 would see a bar in a | b.
+            case ast.BinOp(left=left, op=ast.BitOr(), right=right):
+                # lme4 would see a bar in a | b.
                 return f"(pmax({self._write(left)}, {self._write(right)}) > 0)"
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return self._operation(left, type(op), right, binding)

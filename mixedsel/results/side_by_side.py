@@ -91,6 +91,8 @@ def _averaged(results: AveragedResults, alpha: float) -> _Column:
 
 def _theirs(results: Any, alpha: float) -> _Column:
     """With a formula, MixedLM names the random intercept after the groups."""
+    from ..peers import free_covariances
+
     model, count = results.model, results.model.k_fe
     low, high = np.asarray(results.conf_int(alpha))[:count].T
     fixed = pd.DataFrame(
@@ -111,8 +113,7 @@ def _theirs(results: Any, alpha: float) -> _Column:
     if model.k_re and (model.exog_re[:, 0] == 1).all():
         group = group if names[0] in ("Intercept", "const") else names[0].removesuffix(" Var")
         names[0] = "Intercept"
-    cov = np.asarray(results.cov_re)
-    free = np.ones_like(cov) if results.freepat is None else results.freepat.cov_re
+    cov, free = np.asarray(results.cov_re), free_covariances(results)
     sds = np.sqrt(cov.diagonal())
     spread = {f"sd({name} | {group})": sd for name, sd in zip(names, sds, strict=True)}
     for i, j in combinations(range(len(names)), 2):

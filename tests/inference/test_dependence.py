@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracles import real
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 from statsmodels.tsa.arima_process import arma_acf
@@ -20,15 +21,10 @@ WHEAT = mixedsel.datasets.load("wheat2")
 PLOTS = {"correlation": "gaussian", "coordinates": ["latitude", "longitude"], "nugget": True}
 
 
-def table(name):
-    path = REFERENCE / "data" / f"{name}.csv.gz"
-    return pd.read_csv(path) if path.exists() else mixedsel.datasets.load(name)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_against_nlme(case):
-    model = MixedModel.from_formula(case["formula"], table(case["data"]), **case["options"])
+    model = MixedModel.from_formula(case["formula"], real(case["data"]), **case["options"])
     results = model.fit(case["reml"])
     assert results.converged
     assert results.llf > case["llf"] - 1e-4
@@ -146,7 +142,7 @@ def test_rows_at_one_place_need_a_nugget():
 
 
 def test_the_step_of_an_arma_series_is_that_of_its_times():
-    data, options = table("lakehuron").drop([10, 11, 50]), {"correlation": "arma", "order": (1, 1)}
+    data, options = real("lakehuron").drop([10, 11, 50]), {"correlation": "arma", "order": (1, 1)}
     dates = pd.to_datetime(data.year.astype(str))
     fits = [
         MixedModel.from_formula("level ~ year", data, time=time, **options).fit()

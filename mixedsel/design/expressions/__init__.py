@@ -2,6 +2,6 @@
 
 from .expression import Context, Expression, caller_namespace
 from .sandbox import Sandbox
-from .transforms import Categorical
+from .transforms import FACTORS, Categorical
 
-__all__ = ["Categorical", "Context", "Expression", "Sandbox", "caller_namespace"]
+__all__ = ["FACTORS", "Categorical", "Context", "Expression", "Sandbox", "caller_namespace"]
